@@ -1,0 +1,63 @@
+"""Least-squares polynomials for many series at once.
+
+The names in ``__all__`` are the public API; every submodule is private. They load on first use,
+so that ``bulkfit.fit`` costs no database and the command line's ``--help`` costs no numpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from bulkfit.errors import (
+    BrokerError,
+    BulkfitError,
+    ConflictError,
+    InputError,
+    NotFoundError,
+    StoreError,
+    UsageError,
+    WaitTimeoutError,
+)
+
+if TYPE_CHECKING:
+    from bulkfit.client.client import Client
+    from bulkfit.client.fit import Fit
+    from bulkfit.client.job import Job
+    from bulkfit.solvers.arrays import fit
+    from bulkfit.solvers.fits import Fits
+    from bulkfit.store.status import JobStatus
+
+__all__ = [
+    "BrokerError",
+    "BulkfitError",
+    "Client",
+    "ConflictError",
+    "Fit",
+    "Fits",
+    "InputError",
+    "Job",
+    "JobStatus",
+    "NotFoundError",
+    "StoreError",
+    "UsageError",
+    "WaitTimeoutError",
+    "fit",
+]
+
+_HOMES = {
+    "Client": "client.client",
+    "Fit": "client.fit",
+    "Fits": "solvers.fits",
+    "Job": "client.job",
+    "JobStatus": "store.status",
+    "fit": "solvers.arrays",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bulkfit' has no attribute {name!r}")
+    return getattr(import_module(f"bulkfit.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. This package knows no file, database or queue."""

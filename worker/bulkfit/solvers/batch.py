@@ -1,0 +1,51 @@
+"""Many series of different lengths, end to end in flat arrays."""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bulkfit.solvers.layout import REWEIGHT, UNWEIGHTED, WEIGHT
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+BLOCK = 1 << 20  # points
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Series i is ``y[offsets[i]:offsets[i + 1]]``. A row with a non-finite cell is dropped."""
+
+    x: Floats
+    y: Floats
+    offsets: Indices
+    w: Floats | None = None
+    weighting: int = UNWEIGHTED
+    shared_x: bool = False  # every series has all of x
+    mapping: mmap.mmap | None = None  # a read-only file under the arrays, whose pages may go
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def blocks(self, series: int) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """The x, y and third column of one series' usable rows, a bounded number at a time."""
+        start, end = self.offsets[series : series + 2]
+        for first in range(start, end, BLOCK):
+            last = min(first + BLOCK, end)
+            x = self.x[first - start : last - start] if self.shared_x else self.x[first:last]
+            y = self.y[first:last]
+            w = np.ones(len(y)) if self.w is None else self.w[first:last]
+            usable = np.isfinite(x) & np.isfinite(y) & np.isfinite(w)
+            if self.weighting in (WEIGHT, REWEIGHT):
+                usable &= w != 0
+            yield x[usable], y[usable], w[usable]
+            self.evict()
+
+    def evict(self) -> None:
+        if self.mapping is not None:
+            self.mapping.madvise(mmap.MADV_DONTNEED)

@@ -1,0 +1,100 @@
+"""The three passes of a fit, for any solver: survey the points, factorise, measure the residuals.
+
+A solver is a module with two functions, which `fit_with` turns into a kernel:
+
+- ``factorise(batch, team, frame, p, triangle)`` fills the triangle and returns its roundoff ε.
+- ``perturbation(K, Z, ‖r‖)`` returns P, as `kernels.solution` defines it, and the factor by which
+  the factorisation itself amplifies ε.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf
+
+from bulkfit.solvers.kernels.entry import Doubles, Integers, integers_at
+from bulkfit.solvers.kernels.lanes import Lanes, sqrt, where
+from bulkfit.solvers.kernels.points import Batch, assemble, new_buffer, survey
+from bulkfit.solvers.kernels.solution import (
+    Output,
+    Residuals,
+    measure,
+    new_sizes,
+    size_of,
+    write_coefficients,
+    write_curve,
+    write_diagnostics,
+    write_factor,
+)
+from bulkfit.solvers.kernels.triangle import back_substitute, cell, new_triangle, new_vector
+from bulkfit.solvers.layout import LANES
+
+# A first-order bound holds only while the factorisation is nearly right. Past this relative error,
+# as on every rank-deficient series, the solve has broken down.
+FIRST_ORDER_LIMIT = 1e-2
+
+
+def fit_with(
+    factorise: Callable[..., Lanes], perturbation: Callable[..., tuple[Lanes, Lanes]]
+) -> Callable[..., None]:
+    def kernel(
+        x: Doubles,
+        y: Doubles,
+        w: Doubles,
+        offsets: Integers,
+        shared_x: bool,
+        weighting: int,
+        anchor_x: float,
+        anchor_y: float,
+        madvise: int,
+        mapping: int,
+        mapping_length: int,
+        p: int,
+        teams: Integers,
+        team_count: int,
+        series: int,
+        width: int,
+        curve_width: int,
+        summary: Doubles,
+        coefficients: Doubles,
+        stderr: Doubles,
+        curves: Doubles,
+        misfits: Doubles,
+        wants_misfits: bool,
+    ) -> None:
+        batch = Batch(
+            x, y, w, offsets, shared_x, weighting, anchor_x, anchor_y,
+            madvise, mapping, mapping_length,
+        )  # fmt: skip
+        buffer, triangle, c, variances = new_buffer(), new_triangle(), new_vector(), new_sizes()
+        for index in range(team_count):
+            members = integers_at(teams, index * LANES)
+            out = Output(
+                members, series, width, curve_width,
+                summary, coefficients, stderr, curves, misfits, wants_misfits,
+            )  # fmt: skip
+            team = assemble(batch, members, buffer)
+            frame = survey(batch, team)
+            roundoff = factorise(batch, team, frame, p, triangle)
+            for k in range(p):
+                c[k] = triangle[cell(p, k, p)]
+            back_substitute(triangle, p, p, c)
+            residuals = measure(batch, team, frame, p, c)
+
+            sensitivity = write_factor(batch, frame, p, triangle, out, variances)
+            size = size_of(frame, p, triangle, c, residuals)
+            moved, amplified = perturbation(sensitivity, size, sqrt(residuals.squares))
+            moved = where(roundoff * amplified < FIRST_ORDER_LIMIT, roundoff * moved, inf)
+
+            # Residuals that rounding alone can explain are those of an exact fit.
+            exact_fit = (sqrt(residuals.squares) <= moved) | (frame.n <= p)
+            residuals = Residuals(
+                where(exact_fit, 0.0, residuals.squares),
+                where(exact_fit, 0.0, residuals.greatest),
+                residuals.weight,
+            )
+            write_diagnostics(batch, frame, p, triangle, residuals, out)
+            noise = write_curve(batch, frame, p, c, residuals, out)
+            write_coefficients(batch, frame, p, c, variances, noise, moved, out)
+
+    return kernel

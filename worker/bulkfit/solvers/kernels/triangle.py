@@ -1,0 +1,56 @@
+"""The factorisation in which every solver ends, and what follows from it.
+
+With C the design matrix of p columns, CᵀC = UᵀDU for a unit upper triangle U, and the solution of
+U·c = θ is the fit. A triangle is p rows of p + 1 double-doubles: D on the diagonal, U above it and
+θ in the last column.
+"""
+
+from __future__ import annotations
+
+from bulkfit.solvers.kernels.double_double import dd, exact, minus, mul_add
+from bulkfit.solvers.kernels.lanes import Lanes, Pointer, inline, routine, scratch
+from bulkfit.solvers.layout import MAX_TERMS
+
+new_triangle = scratch(dd, MAX_TERMS * (MAX_TERMS + 1))
+new_vector = scratch(dd, MAX_TERMS + 1)
+
+
+@inline
+def cell(p: int, row: int, column: int) -> int:
+    return row * (p + 1) + column
+
+
+@routine
+def back_substitute(triangle: Pointer, p: int, size: int, vector: Pointer) -> None:
+    """Overwrite the first `size` entries of a vector b with U⁻¹b."""
+    for row in range(size - 2, -1, -1):
+        value = vector[row]
+        for column in range(row + 1, size):
+            value = mul_add(minus(triangle[cell(p, row, column)]), vector[column], value)
+        vector[row] = value
+
+
+@inline
+def inverse_column(triangle: Pointer, p: int, column: int, vector: Pointer) -> None:
+    """Write a column of U⁻¹: the monic polynomial orthogonal, on the data, to all lower ones."""
+    for row in range(column):
+        vector[row] = minus(triangle[cell(p, row, column)])
+    back_substitute(triangle, p, column, vector)
+    vector[column] = exact(1.0)
+
+
+@inline
+def explained(triangle: Pointer, p: int, term: int) -> Lanes:
+    """By how much this term lowers the sum of squares that the terms before it leave."""
+    theta = triangle[cell(p, term, p)].hi
+    return triangle[cell(p, term, term)].hi * theta * theta
+
+
+@inline
+def column_square(triangle: Pointer, p: int, column: int) -> Lanes:
+    """The squared norm of a column of C."""
+    result = triangle[cell(p, column, column)].hi
+    for row in range(column):
+        entry = triangle[cell(p, row, column)].hi
+        result += triangle[cell(p, row, row)].hi * entry * entry
+    return result

@@ -1,0 +1,46 @@
+"""The memory layout on which Python and the compiled kernels agree."""
+
+LANES = 8
+MAX_TERMS = 31
+
+# A longer series is dealt out to all the lanes. That depends on its own length alone, so its fit
+# does not depend on its neighbours.
+LONGEST_IN_ONE_LANE = 1024
+
+# What the third column holds. REWEIGHT is WEIGHT, except that a row of weight zero still counts
+# towards n and the range of x, so that all the rounds of a robust fit share one scaled form.
+UNWEIGHTED, WEIGHT, SIGMA, REWEIGHT = range(4)
+
+# Rows of the summary, which has one column a series.
+SUMMARY_ROWS = 11
+(
+    N,
+    INVALID_WEIGHT,
+    OUT_OF_RANGE,
+    ERROR,  # bound on the worst coefficient's relative error; infinite if the solve broke down
+    X_MIN,
+    X_MAX,
+    RSS,
+    RESIDUAL_NORM,  # √rss, which stays in range where rss does not
+    MAX_RESIDUAL,
+    R2,
+    CONDITION,
+) = range(SUMMARY_ROWS)
+
+# A curve is the scaled form of a fit with p free coefficients. With t = (x − CENTRE)·X_SCALE, and
+# g = x − ANCHOR, or 1 where ANCHOR is NaN:
+#
+#     value = Y_OFFSET + g·Σₖ cₖ tᵏ        standard error = SPREAD·|g|·‖Fᵀ(1, t, t², …)‖
+#
+# After the header come the high words of c, its low words, the high words of the upper triangle F
+# column by column, and its low words. Databases hold curves, so this layout is frozen.
+CURVE_HEADER = 5
+CENTRE, X_SCALE, Y_OFFSET, ANCHOR, SPREAD = range(CURVE_HEADER)
+
+# Rows of the scatter that a robust round reports, again one column a series.
+SCATTER_ROWS = 6
+SCALE, MOVEMENT, BEYOND, PSI_SQUARED, SLOPE, SLOPE_SQUARED = range(SCATTER_ROWS)
+
+
+def curve_length(terms: int) -> int:
+    return CURVE_HEADER + 2 * terms + terms * (terms + 1)

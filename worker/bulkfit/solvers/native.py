@@ -1,0 +1,127 @@
+"""Compile a kernel once per machine, keep its object code, and call it.
+
+Importing Numba and loading its own cache takes longer than fitting ten million points. So Numba
+only translates; the object code goes to a cache directory, from which llvmlite alone can load it.
+Calls go through ctypes, which releases the GIL: a busy solver cannot hold up a lease.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# Each is entered, with the kernel's name, for as long as a compilation lasts.
+compilation_watchers: list[Callable[[str], AbstractContextManager[object]]] = []
+
+_ENTRY = "bulkfit_kernel"
+_loading = threading.Lock()
+
+
+def call(kernel: str, *arguments: np.ndarray | int | float) -> None:
+    """Run ``kernels.<kernel>.kernel``. The arguments must match its annotations."""
+    with _loading:
+        function, _engine = _load(kernel)
+    function(*map(_to_c, arguments))
+
+
+def _to_c(value: np.ndarray | int | float) -> object:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous and value.dtype in (np.float64, np.int64)
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+
+
+@cache
+def _load(kernel: str) -> tuple[Callable[..., None], object]:
+    """Return the function, and the engine that owns its memory."""
+    import llvmlite
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    cpu = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES")
+    if features is None:
+        features = "" if cpu else llvm.get_host_cpu_features().flatten()
+    cpu = cpu or llvm.get_host_cpu_name()
+    machine = llvm.Target.from_default_triple().create_target_machine(
+        cpu=cpu, features=features, opt=3, jit=True
+    )
+
+    here = Path(__file__)
+    sources = [here, here.with_name("layout.py"), *sorted(here.with_name("kernels").glob("*.py"))]
+    identity = hashlib.sha256(f"{machine.triple} {cpu} {features} {llvmlite.__version__}".encode())
+    for source in sources:
+        identity.update(source.read_bytes())
+    name = f"{kernel}-{identity.hexdigest()[:24]}.o"
+
+    code = _recall(name)
+    if code is None:
+        with ExitStack() as stack:
+            for watcher in compilation_watchers:
+                stack.enter_context(watcher(kernel))
+            code = _compile(kernel, llvm, machine)
+        _keep(name, code)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return ctypes.CFUNCTYPE(None)(engine.get_function_address(_ENTRY)), engine
+
+
+def _compile(kernel: str, llvm: Any, machine: Any) -> bytes:
+    from bulkfit.solvers.kernels.entry import translate
+
+    text, entry = translate(import_module(f"bulkfit.solvers.kernels.{kernel}").kernel)
+    module = llvm.parse_assembly(text)
+    module.get_function(entry).name = _ENTRY
+    for function in module.functions:
+        if not function.is_declaration and function.name != _ENTRY:
+            function.linkage = "internal"
+    # Seeing the whole program, LLVM proves that nothing raises, and drops Numba's error paths.
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    passes.getModulePassManager().run(module, passes)
+    outside = [f.name for f in module.functions if f.name.startswith(("numba", "NRT", "Py"))]
+    assert not outside, f"kernel {kernel} could not run without Numba: it calls {outside}"
+    return bytes(machine.emit_object(module))
+
+
+def _cache_directories() -> Iterator[Path]:
+    """The places to try, in order. Each holds code that will be run, so it must be our own."""
+    roots = [os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")]
+    roots += [os.path.expanduser("~/.cache"), os.environ.get("BULKFIT_HOME")]  # noqa: PTH111
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    places = [Path(root, "bulkfit-kernels") for root in roots if root and root[0] != "~"]
+    for place in (*places, Path(tempfile.gettempdir(), f"bulkfit-kernels-{user}")):
+        try:
+            place.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if place.stat().st_uid == user and os.access(place, os.W_OK):
+                yield place
+        except OSError:
+            continue
+
+
+def _recall(name: str) -> bytes | None:
+    with suppress(OSError, StopIteration):
+        stored = (next(_cache_directories()) / name).read_bytes()
+        if stored[:32] == hashlib.sha256(stored[32:]).digest():
+            return stored[32:]
+    return None
+
+
+def _keep(name: str, code: bytes) -> None:
+    with suppress(OSError, StopIteration):
+        place = next(_cache_directories())
+        with tempfile.NamedTemporaryFile(dir=place, delete=False) as draft:
+            draft.write(hashlib.sha256(code).digest() + code)
+        Path(draft.name).replace(place / name)

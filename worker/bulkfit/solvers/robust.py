@@ -1,0 +1,110 @@
+"""M-estimates by iteratively reweighted least squares, as statsmodels' RLM finds them.
+
+Each round is an ordinary weighted fit. Standard errors use Huber's first covariance (H1): that of
+the least-squares fit, with the variance of the noise replaced by
+
+    κ²·scale²·[Σψ² / (n − p)] / mean(ψ')²        κ = 1 + (p/n)·var(ψ') / mean(ψ')²
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bulkfit.solvers import ladder, layout, native
+from bulkfit.solvers.batch import Batch, Floats, Indices
+from bulkfit.solvers.curves import Curves
+from bulkfit.solvers.solutions import Solutions, Status
+
+TUNING = {"huber": 1.345, "tukey": 4.685}
+MAX_ROUNDS = 500
+TOLERANCE = 1e-10  # on the change of any point's weight
+
+
+def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
+    """Turn least-squares fits into robust ones, and return their scatter; see `layout`."""
+    model = out.model
+    assert model.robust is not None
+    degree, p = model.top_degree, model.top_degree + 1 - model.lowest_degree
+    plain = replace(
+        out, summary=out.summary.copy(), stderr=out.stderr.copy(), curves=out.curves.copy()
+    )
+    scatter = np.zeros((layout.SCATTER_ROWS, len(batch)))
+    residuals = np.empty(len(batch.y))
+    weights = np.ones(len(batch.y)) if batch.w is None else batch.w.copy()
+    reweighted = replace(batch, w=weights, weighting=layout.REWEIGHT)
+    work = np.empty(np.diff(batch.offsets).max(initial=0))
+
+    def reweigh(chosen: Indices) -> None:
+        Curves(out.curves, out.terms).excess(batch, chosen, residuals)
+        native.call(
+            "reweigh",
+            chosen,
+            len(chosen),
+            batch.offsets,
+            len(batch),
+            batch.y,
+            residuals,
+            batch.y if batch.w is None else batch.w,
+            batch.w is not None,
+            model.robust == "tukey",
+            TUNING[str(model.robust)],
+            weights,
+            work,
+            scatter,
+        )
+
+    # An exact fit has no outlier, and no scale to find one by.
+    noisy = np.flatnonzero((out.status == Status.ok) & (out.summary[layout.RESIDUAL_NORM] > 0))
+    moving = noisy
+    for _ in range(MAX_ROUNDS):
+        reweigh(moving)
+        moving = moving[scatter[layout.MOVEMENT, moving] > TOLERANCE]
+        if not len(moving):
+            break
+        ladder.solve(out, reweighted, moving, degree, threads, ladder.ANY_BOUND)
+        moving = moving[out.status[moving] == Status.ok]
+    ladder.solve(out, reweighted, noisy, degree, threads)
+    fitted = noisy[out.status[noisy] == Status.ok]
+    reweigh(fitted)
+    out.status[np.intersect1d(moving, fitted)] = Status.not_converged
+    for field in (layout.N, layout.X_MIN, layout.X_MAX):
+        out.summary[field] = plain.summary[field]
+    with np.errstate(all="ignore"):
+        _restate(out, plain, fitted, scatter[:, fitted], p)
+        _measure(out, plain, fitted, batch, residuals)
+    return scatter
+
+
+def _restate(out: Solutions, plain: Solutions, fitted: Indices, scatter: Floats, p: int) -> None:
+    """Give the robust curves the covariance of the least-squares ones, rescaled."""
+    n = plain.summary[layout.N, fitted]
+    slope = scatter[layout.SLOPE]
+    kappa = 1 + p / n * (scatter[layout.SLOPE_SQUARED] - slope**2) / slope**2
+    noise = kappa * scatter[layout.SCALE] * np.sqrt(scatter[layout.PSI_SQUARED]) / abs(slope)
+    ratio = noise / plain.summary[layout.RESIDUAL_NORM, fitted]
+    out.stderr[fitted] = plain.stderr[fitted] * ratio[:, None]
+    out.curves[fitted, layout.SPREAD] = plain.curves[fitted, layout.SPREAD] * ratio
+    factor = layout.CURVE_HEADER + 2 * p
+    out.curves[fitted, factor:] = plain.curves[fitted, factor:]
+    out.summary[layout.CONDITION] = plain.summary[layout.CONDITION]
+
+
+def _measure(
+    out: Solutions, plain: Solutions, fitted: Indices, batch: Batch, residuals: Floats
+) -> None:
+    """Measure the fit on all points, outliers included. `residuals` is overwritten."""
+    if not len(fitted):
+        return
+    np.abs(residuals, out=residuals)
+    # Each stretch runs from a fitted series' start to its end; the ones between are thrown away.
+    edges = np.column_stack([batch.offsets[fitted], batch.offsets[fitted + 1]]).ravel()
+    edges = edges[edges < len(residuals)]
+    out.summary[layout.MAX_RESIDUAL, fitted] = np.fmax.reduceat(residuals, edges)[::2]
+    residuals *= residuals if batch.w is None else residuals * batch.w
+    residuals[np.isnan(residuals)] = 0
+    rss = np.add.reduceat(residuals, edges)[::2]
+    unexplained = (1 - plain.summary[layout.R2, fitted]) * rss / plain.summary[layout.RSS, fitted]
+    out.summary[layout.RSS, fitted] = rss
+    out.summary[layout.R2, fitted] = 1 - unexplained
