@@ -1,0 +1,47 @@
+"""Tell a file's format from its first bytes, whatever it is called."""
+
+from __future__ import annotations
+
+from bulkfit.errors import InputError
+from bulkfit.ingest import columnar, delimited, text
+from bulkfit.ingest.table import File, Table
+from bulkfit.spec import Reading
+
+_MAGIC = {
+    b"PAR1\x15": "parquet",
+    b"ARROW1\0": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+    b"PK\x03\x04": "xlsx",
+}
+
+
+def open_table(file: File, reading: Reading) -> Table:
+    match reading.input_format or _detect(file, reading):
+        case "parquet":
+            return columnar.open_parquet(file, reading)
+        case "arrow":
+            return columnar.open_arrow(file, reading)
+        case "jsonl":
+            return columnar.open_jsonl(file, reading)
+        case "xlsx":
+            from bulkfit.ingest import workbook
+
+            return workbook.open_table(file, reading)
+        case _:
+            return delimited.open_table(file, reading)
+
+
+def _detect(file: File, reading: Reading) -> str:
+    with file.open() as stream:
+        start = stream.read(8)
+    for magic, name in _MAGIC.items():
+        if start.startswith(magic):
+            return name
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            "it is an old or password-protected workbook: save it as plain xlsx or CSV"
+        )
+    opening = b"".join(next(text.blocks(file, reading, {}), b"")[:200].split())
+    if opening.startswith(b'[{"'):
+        raise InputError("it is one JSON array: write it as JSON Lines, with one object a line")
+    return "jsonl" if opening.startswith(b'{"') else "text"

@@ -1,0 +1,13 @@
+"""The most that a file may ask of a worker. docs/input.md lists these for users."""
+
+LINE_BYTES = 16 << 20
+COLUMNS = 100_000
+KEY_BYTES = 2_000  # PostgreSQL cannot index much more
+
+# A compressed file may unpack to this size, and past it to this multiple of its packed size.
+UNPACKED_BYTES = 64 << 20
+UNPACKED_RATIO = 200
+
+# A workbook is held in memory whole, empty cells included.
+WORKBOOK_BYTES = 1 << 30
+WORKBOOK_CELLS = 20_000_000

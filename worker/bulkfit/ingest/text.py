@@ -1,0 +1,150 @@
+"""Any text file as blocks of whole lines: UTF-8, each line ended by a line feed."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+from bulkfit.errors import InputError
+from bulkfit.ingest import limits, unpacking
+from bulkfit.ingest.table import File, Guesses
+from bulkfit.spec import Reading
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("cp932", "euc_jp", "gb18030", "cp950", "cp949"),
+]
+# A unit's sign, or a Western letter or two within an ASCII word.
+_WESTERN = re.compile(
+    r"(?<![^\0-\x7f])(?:[°µ²±€–—‘’“”·\xa0]|(?<=[A-Za-z])[à-ïñ-öø-üß]{1,2}|[À-ÖØ-Üà-ü](?=[a-z]{2}))"
+    r"(?![^\0-\x7f])"
+)
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+
+
+class UnendedBlock(bytes):
+    """The last block of a file whose last line had no end of its own."""
+
+
+def blocks(file: File, reading: Reading, guesses: Guesses) -> Iterator[bytes]:
+    pieces = unpacking.pieces(file)
+    first = next(pieces, b"")
+    encoding = reading.encoding
+    for mark, marked in _MARKS.items():
+        if first.startswith(mark):
+            first, encoding = first[len(mark) :], marked
+            break
+    encoding = encoding or _unmarked_utf16(first[:4096])
+    if not reading.encoding:
+        guesses.setdefault("encoding", encoding or "utf-8")
+
+    stream: Iterator[bytes] = chain([first], pieces)
+    if encoding and encoding.startswith(("utf-16", "utf-32")):
+        stream, encoding = _transcode(stream, encoding), "utf-8"
+    elif len(_CONTROL.findall(first[:4096])) > len(first[:4096]) // 50:
+        raise _binary()
+    for index, block in enumerate(_whole_lines(stream)):
+        if b"\0" in block:
+            raise _binary()
+        if not block.isascii():
+            if encoding is None:
+                encoding = guesses["encoding"] = _guess_encoding(block, reading)
+            try:
+                block = type(block)(block.decode(encoding).encode())
+            except UnicodeDecodeError as error:
+                line = block.count(b"\n", 0, error.start) + 1
+                before = zip(range(index), blocks(file, reading, {}), strict=False)
+                line += sum(earlier.count(b"\n") for _, earlier in before)
+                raise InputError(
+                    f"line {line} is not {encoding} text: name the file's code page with "
+                    "--encoding, or save it as UTF-8"
+                ) from None
+        yield block
+
+
+def _binary() -> InputError:
+    return InputError(
+        "it is binary, and not Parquet, Arrow or a workbook: save the table as CSV or one of those"
+    )
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Digits and delimiters leave every other byte of UTF-16 zero."""
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) <= max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _transcode(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    try:
+        yield from (text.encode() for text in codecs.iterdecode(pieces, encoding))
+    except UnicodeError:
+        raise InputError(
+            f"it is truncated, or not {encoding} text: save it again, or name its --encoding"
+        ) from None
+
+
+def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    rest, after_return = b"", False
+    for piece in pieces:
+        if after_return:
+            piece = piece.removeprefix(b"\n")
+        after_return = piece.endswith(b"\r")
+        if b"\r" in piece:
+            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        end = piece.rfind(b"\n") + 1
+        if len(rest) + (piece.find(b"\n") if end else len(piece)) > limits.LINE_BYTES:
+            raise InputError(
+                f"a line is longer than the limit of {limits.LINE_BYTES >> 20} MiB: "
+                "check that this is a table, with one row a line"
+            )
+        if end:
+            yield rest + memoryview(piece)[:end]
+            rest = b""
+        rest += piece[end:]
+    if rest := rest.rstrip(b"\x1a"):  # DOS ends a file with Ctrl-Z
+        yield UnendedBlock(rest + b"\n")
+
+
+def _guess_encoding(block: bytes, reading: Reading) -> str:
+    sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:2000])
+    if _decoded(sample, "utf-8") is not None:
+        return "utf-8"
+    if any(_decoded(line, "utf-8") for line in sample.splitlines()[:1]) and b"\xc3" in sample:
+        return "utf-8"  # with a fault further down, which is then reported with its line
+    readable = {page: text for page in _CODE_PAGES if (text := _decoded(sample, page))}
+    asked = [name for name in (reading.x, *reading.y, *reading.by) if name and not name.isascii()]
+    matching = {page: text for page, text in readable.items() if all(n in text for n in asked)}
+    readable = matching or readable
+    if "cp1252" in readable and _WESTERN.sub("", readable["cp1252"]).isascii():
+        return "cp1252"
+    if len(readable) < 2:
+        return next(iter(readable), "utf-8")
+
+    import chardet
+
+    words = b" ".join(dict.fromkeys(re.findall(rb"[^\s,;\"0-9.]+", sample)))
+    found = chardet.detect(
+        words, include_encodings=readable, no_match_encoding=next(iter(readable))
+    )
+    name = codecs.lookup(found["encoding"] or "utf-8").name
+    # chardet names a family; the Windows page is its superset.
+    name = {"big5": "cp950", "big5hkscs": "cp950", "euc_jis_2004": "euc_jp"}.get(name, name)
+    return name if name in readable else next(iter(readable))
+
+
+def _decoded(sample: bytes, encoding: str) -> str | None:
+    try:
+        return sample.decode(encoding)
+    except UnicodeDecodeError:
+        return None
