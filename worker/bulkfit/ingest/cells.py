@@ -83,6 +83,7 @@ class Kind(Enum):
         return self is Kind.NUMBER or self is Kind.DATE
 
 
+_NUMERIC_DATE = re.compile(r"\d+([-/.]) ?\d\d?\1 ?\d|\d{4}[-/年년] ?\d|\d\d?[-/]\d{4}$")
 _RESPELL = str.maketrans(RESPELLINGS)
 
 
@@ -101,8 +102,9 @@ def kind_of(cell: str) -> Kind:
     if not any(map(str.isdigit, text)):
         return Kind.TEXT
     if date := re.match(DATE, text.lower()):
-        is_month = 4 in (len(date["a"]), len(date["b"]))
-        return Kind.DATE if date["c"] or is_month else Kind.TEXT
+        if (date["a"] + date["b"]).isdigit():  # 3,2.5 is two numbers, not a date
+            return Kind.DATE if _NUMERIC_DATE.match(text, date.start("a")) else Kind.TEXT
+        return Kind.DATE if date["c"] or 4 in (len(date["a"]), len(date["b"])) else Kind.TEXT
     return Kind.DATE if re.match(COMPACT_DATE, text) else Kind.TEXT
 
 

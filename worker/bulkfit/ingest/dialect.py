@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from bulkfit.ingest import limits
-from bulkfit.ingest.cells import kind_of
+from bulkfit.ingest.cells import Kind, kind_of
 from bulkfit.ingest.table import Row, check_width
 
 SPACE = " "  # any run of spaces and tabs
@@ -46,7 +46,11 @@ def guess(head: str) -> str:
     """Take the delimiter that turns most of the text into numbers, in rows of one width."""
     if declared := re.match(r'"?sep=(.)', head, re.IGNORECASE):
         return declared[1]
-    present = [mark for mark in _CANDIDATES if mark in head] or [","]
+    last_lines = head[-100_000:].strip().split("\n")[-200:]
+    tail = "\n".join(last_lines[len(last_lines) > 1 :])
+    present = [mark for mark in _CANDIDATES if mark in tail] or [","]
+    if all(kind_of(line) is Kind.DATE for line in last_lines[-2:]):
+        return "\t"  # a single column, of dates with their times
     if len(present) == 1:
         return present[0]
     return max(present, key=lambda mark: _merit(list(islice(split(head, mark), 400))))

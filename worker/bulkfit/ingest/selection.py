@@ -111,6 +111,18 @@ def select(table: Table, reading: Reading) -> Selection:
     return Selection(x, tuple(dict.fromkeys(ys)), tuple(dict.fromkeys(by)), w, find.labels, dated)
 
 
+def select_probes(table: Table, reading: Reading) -> Selection:
+    """For a file of points to predict at. `reading` names the columns that the job had."""
+    find = Finder(table)
+    has_keys = all(map(find.matches, reading.by))
+    if not has_keys and any(map(find.matches, reading.by)):
+        names = ", ".join(map(shown, reading.by))
+        raise UsageError(f"it must have all of the key columns {names}, or none; {find.listing()}")
+    by = [find.one("by", name) for name in reading.by] if has_keys else []
+    x = 0 if len(table.columns) == 1 else find.one("x", reading.x or "x")
+    return Selection(x, (), tuple(by), None, find.labels, reading.time_unit is not None)
+
+
 def _long_layout(
     x: int | None, ys: list[int], free: list[int], find: Finder
 ) -> tuple[int, list[int]]:

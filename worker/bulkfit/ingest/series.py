@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from bulkfit.ingest import dates, keys, limits, points
 from bulkfit.ingest.dates import Instants
 from bulkfit.ingest.formats import open_table
 from bulkfit.ingest.grouping import Group, Grouper
-from bulkfit.ingest.selection import Selection, select
+from bulkfit.ingest.selection import Selection, select, select_probes
 from bulkfit.ingest.shape import distinct
 from bulkfit.ingest.table import PLACE, File, Guesses, Table
 from bulkfit.spec import Reading
@@ -34,7 +34,7 @@ class Part:
     """
 
     series: pl.DataFrame
-    pieces: Callable[[str], Iterator[np.ndarray]]
+    pieces: Callable[[str], Iterable[np.ndarray]]
 
 
 @contextmanager
@@ -78,6 +78,17 @@ def read(file: File, reading: Reading, scratch: Path, guesses: Guesses) -> Itera
             yield _part(group, labels, chosen, reading)
 
 
+def probes(
+    file: File, reading: Reading
+) -> Iterator[tuple[pl.Series | None, np.ndarray | Instants]]:
+    """The points of a file to predict at, in its order: their key's label, if any, and their x."""
+    with naming(file):
+        table = open_table(file, reading)
+        chosen = select_probes(table, reading)
+        for it in points.read(table, chosen, reading, undecided=False):
+            yield keys.label(keys.cleaned(table, it.block, chosen.by)) if chosen.by else None, it.x
+
+
 def _gather(
     table: Table, chosen: Selection, reading: Reading, spill: IO[bytes], undecided: bool
 ) -> tuple[Grouper, list[pl.Series]]:
@@ -117,7 +128,7 @@ class _Labels:
 
     def __init__(self, chosen: Selection, reading: Reading, found: list[pl.Series]) -> None:
         self._keys = found
-        self._by = [chosen.labels[index] for index in chosen.by]
+        self._by = chosen.by
         self._ys = self._rows = None
         if reading.layout == "rows":
             labels = keys.label(found)
@@ -139,8 +150,8 @@ class _Labels:
             series = keys.label(parts if self._ys is None else [*parts, self._ys[y]])
         if self._is_key or not self._by:
             return {"series": series, "keys": None}
-        named = pl.DataFrame(dict(zip(self._by, parts, strict=True)))
-        return {"series": series, "keys": named.to_struct().struct.json_encode()}
+        listed = pl.select(keys=pl.concat_list(parts)).to_struct().struct.json_encode()
+        return {"series": series, "keys": listed.str.strip_prefix('{"keys":').str.strip_suffix("}")}
 
 
 def _part(group: Group, labels: _Labels, chosen: Selection, reading: Reading) -> Part:

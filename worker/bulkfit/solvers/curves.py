@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from bulkfit.solvers import layout, native
 from bulkfit.solvers.batch import Batch, Floats, Indices
@@ -53,6 +54,15 @@ class Curves:
             out if errors is None else errors,
             errors is not None,
         )
+
+    def polynomial(self, index: int) -> Polynomial:
+        words = self.words[index]
+        centre, radius = words[layout.CENTRE], 1 / words[layout.X_SCALE]
+        domain = [centre - radius, centre + radius]
+        q = Polynomial(words[layout.CURVE_HEADER :][: self.terms[index]], domain)
+        if not np.isnan(words[layout.ANCHOR]):
+            q *= Polynomial([centre - words[layout.ANCHOR], radius], domain)
+        return q + float(words[layout.Y_OFFSET])
 
     def pack(self, condition: Floats) -> list[bytes | None]:
         """Each curve as little-endian doubles, without the low words of F where they are idle."""

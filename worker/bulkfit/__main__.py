@@ -1,0 +1,3 @@
+from bulkfit.cli import main
+
+main()

@@ -1,0 +1,69 @@
+"""The command line: arguments in, one exit point out. Commands import what they use as they run."""
+
+from __future__ import annotations
+
+import logging
+import os
+import signal
+import sys
+
+import click
+
+from bulkfit.cli import operate, query, run
+from bulkfit.cli.options import settings_options
+from bulkfit.cli.terminal import Notes, say
+from bulkfit.errors import BulkfitError, UsageError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="bulkfit")
+@settings_options
+def bulkfit() -> None:
+    """Fit least-squares polynomials to many series at once.
+
+    \b
+      bulkfit fit readings.csv --x t --y volts --by sensor --degree 3
+      bulkfit results last --sort r2 --limit 10
+
+    JOB is a job's id, its name, or `last`.
+    """
+
+
+for _command in (
+    *(run.fit, run.submit, run.worker),
+    *(operate.jobs, operate.status, operate.cancel, operate.retry, operate.delete),
+    *(query.results, query.predict, query.plot, query.report),
+):
+    bulkfit.add_command(_command)
+
+
+def main() -> None:
+    # Nothing here uses BLAS, whose threads take a while to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    logging.basicConfig(level=logging.WARNING, handlers=[Notes()])
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(_run())
+
+
+def _run() -> int:
+    try:
+        code = bulkfit.main(prog_name="bulkfit", standalone_mode=False)
+        sys.stdout.flush()
+        return int(code or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        say("interrupted")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (BulkfitError, OSError) as error:
+        say(f"error: {error}")
+        return 2 if isinstance(error, UsageError) else 1
+    except MemoryError:
+        say("error: out of memory: narrow the request with --series, --where or --limit")
+        return 1

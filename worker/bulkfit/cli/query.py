@@ -1,0 +1,111 @@
+"""The commands that use stored fits: results, predict, plot and report."""
+
+from __future__ import annotations
+
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bulkfit.cli import options
+from bulkfit.cli.output import Output
+from bulkfit.cli.terminal import progress_bar
+from bulkfit.render import tables
+
+_FIRST_PREDICTIONS = 50
+
+
+@click.command()
+@options.series_option
+@click.option("--status", multiple=True, metavar="STATUS", help="Only this status; repeats.")
+@click.option(
+    "--where", multiple=True, metavar="TEST", help="Such as 'r2 < 0.9 and c1 > 0'; repeats."
+)
+@click.option("--sort", multiple=True, metavar="FIELD", help="Ascending; -FIELD descends; repeats.")
+@click.option("--limit", type=int, metavar="N", help="At most this many fits.")
+@options.output_options
+@options.job_argument
+def results(job: str, format_: str | None, output: Path | None, **filters: Any) -> None:
+    """Print or export a job's fits.
+
+    \b
+      bulkfit results last --where 'r2 < 0.9' --sort -max_residual --limit 10
+      bulkfit results june -o fits.parquet
+    """
+    target = Output.of(format_, output)
+    found = options.client().job(job)
+    stored = found._stored()
+    target.fits(found, stored, stored.query(**filters))
+
+
+@click.command()
+@click.option("--at", multiple=True, metavar="X", help="A number, or a date if x was one; repeats.")
+@click.option(
+    "--points", metavar="FILE", help="A table of x, with or without the job's key columns."
+)
+@options.series_option
+@click.option("--level", type=float, default=0.95, help="Of the intervals; default 0.95.")
+@options.output_options
+@click.option("--x", metavar="COL", help="Column of x in --points; default: named as in the job.")
+@click.option("--by", multiple=True, metavar="COL", help="Key column in --points; likewise.")
+@options.reading_options
+@options.job_argument
+def predict(
+    job: str,
+    at: tuple[str, ...],
+    points: str | None,
+    series: tuple[str, ...],
+    level: float,
+    format_: str | None,
+    output: Path | None,
+    **reading: Any,
+) -> None:
+    """Evaluate fits, with confidence and prediction intervals.
+
+    \b
+      bulkfit predict last --at 20 --at 25 --series probe-0007
+      bulkfit predict calibration --points new_readings.csv -o corrected.csv
+    """
+    from bulkfit.client import prediction
+
+    target = Output.of(format_, output)
+    stored = options.client().job(job)._stored()
+    with progress_bar("Predicting"):
+        batches = prediction.predict(
+            stored, stored.query(series), at or None, points, level, reading
+        )
+        rows = next(batches)
+        while len(rows) <= _FIRST_PREDICTIONS and (more := next(batches, None)) is not None:
+            rows = rows.vstack(more)
+    if target.format == "table":
+        target.text(tables.predictions(rows, _FIRST_PREDICTIONS))
+    else:
+        target.export(stored, chain([rows], batches))
+
+
+@click.command()
+@options.series_option
+@options.picture_option("png|svg|pdf")
+@options.job_argument
+def plot(job: str, series: tuple[str, ...], output: Path) -> None:
+    """Draw a series with its fit and residuals, or else the worst fits.
+
+    \b
+      bulkfit plot last --series probe-0007 -o probe.png
+    """
+    with progress_bar("Drawing"):
+        options.client().job(job).plot(output, series)
+
+
+@click.command()
+@options.picture_option("html")
+@options.job_argument
+def report(job: str, output: Path) -> None:
+    """Write one self-contained HTML page about a job.
+
+    \b
+      bulkfit report last -o report.html
+    """
+    with progress_bar("Drawing"):
+        options.client().job(job).report(output)

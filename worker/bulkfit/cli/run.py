@@ -1,0 +1,77 @@
+"""The commands that do the fitting: fit, submit and worker."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bulkfit.cli import options
+from bulkfit.cli.operate import conclude, follow
+from bulkfit.cli.output import Output
+from bulkfit.cli.terminal import progress_bar
+from bulkfit.errors import UsageError
+
+
+@click.command()
+@options.fit_options
+@options.output_options
+@options.settings_options
+def fit(files: list[str], format_: str | None, output: Path | None, **chosen: Any) -> int:
+    """Fit here and now, store the job, and print its results.
+
+    FILE is a file, a folder, or - for standard input. How to read it is guessed, and the options
+    from --missing on override the guesses.
+
+    \b
+      bulkfit fit calibration.csv --degree 2
+      bulkfit fit spectra.xlsx --layout columns --degree auto -o fits.parquet
+    """
+    target = Output.of(format_, output)
+    if output and output.exists() and any(Path(f).exists() and output.samefile(f) for f in files):
+        raise UsageError(f"-o {output} would overwrite an input: choose another name")
+    with progress_bar("Reading") as move:
+        job = options.client().fit(list(files), on_progress=move, **chosen)
+    status = job.status()
+    if status.series_done:
+        stored = job._stored(quiet=True)
+        target.fits(job, stored, stored.query())
+    return conclude(status)
+
+
+@click.command()
+@options.fit_options
+@click.option("--key", metavar="KEY", help="Make a repeat of this submit return the same job.")
+@click.option("--wait", is_flag=True, help="Stay until the job ends. Ctrl-C leaves it running.")
+@options.settings_options
+def submit(files: list[str], wait: bool, **chosen: Any) -> int:
+    """Hand files to the workers, and print the job's id.
+
+    \b
+      bulkfit submit readings/ --x t --y volts --by sensor --degree 3 --name june --wait
+    """
+    with progress_bar("Storing the files", compiles=False):
+        job = options.client().submit(list(files), **chosen)
+    print(job.id, flush=True)
+    return conclude(follow(job)) if wait else 0
+
+
+@click.command()
+@click.option(
+    "--concurrency", type=click.IntRange(1, 1024), metavar="N", help="Default: one a core."
+)
+@click.option("--burst", is_flag=True, help="Exit when no job is unfinished.")
+@options.settings_options
+def worker(concurrency: int | None, burst: bool) -> None:
+    """Run submitted jobs. With no broker set, start the embedded one.
+
+    \b
+      bulkfit worker --concurrency 4
+    """
+    from bulkfit.queue import logs, supervisor
+    from bulkfit.settings import Settings
+
+    settings = Settings.load(**options.settings())
+    logs.configure(settings)
+    supervisor.run(settings, concurrency or supervisor.usable_cores(), burst)

@@ -1,0 +1,139 @@
+"""`bulkfit.Client`: submit jobs and find them again."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack
+
+from bulkfit.client.job import Job
+from bulkfit.client.services import Services
+from bulkfit.errors import StoreError
+from bulkfit.queue import hints
+from bulkfit.settings import Settings
+from bulkfit.spec import Spec
+from bulkfit.store import ledger, status
+from bulkfit.store.sweep import sweep
+
+if TYPE_CHECKING:
+    from bulkfit.client.inputs import Data
+
+Names = str | int | Sequence[str | int]
+
+
+class Options(TypedDict, total=False):
+    """The fit options of the command line, with underscores. None means the default."""
+
+    x: str | int | None
+    y: Names | None
+    by: Names | None
+    layout: Literal["long", "columns", "rows"] | None
+    degree: int | Literal["auto"] | None
+    max_degree: int | None
+    solver: Literal["auto", "normal", "givens"] | None
+    weight: str | int | None
+    sigma: str | int | None
+    no_intercept: bool | None
+    through: tuple[float, float] | None
+    robust: Literal["huber", "tukey"] | None
+    missing: str | float | Sequence[str | float] | None
+    time_unit: Literal["s", "min", "h", "d", "y"] | None
+    time_origin: str | None
+    timezone: str | None
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    date_format: str | None
+    input_format: Literal["text", "jsonl", "parquet", "arrow", "xlsx"] | None
+    sheet: str | int | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: Literal[".", ","] | None
+    comment: str | None
+    header_line: int | None
+    data_line: int | None
+    footer_lines: int | None
+
+
+class Client:
+    """An argument left as None comes from the environment, the settings file or the default."""
+
+    def __init__(
+        self,
+        *,
+        home: str | os.PathLike[str] | None = None,
+        database_url: str | None = None,
+        broker_url: str | None = None,
+        data_url: str | None = None,
+        config: str | os.PathLike[str] | None = None,
+    ) -> None:
+        settings = Settings.load(
+            config, home=home, database_url=database_url, broker_url=broker_url, data_url=data_url
+        )
+        self._services = Services(settings)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections to the database. Jobs go on."""
+        self._services.close()
+
+    def submit(
+        self,
+        data: Data,
+        *,
+        name: str | None = None,
+        key: str | None = None,
+        **options: Unpack[Options],
+    ) -> Job:
+        """Hand a path, a folder, a data frame or a list of them to the workers.
+
+        Once this returns, the job is durable. A repeat with the same `key` returns the first job.
+        """
+        from bulkfit.client.submission import accepted
+
+        hints.check_url(self._services.settings)
+        with accepted(self._services, data, Spec.of(options), name, key, local=False) as (
+            job_id,
+            tasks,
+        ):
+            self._services.wake_workers(tasks)
+        return self.job(job_id)
+
+    def fit(
+        self,
+        data: Data,
+        *,
+        name: str | None = None,
+        on_progress: Callable[[status.Progress], None] | None = None,
+        **options: Unpack[Options],
+    ) -> Job:
+        """Run a job in this process, with no broker or worker. An interruption cancels it."""
+        from bulkfit.client.submission import accepted
+        from bulkfit.pipeline import Pipeline
+
+        services = self._services
+        with accepted(services, data, Spec.of(options), name, None, local=True) as (job_id, _):
+            pipeline = Pipeline(services.settings, services.database, services.datasets)
+            try:
+                while pipeline.run_next(job_id, local_job=job_id) is not None:
+                    if on_progress:
+                        on_progress(status.progress(services.database, job_id))
+            except BaseException:
+                with suppress(StoreError):
+                    ledger.cancel(services.database, job_id)
+                raise
+        with suppress(StoreError):  # where no worker ever runs, nobody else would
+            sweep(services.settings, services.database, services.datasets)
+        return self.job(job_id)
+
+    def job(self, reference: str = "last") -> Job:
+        """The job with this id, the latest with this name, or the latest of all."""
+        return Job(self._services, status.find(self._services.database, str(reference)))
+
+    def jobs(self, limit: int | None = None) -> list[Job]:
+        """The latest first."""
+        return [Job(self._services, row) for row in status.latest(self._services.database, limit)]

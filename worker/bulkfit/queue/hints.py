@@ -1,0 +1,110 @@
+"""The one message that bulkfit sends: there may be a task to claim.
+
+It names no task. Redis serves messages first in, first out, so a small job's would wait behind all
+those of a huge one; instead, the ledger decides whose turn it is.
+"""
+
+from __future__ import annotations
+
+import ssl
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+from bulkfit.errors import BrokerError, UsageError
+from bulkfit.queue import embedded
+from bulkfit.settings import Settings
+
+QUEUE = "bulkfit"
+TASK = "bulkfit.run_next"
+MOST_AT_ONCE = 256
+_TIMEOUT_SECONDS = 2
+
+
+class PasswordError(BrokerError):
+    """The broker is there, and turns us away."""
+
+
+@dataclass(frozen=True)
+class Broker:
+    settings: Settings
+    installation: str
+
+    def __post_init__(self) -> None:
+        check_url(self.settings)
+
+    def address(self) -> tuple[str, dict[str, Any] | bool, dict[str, Any]]:
+        """The URL, the TLS options and the transport's options."""
+        url = self.settings.broker_url or f"redis+socket://{embedded.socket_path(self.settings)}"
+        transport = {
+            "global_keyprefix": f"bulkfit:{self.installation}:",
+            "socket_timeout": _TIMEOUT_SECONDS,
+            "socket_connect_timeout": _TIMEOUT_SECONDS,
+        }
+        parts = urlsplit(url)
+        if parts.scheme != "rediss":
+            return url, False, transport
+        # Left to itself, kombu would not check the server's certificate.
+        tls: dict[str, Any] = dict(parse_qsl(parts.query))
+        demand = tls.get("ssl_cert_reqs", "required").upper().removeprefix("CERT_")
+        tls["ssl_cert_reqs"] = ssl.CERT_NONE if demand == "NONE" else ssl.CERT_REQUIRED
+        check = tls.get("ssl_check_hostname", "true").lower() not in ("false", "0", "no")
+        tls["ssl_check_hostname"] = check and demand != "NONE"
+        return parts._replace(query="").geturl(), tls, transport
+
+    def publish(self, count: int) -> None:
+        """With the embedded broker down no worker runs, and the first to start finds the tasks."""
+        if count and (self.settings.broker_url or embedded.socket_path(self.settings).exists()):
+            with self._channel() as channel:
+                _send(channel, count)
+
+    def replenish(self, count: int) -> None:
+        """Publish only to an empty queue, so that hints cannot pile up behind busy workers."""
+        with self._channel() as channel:
+            if not channel.queue_declare(QUEUE).message_count:
+                _send(channel, count)
+
+    @contextmanager
+    def _channel(self) -> Iterator[Any]:
+        import kombu
+        import redis
+
+        url, tls, transport = self.address()
+        connection = kombu.Connection(
+            url, ssl=tls, transport_options=transport | {"max_retries": 0}
+        )
+        try:
+            yield connection.default_channel
+        except (kombu.exceptions.KombuError, redis.RedisError, OSError) as error:
+            denied = isinstance(error.__cause__ or error, redis.AuthenticationError)
+            text = f"cannot use the broker {url} ({error}): check that it is up, and BULKFIT_BROKER_URL"
+            raise (PasswordError if denied else BrokerError)(self.settings.redact(text)) from None
+        finally:
+            with suppress(Exception):
+                connection.release()
+
+
+def check_url(settings: Settings) -> None:
+    try:
+        parts = urlsplit(settings.broker_url or "redis://")
+        if parts.scheme in ("redis", "rediss", "redis+socket") and parts.port != 0:
+            return
+    except ValueError:
+        pass
+    raise UsageError(
+        "BULKFIT_BROKER_URL must look like redis://:password@host:6379/0, rediss://... for TLS, or "
+        "redis+socket:///path, with any special character in the password percent-encoded"
+    )
+
+
+def _send(channel: Any, count: int) -> None:
+    """Version 2 of Celery's message protocol, which spares a producer Celery and its variables."""
+    import kombu
+
+    producer = kombu.Producer(channel, routing_key=QUEUE, serializer="json")
+    for _ in range(min(count, MOST_AT_ONCE)):
+        headers = {"lang": "py", "task": TASK, "id": str(uuid.uuid4())}
+        producer.publish([[], {}, {}], headers=headers, retry=False)

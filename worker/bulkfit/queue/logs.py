@@ -1,0 +1,32 @@
+"""A worker's log: one line an event, on stderr, with no password and no control character."""
+
+from __future__ import annotations
+
+import logging
+import re
+import warnings
+
+from bulkfit.settings import Settings
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__("%(asctime)s %(levelname)s [%(process)d] %(message)s")
+        self._settings = settings
+
+    def format(self, record: logging.LogRecord) -> str:
+        if record.exc_info and record.levelno < logging.CRITICAL and "bulkfit" not in record.name:
+            # Celery meets a lost connection or child with a traceback. Here both are routine.
+            record.msg, record.args = f"{record.getMessage()} ({record.exc_info[1]})", ()
+            record.exc_info = record.exc_text = None
+        text = self._settings.redact(super().format(record)).strip()
+        return re.sub(r"[\0-\t\v-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+def configure(settings: Settings) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(settings))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("bulkfit").setLevel(logging.INFO)
+    # Celery's warning is about pickle, which is never accepted here.
+    warnings.filterwarnings("ignore", message="(?s).*superuser privileges")

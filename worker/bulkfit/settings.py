@@ -1,0 +1,104 @@
+"""Where bulkfit keeps things. Strongest first: argument or flag, environment, TOML file, default."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import tomllib
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from bulkfit.errors import StoreError, UsageError
+
+_SECRETS = re.compile(r"://[^:/\s]*:(\S+)@|[?&]\w*(?:password|secret|token)\w*=([^&\s]+)")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """config/bulkfit.toml describes each. A URL left as None means the embedded service."""
+
+    home: Path
+    database_url: str | None = field(default=None, repr=False)
+    broker_url: str | None = field(default=None, repr=False)
+    data_url: str | None = field(default=None, repr=False)
+    lease_seconds: float = 30.0
+    task_seconds: float = 3600.0
+    shutdown_seconds: float = 10.0
+
+    @classmethod
+    def load(cls, config: str | os.PathLike[str] | None = None, **given: object) -> Settings:
+        names = [it.name for it in fields(cls)]
+        values: dict[str, Any] = {
+            name: value for name in names if (value := os.environ.get(_variable(name)))
+        }
+        values |= {name: value for name, value in given.items() if value is not None}
+        data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
+        home = Path(values.get("home", data_home / "bulkfit")).expanduser()
+
+        named = config or os.environ.get("BULKFIT_CONFIG")
+        path = Path(named or home / "bulkfit.toml")
+        if named or os.path.isfile(path):  # noqa: PTH113 - unlike pathlib, it never raises
+            values = _read_file(path, names) | values
+        values["home"] = Path(values.get("home", home)).expanduser().absolute()
+        for name in values.keys() & {"lease_seconds", "task_seconds", "shutdown_seconds"}:
+            values[name] = _seconds(name, values[name])
+        return cls(**values)
+
+    def environment(self) -> dict[str, str]:
+        """The variables that give a child process these settings, out of sight of `ps`."""
+        values = {it.name: getattr(self, it.name) for it in fields(self)}
+        return {_variable(name): str(value) for name, value in values.items() if value is not None}
+
+    def folder(self, name: str = "") -> Path:
+        """A private directory under the home, made if need be."""
+        try:
+            self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            (self.home / name).mkdir(mode=0o700, exist_ok=True)
+        except OSError as error:
+            raise StoreError(
+                f"cannot create {self.home / name} ({error.strerror}): "
+                "set BULKFIT_HOME to a directory that you can write to"
+            ) from None
+        return self.home / name
+
+    def redact(self, message: object) -> str:
+        """A message without the passwords in these URLs, however a driver may have quoted them."""
+        text = str(message)
+        for url in (self.database_url, self.broker_url, self.data_url):
+            for found in _SECRETS.finditer(url or ""):
+                secret = found[1] or found[2]
+                text = text.replace(found[0], found[0].replace(secret, "***"))
+                # An unescaped @ in a password turns its tail into a host name, in drivers' errors.
+                for part in {secret, unquote(secret), *secret.split("@")[1:]}:
+                    text = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "***", text) if part else text
+        return text
+
+
+def _variable(name: str) -> str:
+    return f"BULKFIT_{name.upper()}"
+
+
+def _read_file(path: Path, names: list[str]) -> dict[str, Any]:
+    try:
+        values = tomllib.loads(path.read_text("utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot read the settings in {path}: {error}") from None
+    for name, value in values.items():
+        if name not in names:
+            raise UsageError(f"{path}: {name!r} is no setting; choose from {', '.join(names)}")
+        if not name.endswith("_seconds") and not isinstance(value, str):
+            raise UsageError(f"{path}: put the value of {name} in quotes")
+    return values
+
+
+def _seconds(name: str, value: Any) -> float:
+    try:
+        seconds = float(value)
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise UsageError(f"{_variable(name)} must be a positive number of seconds, not {value!r}")
+    return seconds
