@@ -62,8 +62,11 @@ def submit(files: list[str], wait: bool, **chosen: Any) -> int:
     "--concurrency", type=click.IntRange(1, 1024), metavar="N", help="Default: one a core."
 )
 @click.option("--burst", is_flag=True, help="Exit when no job is unfinished.")
+@click.option(
+    "--check", is_flag=True, help="Start none; succeed if a worker on this host is alive."
+)
 @options.settings_options
-def worker(concurrency: int | None, burst: bool) -> None:
+def worker(concurrency: int | None, burst: bool, check: bool) -> None:
     """Run submitted jobs. With no broker set, start the embedded one.
 
     \b
@@ -73,5 +76,8 @@ def worker(concurrency: int | None, burst: bool) -> None:
     from bulkfit.settings import Settings
 
     settings = Settings.load(**options.settings())
+    if check:
+        supervisor.check_alive(settings)
+        return
     logs.configure(settings)
     supervisor.run(settings, concurrency or supervisor.usable_cores(), burst)

@@ -19,6 +19,7 @@ from bulkfit.spec import Reading
 
 _BLOCK_CELLS = 1_500_000
 _SAMPLE_ROWS = 100
+_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
 def open_parquet(file: File, reading: Reading) -> Table:
@@ -30,6 +31,10 @@ def open_arrow(file: File, reading: Reading) -> Table:
     with _refusing("Arrow"), file.open() as stream:
         if stream.read(6) == b"ARROW1":
             return _typed_table(pl.scan_ipc(file.content, glob=False), "arrow", reading)
+        # polars would take a stream that was cut short for a shorter one.
+        stream.seek(max(0, stream.seek(0, io.SEEK_END) - len(_END_OF_STREAM)))
+        if stream.read() != _END_OF_STREAM:
+            raise OSError("its end is missing")
         stream.seek(0)
         return _typed_table(pl.read_ipc_stream(stream).lazy(), "arrow", reading)
 

@@ -77,7 +77,7 @@ def _digits(cell: str) -> int:
 
 
 def respace(rows: list[Row], head: str) -> list[Row]:
-    """In a file aligned with spaces, keep a name such as "Time (s)" in one cell."""
+    """In a file aligned with spaces, keep a name such as "Time (s)", or a title, in one cell."""
     width = Counter(len(row.cells) for row in rows[-30:] if row.cells).most_common(1)[0][0]
     lines = head.split("\n", rows[-1].line)
 
@@ -87,6 +87,8 @@ def respace(rows: list[Row], head: str) -> list[Row]:
             for gap in (r"\s{2,}|\t", r"\s+(?![(\[\s])"):
                 if len(cells := re.split(gap, line.strip("# \t"))) == width:
                     return Row(row.line, ["#", *cells] if line.startswith("#") else cells)
+            if not line.lstrip().startswith("#"):
+                return Row(row.line, [line])
         return row
 
     return list(map(mended, rows))

@@ -48,7 +48,8 @@ def _is_footer(row: Row, above: Sequence[Row], shape: Shape) -> bool:
     pairs = zip(shape.columns, cells, strict=False)
     values = [shape.kind(cell) for column, cell in pairs if column.kind.is_value]
     if _TOTAL.fullmatch(label):
-        return shape.reading.layout == "rows" or not all(kind.is_value for kind in values)
+        has_gap = Kind.EMPTY in values or Kind.TEXT in values or "-" in row.cells
+        return has_gap or shape.reading.layout == "rows"
     # A note has no value in it, and is set apart or stands alone.
     if any(kind not in (Kind.TEXT, Kind.EMPTY) for kind in values):
         return False

@@ -15,8 +15,8 @@ from bulkfit.ingest.table import PLACE, Table
 from bulkfit.spec import Reading
 
 
-class CommaFound(Exception):
-    """A number column holds a comma, so the decimal mark must be decided, and the reading redone."""
+class MarkInDoubt(Exception):
+    """A number holds a comma or two points: decide the decimal mark, and read the file again."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Points:
 
 
 def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> Iterator[Points]:
-    """While the decimal mark is `undecided` it is taken to be a point, until CommaFound."""
+    """While the decimal mark is `undecided` it is taken to be a point, until MarkInDoubt."""
     if reading.decimal or undecided:
         marks = dict.fromkeys(chosen.numbers, reading.decimal or ".")
     else:
@@ -39,9 +39,9 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
 
     def parse(block: pl.DataFrame, index: int) -> np.ndarray:
         cells = block[str(index)]
-        may_be_comma = undecided and not reading.decimal and cells.dtype == pl.String
-        if may_be_comma and cells.str.contains(",", literal=True).any():
-            raise CommaFound
+        is_open = undecided and not reading.decimal and cells.dtype == pl.String
+        if is_open and cells.str.contains(r",|[0-9]\.[0-9]{3}\.").any():
+            raise MarkInDoubt
         return _numbers(table, block, index, marks[index], reading)
 
     header_x = _header_x(table, chosen, reading) if chosen.x is None else None

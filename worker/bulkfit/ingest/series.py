@@ -68,7 +68,7 @@ def read(file: File, reading: Reading, scratch: Path, guesses: Guesses) -> Itera
                 try:
                     undecided = not table.suggests_decimal_comma
                     grouper, found = _gather(table, chosen, reading, spill, undecided)
-                except points.CommaFound:
+                except points.MarkInDoubt:
                     spill.seek(0)
                     grouper, found = _gather(table, chosen, reading, spill, undecided=False)
             finally:

@@ -21,7 +21,7 @@ _MARKS = {
 }
 _CODE_PAGES = [
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
-    *("cp932", "euc_jp", "gb18030", "cp950", "cp949"),
+    *("cp932", "euc_jis_2004", "gb18030", "cp950", "cp949"),
 ]
 # A unit's sign, or a Western letter or two within an ASCII word.
 _WESTERN = re.compile(
@@ -139,7 +139,7 @@ def _guess_encoding(block: bytes, reading: Reading) -> str:
     )
     name = codecs.lookup(found["encoding"] or "utf-8").name
     # chardet names a family; the Windows page is its superset.
-    name = {"big5": "cp950", "big5hkscs": "cp950", "euc_jis_2004": "euc_jp"}.get(name, name)
+    name = {"big5": "cp950", "big5hkscs": "cp950"}.get(name, name)
     return name if name in readable else next(iter(readable))
 
 

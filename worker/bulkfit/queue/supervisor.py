@@ -72,6 +72,13 @@ def run(settings: Settings, concurrency: int, burst: bool) -> None:
             time.sleep(_TICK_SECONDS)
 
 
+def check_alive(settings: Settings) -> None:
+    with closing(Database(settings)) as database:
+        hosts = {worker["host"] for worker in status.live_workers(database)}
+    if socket.gethostname() not in hosts:
+        raise BulkfitError("no worker is alive on this host: start one with `bulkfit worker`")
+
+
 def _check_password(broker: hints.Broker) -> None:
     """An outage passes, and the worker waits for it to. A wrong password does not."""
     try:

@@ -1,0 +1,167 @@
+"""Numbers, missing values, keys and dates."""
+
+import random
+
+import pytest
+
+from bulkfit import InputError, UsageError
+from tests.support.reading import read
+
+
+def ys(*cells, delimiter="\t", **options):
+    text = f"x{delimiter}y\n" + "".join(f"1{delimiter}{cell}\n" for cell in cells)
+    return [y for _, y in read(text, **options)["y"]]
+
+
+def days(*cells, **options):
+    return [x for x, _ in read("x\ty\n" + "".join(f"{c}\t1\n" for c in cells), **options)["y"]]
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        *{"-.19": -0.19, "+2.": 2, "1E-3": 0.001, "1.5D+02": 150, "−4.5": -4.5, " 7 ": 7}.items(),
+        *{"0,125": 0.125, "1,5e3": 1500, "1.234,5": 1234.5, "1.234.567": 1234567}.items(),
+        *{"1,234.5": 1234.5, "1,234,567": 1234567, "12,34,567.5": 1234567.5}.items(),
+        *{"1 234,5": 1234.5, "1\u202f234": 1234, "1'234.5": 1234.5, "１２": 12}.items(),
+        ("9007199254740993", 9007199254740992),
+    ],
+)
+def test_spellings_of_numbers(cell, value):
+    assert ys("1", cell) == [1, value]
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_numbers_are_correctly_rounded(mark):
+    rng = random.Random(0)
+    texts = [
+        f"{rng.randrange(10)}.{rng.randrange(10**25)}e{rng.randint(-320, 300)}" for _ in range(3000)
+    ]
+    texts += ["2.2250738585072011e-308", "9007199254740993.00000000000000000000001"]
+    assert ys(*(text.replace(".", mark) for text in texts)) == list(map(float, texts))
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "",
+        " ",
+        "NA",
+        "NaN",
+        "null",
+        "n/a",
+        "N/A",
+        "-",
+        "***",
+        "#N/A",
+        "#DIV/0!",
+        "#WERT!",
+        "-inf",
+        "1e999",
+    ],
+)
+def test_missing_cells(cell):
+    assert ys(cell, "1", cell) == [None, 1, None]
+    assert days("1", cell, "2") == [1, None, 2]
+
+
+def test_further_markers_match_by_text_or_by_value():
+    assert ys("gone", "-200,0", "-2e2", "1,5", missing=["gone", "-200"]) == [None, None, None, 1.5]
+
+
+@pytest.mark.parametrize(
+    "cell", ["abc", "12%", "1,2,3", "1.2.3", "1 2", "0x10", "1_000", "10²", "(5)"]
+)
+def test_other_text_is_refused(cell):
+    with pytest.raises(InputError, match="line 3, column 'y'"):
+        ys("1", cell, "2")
+
+
+@pytest.mark.parametrize(("cell", "delimiter"), [("1,234", "\t"), ('"1,234"', ","), ("1.234", ";")])
+def test_an_ambiguous_mark_is_asked_about(cell, delimiter):
+    with pytest.raises(InputError, match=r"line 2.*--decimal"):
+        ys(cell, "5", delimiter=delimiter)
+    assert {ys(cell, delimiter=delimiter, decimal=mark)[0] for mark in ".,"} == {1.234, 1234}
+
+
+def test_another_column_settles_the_mark():
+    assert read("x\ty\n0,5\t1,234\n") == {"y": [(0.5, 1.234)]}
+    assert read("x\ty\n0.5\t1,234\n") == {"y": [(0.5, 1234)]}
+
+
+def test_keys_stay_text():
+    keys = ["007", "7", "7.0", "NA", "", " a ", "a", "caf\u00e9", "cafe\u0301"]
+    found = read("k,x,y\n" + "".join(f"{key},1,2\n" for key in keys), by="k")
+    lengths = {label: len(points) for label, points in found.items()}
+    assert lengths == {"007": 1, "7": 1, "7.0": 1, "NA": 1, "": 1, "a": 2, "caf\u00e9": 2}
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("2024-02-28", "2024-03-01"),
+        ("2024-02-28T06:00:00", "2024-03-01 06:00"),
+        ("2024-02-28T06:00:00Z", "2024-03-01T07:00:00+01:00"),
+        ("2024-02-28T06:00:00.5-05:00", "2024-03-01T12:00:00.5+01:00"),
+        ("2024-02-28 06:00:00 UTC", "2024-03-01 00:30:00 -0530"),
+        ("20240228T060000Z", "20240301T060000Z"),
+        ("2024/2/28", "2024/3/1"),
+        ("28.02.2024", "01.03.2024"),
+        ("28/02/24", "1/3/24"),
+        ("2/28/2024 12:00 AM", "3/1/2024 0:00"),
+        ("2/28/2024 1:00:00 PM", "3/1/2024 13:00"),
+        ("28-Feb-24", "1-Mar-24"),
+        ("February 28, 2024", "Fri, Mar 1st 2024"),
+        ("28. Februar 2024", "1 mars 2024"),
+        ("2024年2月28日", "2024年3月1日"),
+        ("1659-12-31", "1660-01-02"),
+    ],
+)
+def test_spellings_of_dates(cells):
+    assert days(*cells) == [0, 2]
+
+
+def test_months_as_dates():
+    assert days("2024-01", "Feb 2024", "03/2024") == [0, 31, 60]
+
+
+def test_day_or_month_first_is_asked_about():
+    with pytest.raises(InputError, match=r"line 3.*'01/02/2024'.*--date-order"):
+        days("01/01/2024", "01/02/2024")
+    assert days("01/01/2024", "01/02/2024", date_order="dmy") == [0, 31]
+    assert days("01/01/2024", "01/02/2024", date_order="mdy") == [0, 1]
+    with pytest.raises(InputError, match="--date-order"):
+        days("24-01-30", "24-01-31")
+    assert days("24-01-30", "24-01-31", date_order="ymd") == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        (("2024-01-01", "2024-02-30"), "not a date"),
+        (("2024-01-01", "2024-01-02 25:00"), "not a date"),
+        (("13/01/2024", "01/13/2024"), "order dmy"),
+        (("2024-01-01 00:00Z", "2024-01-02 00:00"), "--timezone"),
+    ],
+)
+def test_bad_dates_are_refused(cells, words):
+    with pytest.raises(InputError, match=f"line 3.*{words}"):
+        days(*cells)
+
+
+def test_unit_origin_zone_and_format():
+    assert days("2024-01-02", time_unit="h", time_origin="2024-01-01T12:00") == [12]
+    assert days("2024-03-31 00:00", "2024-03-31 04:00", time_unit="h", timezone="Europe/Paris") == [
+        0,
+        3,
+    ]
+    assert days("20240228", "20240301", date_format="%Y%m%d") == [0, 2]
+    nanos = ("2024-01-01T00:00:00.000000003", "2024-01-01T00:00:00.000000001")
+    assert days(*nanos, time_unit="s") == pytest.approx([2e-9, 0], rel=1e-15, abs=0)
+    with pytest.raises(UsageError, match="for dates"):
+        days("1", "2", time_unit="h")
+
+
+def test_each_series_counts_from_its_own_earliest_usable_row():
+    text = "k,x,y\na,2024-01-05,1\nb,2024-02-01,1\na,2024-01-03,1\na,2024-01-01,\n"
+    assert read(text, by="k") == {"a": [(2, 1), (0, 1), (-2, None)], "b": [(0, 1)]}

@@ -1,0 +1,76 @@
+"""Layouts, labels and grouping."""
+
+import random
+
+import pytest
+
+from bulkfit import UsageError
+from bulkfit.ingest import grouping, unpacking
+from tests.support.reading import read
+
+
+def test_several_keys_and_ys_never_collide():
+    text = "p,q,x,u,v\na/b,c,1,2,3\na,b/c,1,4,5\na\\,b/c,1,6,7\n"
+    found = read(text, by=["p", "q"], x="x", y=["u", "v"])
+    assert list(found)[:3] == ["a\\/b/c/u", "a\\/b/c/v", "a/b\\/c/u"]
+    assert [points[0][1] for points in found.values()] == [2, 3, 4, 5, 6, 7]
+
+
+def test_columns_layout_takes_every_numeric_column():
+    guesses = {}
+    found = read("t,v,note,v,v (2),\n1,2,x,3,4,\n2,5,y,,6,\n", guesses, layout="columns")
+    assert found == {"v": [(1, 2), (2, 5)], "v (3)": [(1, 3), (2, None)], "v (2)": [(1, 4), (2, 6)]}
+    assert guesses["y"] == "all but note"
+
+
+@pytest.mark.parametrize("corner", ["nm", ""])
+def test_columns_may_be_named_by_numbers(corner):
+    found = read(f"Spectra\n{corner},10,20\n400,1,2\n410,3,4\n", layout="columns")
+    assert found == {"10": [(400, 1), (410, 3)], "20": [(400, 2), (410, 4)]}
+
+
+def test_a_group_row_tells_equal_names_apart():
+    text = ",left,,right,\ntime,low,high,low,high\n1,2,3,4,5\n"
+    assert list(read(text, layout="columns")) == [
+        "left low",
+        "left high",
+        "right low",
+        "right high",
+    ]
+    assert read(text, x="time", y="Right Low") == {"right low": [(1, 4)]}
+
+
+def test_equal_names_are_ambiguous_as_x():
+    with pytest.raises(UsageError, match="give 1 or 2"):
+        read("t,t,v\n1,2,3\n", x="t", y="v")
+
+
+def test_rows_layout():
+    text = "Survey\nname,unit,2000,2010\na,m,1,2\nb,m,,4\na,m,5,6\nTotal,,6,12\n"
+    want = {
+        "a": [(2000, 1), (2010, 2)],
+        "b": [(2000, None), (2010, 4)],
+        "a (2)": [(2000, 5), (2010, 6)],
+    }
+    assert read(text, layout="rows", by="name") == read(text, layout="rows") == want
+
+
+def test_rows_layout_with_dates_or_decimal_commas_as_headers():
+    assert read("k,1/30/20,2/1/20\na,1,2\n", layout="rows", date_order="mdy") == {
+        "a": [(0, 1), (2, 2)]
+    }
+    assert read("k;0,5;1,5\na;1;2\n", layout="rows", by="k") == {"a": [(0.5, 1), (1.5, 2)]}
+
+
+def test_shuffled_rows_are_grouped_in_order_across_blocks_and_groups(monkeypatch):
+    monkeypatch.setattr(unpacking, "PIECE", 70_000)
+    monkeypatch.setattr(grouping, "GROUP_POINTS", 5000)
+    rng = random.Random(0)
+    rows = [
+        (rng.choice(["long", f"series number {rng.randrange(3000)}"]), n) for n in range(40_000)
+    ]
+    want = {}
+    for key, n in rows:
+        want.setdefault(key, []).append((n, -n))
+    found = read("k,x,y\n" + "".join(f"{key},{n},{-n}\n" for key, n in rows), by="k")
+    assert list(found.items()) == list(want.items())

@@ -1,0 +1,79 @@
+"""docker-compose.yml without Docker: its structure, and its commands as plain processes."""
+
+import os
+import re
+import shutil
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.conftest import needs
+from tests.support.servers import PASSWORD, Redis, until
+from tests.support.site import BULKFIT, ROOT, Site, sample
+
+TEXT = (ROOT / "docker-compose.yml").read_text()
+
+
+def test_nothing_is_open_unchecked_or_run_as_root():
+    compose = yaml.safe_load(TEXT)
+    for name, service in compose["services"].items():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        assert "healthcheck" in service or name == "cli"
+        for source in (volume.split(":")[0] for volume in service["volumes"]):
+            assert source in compose["volumes"] or (ROOT / source).exists()
+    assert not {"container_name", "ports"} & compose["services"]["worker"].keys(), "it must scale"
+    dockerfile = (ROOT / "Dockerfile").read_text()
+    assert re.findall(r"^USER (.*)", dockerfile, re.MULTILINE) == ["bulkfit"]
+    for sources in re.findall(r"^COPY (.*) \S+$", dockerfile, re.MULTILINE):
+        assert all((ROOT / source).exists() for source in sources.split())
+
+
+def test_docker_compose_accepts_the_file():
+    if subprocess.run("docker compose version", shell=True, capture_output=True).returncode:
+        pytest.skip("needs the docker compose client")
+    environment = os.environ | {"POSTGRES_PASSWORD": "a", "REDIS_PASSWORD": "b"}
+    assert (
+        subprocess.run(["docker", "compose", "config", "-q"], cwd=ROOT, env=environment).returncode
+        == 0
+    )
+
+
+def test_its_commands_and_settings_run_a_job(tmp_path, postgres):
+    needs(shutil.which("redis-cli"), "needs redis-cli")
+    broker = Redis()
+    text = re.sub(r"\$\{\w+:\?[^}]*\}", PASSWORD, TEXT)
+    for inside, here in {
+        f"postgresql://bulkfit:{PASSWORD}@postgres:5432/bulkfit": postgres.new_database(),
+        "@redis:": "@127.0.0.1:",
+        " /config/": f" {ROOT}/config/",
+        " /datasets": f" {tmp_path}/datasets",
+        "6379": str(broker.port),
+        '"5432"': f'"{postgres.port}"',
+    }.items():
+        assert inside in text
+        text = text.replace(inside, here)
+    services = yaml.safe_load(text)["services"]
+
+    def healthy(name):
+        kind, *command = services[name]["healthcheck"]["test"]
+        path = os.pathsep.join([str(postgres.bin), str(Path(BULKFIT).parent), os.environ["PATH"]])
+        environment = os.environ | site.environment | services[name]["environment"] | {"PATH": path}
+        return subprocess.run(command, shell=kind == "CMD-SHELL", env=environment).returncode == 0
+
+    _, *options = services["redis"]["command"]
+    broker.launch(broker.binary, *options, "--port", broker.port, "--bind", "127.0.0.1")
+    try:
+        with closing(Site(tmp_path)) as site:
+            site.environment |= services["cli"]["environment"]
+            assert healthy("redis") and healthy("postgres") and not healthy("worker")
+            site.start(
+                *services["worker"]["command"], environment=services["worker"]["environment"]
+            )
+            site.run("submit", site.write("data.csv", sample()), "--by", "k", "--wait")
+            assert "succeeded" in site.run(*services["cli"]["command"]).stdout
+            until(lambda: healthy("worker"))
+    finally:
+        broker.stop()

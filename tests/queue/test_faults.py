@@ -1,0 +1,209 @@
+"""Once submit returns, a job ends with one fit a series or a recorded failure, whatever is killed."""
+
+import os
+import shutil
+import signal
+from contextlib import closing
+
+import psutil
+import pytest
+
+from bulkfit.queue.hints import Broker
+from bulkfit.store.datasets import installation_id
+from tests.support.servers import PASSWORD, Postgres, until
+from tests.support.site import Site, sample
+
+DATA = sample()
+OPTIONS = {"by": "k", "degree": 3}
+
+
+def submit(site, **options):
+    return site.client.submit(DATA, **OPTIONS | options)
+
+
+def assert_as_in_a_calm_run(site, job, **options):
+    assert job.wait(120).status().state == "succeeded", site.log.read_text()
+    with closing(Site(site.folder / "calm")) as calm:
+        want = calm.client.fit(DATA, **OPTIONS | options).results()
+    assert job.results().write_ndjson() == want.write_ndjson()
+    assert PASSWORD not in site.log.read_text()
+
+
+def assert_fails(job, words):
+    status = job.wait(120).status()
+    assert status.state == "failed"
+    assert words in status.failures[0]["cause"]
+
+
+@pytest.mark.parametrize("point", ["finish_prepare", "finish_fit"])
+def test_a_pool_child_is_killed(any_site, point):
+    site = any_site.sabotage()
+    trap, job = site.trap(point), submit(site)
+    worker = site.worker("--burst")
+    os.kill(trap.caught(), signal.SIGKILL)
+    assert_as_in_a_calm_run(site, job)
+    assert worker.wait(60) == 0
+    assert f"job {job.id}: took back a task" in site.log.read_text()
+    attempts = {name.split("-")[2] for name in site.files() if "chunk" in name}
+    assert len(attempts) == 1, "the killed attempt's chunks are swept"
+
+
+@pytest.mark.parametrize("kill", [os.kill, os.killpg])
+def test_a_whole_worker_is_killed_and_its_embedded_broker_with_it(site, kill):
+    trap, job = site.sabotage().trap("finish_fit"), submit(site)
+    first = site.worker()
+    trap.caught()
+    family = psutil.Process(first.pid).children(recursive=True)
+    site.worker()
+    kill(first.pid, signal.SIGKILL)
+    assert_as_in_a_calm_run(site, job)
+    assert not [it for it in family if it.is_running() and it.status() != psutil.STATUS_ZOMBIE]
+
+
+def test_submit_is_killed_midway(any_site):
+    site = any_site.sabotage()
+    trap = site.trap("accept")
+    site.start("submit", site.write("data.csv", DATA), "--by", "k")
+    os.kill(trap.caught(), signal.SIGKILL)
+    (left,) = site.files()
+    job = submit(site)
+    site.worker()
+    assert_as_in_a_calm_run(site, job)
+    assert [it.id for it in site.client.jobs()] == [job.id]
+    until(lambda: left not in site.files())
+
+
+@pytest.mark.parametrize("finishes", [True, False])
+def test_sigterm_to_the_group_finishes_or_hands_back(site, finishes):
+    trap, job = site.sabotage(lease=600).trap("finish_fit"), submit(site)
+    worker = site.worker(environment={"BULKFIT_SHUTDOWN_SECONDS": "60" if finishes else "0.2"})
+    trap.caught()
+    os.killpg(worker.pid, signal.SIGTERM)
+    site.logged("waiting for running tasks")
+    if finishes:
+        trap.release()
+    assert worker.wait(60) == 0
+    assert (job.status().series_done > 0, job.status().workers) == (finishes, [])
+    site.worker("--burst")
+    assert_as_in_a_calm_run(site, job)
+
+
+def test_a_worker_frozen_past_its_lease_cannot_store_its_result(cluster):
+    trap, job = cluster.sabotage().trap("finish_fit"), submit(cluster)
+    frozen = cluster.worker()
+    trap.caught()
+    os.killpg(frozen.pid, signal.SIGSTOP)
+    cluster.worker()
+    job.wait(120)
+    trap.release()
+    os.killpg(frozen.pid, signal.SIGCONT)
+    cluster.logged("dropped, as it was cancelled or taken over")
+    assert_as_in_a_calm_run(cluster, job)
+
+
+@pytest.mark.parametrize("fault", ["killed", "flushed", "frozen"])
+def test_redis_fails(cluster, broker, fault):
+    trap, job = cluster.sabotage().trap("finish_fit"), submit(cluster)
+    cluster.worker()
+    trap.caught()
+    if fault == "flushed":
+        assert broker.client().dbsize() and broker.client().flushall()
+    else:
+        broker.stop() if fault == "killed" else broker.process.send_signal(signal.SIGSTOP)
+    trap.release()
+    meanwhile = submit(cluster, degree=2)
+    if fault != "flushed":
+        cluster.logged("cannot use the broker")
+        broker.start() if fault == "killed" else broker.process.send_signal(signal.SIGCONT)
+    assert_as_in_a_calm_run(cluster, job)
+    assert_as_in_a_calm_run(cluster, meanwhile, degree=2)
+
+
+def test_postgres_is_restarted(tmp_path):
+    with Postgres() as server, closing(Site(tmp_path, database_url=server.new_database())) as site:
+        trap, job = site.sabotage().trap("finish_fit"), submit(site)
+        site.worker()
+        trap.caught()
+        server.stop()
+        trap.release()
+        site.logged("cannot use the database")
+        server.start()
+        assert_as_in_a_calm_run(site, job)
+
+
+def test_messages_are_delivered_twice(cluster, broker):
+    job = submit(cluster.sabotage())
+    redis = broker.client()
+    (queue,) = [key for key in redis.keys() if redis.type(key) == b"list"]
+    redis.lpush(queue, *redis.lrange(queue, 0, -1) * 20)
+    cluster.start("worker", "--concurrency", 2)
+    assert_as_in_a_calm_run(cluster, job)
+    assert "attempt 2" not in cluster.log.read_text()
+
+
+def test_hints_do_not_pile_up(cluster, broker):
+    hints = Broker(cluster.client._services.settings, installation_id(cluster.database))
+    for _ in range(3):
+        hints.replenish(5)
+    redis = broker.client()
+    assert [redis.llen(key) for key in redis.keys() if redis.type(key) == b"list"] == [5]
+
+
+def test_four_processes_migrate_an_empty_database_at_once(any_site):
+    path = any_site.write("data.csv", DATA)
+    racers = [any_site.start("submit", path, "--key", "once", "--by", "k") for _ in range(4)]
+    assert [racer.wait(120) for racer in racers] == [0] * 4, any_site.log.read_text()
+    (job,) = any_site.client.jobs()
+    assert any_site.log.read_text().split() == [job.id] * 4
+    assert any_site.files() == [f"{job.id}/pack-0"]
+
+
+@pytest.mark.parametrize(
+    ("poison", "words"), [("kill", "died"), ("memory", "memory"), ("hang", "TASK_SECONDS")]
+)
+def test_a_poisonous_task_fails_visibly_and_harms_no_other_job(site, poison, words):
+    recipe = site.sabotage(lease=1).write("traps/poison", poison)
+    bad, good = site.client.submit(DATA.head(50), degree=7), submit(site)
+    site.worker(environment={"BULKFIT_TASK_SECONDS": "2"} if poison == "hang" else {})
+    assert_fails(bad, words)
+    assert_as_in_a_calm_run(site, good)
+    recipe.unlink()
+    assert bad.retry()
+    assert bad.wait(120).status().counts == {"ok": 1}
+
+
+@pytest.mark.parametrize("harm", ["damaged", "missing"])
+def test_retry_rebuilds_a_chunk(site, harm):
+    trap, job = site.sabotage().trap("finish_prepare"), submit(site)
+    site.worker()
+    trap.caught()
+    (chunk,) = site.home.glob("datasets/*/*/chunk-*-1")
+    content = chunk.read_bytes()
+    chunk.write_bytes(
+        bytes([content[0] ^ 1]) + content[1:]
+    ) if harm == "damaged" else chunk.unlink()
+    trap.release()
+    assert_fails(job, "missing or damaged")
+    assert 0 < job.status().series_done < job.status().series
+    site.run("retry", job.id, "--wait")
+    assert_as_in_a_calm_run(site, job)
+    assert site.log.read_text().count("attempt 2: started") == 1, "only what failed is redone"
+
+
+def test_a_dataset_store_that_cannot_be_written(site):
+    job, other = submit(site.sabotage()), submit(site)
+    # Permissions do not stop root, but a folder in the place of each attempt's first chunk does.
+    (folder,) = site.home.glob(f"datasets/*/{job.id}")
+    obstacles = [folder / f"chunk-1-{attempt}-0" for attempt in (1, 2, 3)]
+    for obstacle in obstacles:
+        obstacle.mkdir()
+    site.worker()
+    assert_fails(job, "cannot write to the dataset store")
+    assert_as_in_a_calm_run(site, other)
+    job.retry()
+    assert_as_in_a_calm_run(site, job)
+
+    shutil.rmtree(folder.parent)
+    folder.parent.touch()
+    assert "dataset store" in site.run("submit", site.write("d.csv", DATA), status=1).stderr
+    assert len(site.client.jobs()) == 2
