@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
+
 
 @dataclass
 class Exact:
@@ -33,7 +35,7 @@ class Exact:
 
 
 def solve(x, y, degree, weight=None, sigma=None, through=None):
-    xs, ys = [Fraction(float(v)) for v in x], [Fraction(float(v)) for v in y]
+    xs, ys = [Fraction(float(v)) for v in x], [Fraction(v) for v in np.asarray(y).tolist()]
     if sigma is not None:
         ws = [1 / Fraction(float(s)) ** 2 for s in sigma]
     else:

@@ -27,9 +27,14 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     return decorate
 
 
-def _option(name: str, value: str | tuple[str, ...], text: str, **more: Any) -> Callable[[F], F]:
+def utf8(argument: str) -> str:
+    """Under an ASCII locale, Python leaves the other bytes of an argument undecoded."""
+    return argument.encode(errors="surrogateescape").decode(errors="replace")
+
+
+def option(name: str, value: str | tuple[str, ...], text: str, **more: Any) -> Callable[[F], F]:
     metavar = value if isinstance(value, str) else "|".join(value)
-    return click.option(name, metavar=metavar, help=text, **more)
+    return click.option(name, metavar=metavar, help=text, **{"type": utf8} | more)
 
 
 def _setting(name: str, value: str, text: str) -> Callable[[F], F]:
@@ -37,7 +42,7 @@ def _setting(name: str, value: str, text: str) -> Callable[[F], F]:
         if given is not None:
             context.ensure_object(dict)[parameter.name] = given
 
-    return _option(name, value, text, expose_value=False, callback=remember)
+    return option(name, value, text, type=str, expose_value=False, callback=remember)
 
 
 def settings() -> dict[str, str]:
@@ -59,47 +64,47 @@ settings_options = _together(
     _setting("--config", "FILE", "TOML file of settings."),
 )
 
-job_argument = _together(click.argument("job"), settings_options)
+job_argument = _together(click.argument("job", type=utf8), settings_options)
 
 reading_options = _together(
-    _option("--missing", "TEXT", "One more marker of a missing value; repeats.", multiple=True),
-    _option("--timezone", "ZONE", "Zone of the times that name none, such as Europe/Paris."),
-    _option("--date-order", spec.DATE_ORDERS, "Order of the parts of dates such as 01/02/2024."),
-    _option("--date-format", "FORMAT", "Spelling of dates, in strptime codes such as %Y%m%d."),
-    _option("--input-format", spec.INPUT_FORMATS, "Format of the files."),
-    _option("--sheet", "NAME", "Sheet of a workbook, by name or position."),
-    _option("--encoding", "NAME", "Text encoding, such as cp1252."),
-    _option("--delimiter", "MARK", f"One character, or one of {', '.join(spec.DELIMITERS)}."),
-    _option("--decimal", ".|,", "Decimal mark. The other one then separates thousands."),
-    _option("--comment", "TEXT", "Start of the lines to skip; '' for none."),
-    _option("--header-line", "N", "Line that holds the column names; 0 for none."),
-    _option("--data-line", "N", "First line of data."),
-    _option("--footer-lines", "N", "Lines to leave out at the end, empty ones aside."),
+    option("--missing", "TEXT", "One more marker of a missing value; repeats.", multiple=True),
+    option("--timezone", "ZONE", "Zone of the times that name none, such as Europe/Paris."),
+    option("--date-order", spec.DATE_ORDERS, "Order of the parts of dates such as 01/02/2024."),
+    option("--date-format", "FORMAT", "Spelling of dates, in strptime codes such as %Y%m%d."),
+    option("--input-format", spec.INPUT_FORMATS, "Format of the files."),
+    option("--sheet", "NAME", "Sheet of a workbook, by name or position."),
+    option("--encoding", "NAME", "Text encoding, such as cp1252."),
+    option("--delimiter", "MARK", f"One character, or one of {', '.join(spec.DELIMITERS)}."),
+    option("--decimal", ".|,", "Decimal mark. The other one then separates thousands."),
+    option("--comment", "TEXT", "Start of the lines to skip; '' for none."),
+    option("--header-line", "N", "Line that holds the column names; 0 for none."),
+    option("--data-line", "N", "First line of data."),
+    option("--footer-lines", "N", "Lines to leave out at the end, empty ones aside."),
 )
 
 fit_options = _together(
     click.argument("files", nargs=-1, required=True, metavar="FILE..."),
-    _option("--x", "COL", "Column of x: a name or a 1-based position."),
-    _option("--y", "COL", "Column of y; repeats, for one series each.", multiple=True),
-    _option("--by", "COL", "One series per value of this column; repeats.", multiple=True),
-    _option(
+    option("--x", "COL", "Column of x: a name or a 1-based position."),
+    option("--y", "COL", "Column of y; repeats, for one series each.", multiple=True),
+    option("--by", "COL", "One series per value of this column; repeats.", multiple=True),
+    option(
         "--layout", spec.LAYOUTS, "A point a row (default), a series a column, or a series a row."
     ),
-    _option("--degree", "N|auto", "Highest power, 0 to 30 (default 1), or the one of lowest BIC."),
-    _option("--max-degree", "N", "Highest degree that auto tries (default 8)."),
-    _option("--solver", spec.SOLVERS, "Default auto: the fastest one that vouches for 15 digits."),
-    _option("--weight", "COL", "Multiplies the squared residual."),
-    _option("--sigma", "COL", "Absolute uncertainty of y."),
+    option("--degree", "N|auto", "Highest power, 0 to 30 (default 1), or the one of lowest BIC."),
+    option("--max-degree", "N", "Highest degree that auto tries (default 8)."),
+    option("--solver", spec.SOLVERS, "Default auto: the fastest one that vouches for 15 digits."),
+    option("--weight", "COL", "Multiplies the squared residual."),
+    option("--sigma", "COL", "Absolute uncertainty of y."),
     click.option("--no-intercept", is_flag=True, help="Pass through the origin."),
-    _option("--through", "X,Y", "Pass through this point."),
-    _option("--robust", spec.LOSSES, "Resist outliers."),
-    _option("--time-unit", tuple(spec.SECONDS_IN), "Unit of x for dates (default d)."),
-    _option("--time-origin", "TIME", "Date that is x = 0 (default: each series' earliest)."),
+    option("--through", "X,Y", "Pass through this point."),
+    option("--robust", spec.LOSSES, "Resist outliers."),
+    option("--time-unit", tuple(spec.SECONDS_IN), "Unit of x for dates (default d)."),
+    option("--time-origin", "TIME", "Date that is x = 0 (default: each series' earliest)."),
     reading_options,
-    _option("--name", "NAME", "A name to find the job by."),
+    option("--name", "NAME", "A name to find the job by."),
 )
 
-series_option = _option("--series", "KEY", "Only this series; repeats.", multiple=True)
+series_option = option("--series", "KEY", "Only this series; repeats.", multiple=True)
 
 output_options = _together(
     click.option("--format", "format_", type=click.Choice(FORMATS), help="Default: table."),

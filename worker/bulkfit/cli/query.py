@@ -18,11 +18,9 @@ _FIRST_PREDICTIONS = 50
 
 @click.command()
 @options.series_option
-@click.option("--status", multiple=True, metavar="STATUS", help="Only this status; repeats.")
-@click.option(
-    "--where", multiple=True, metavar="TEST", help="Such as 'r2 < 0.9 and c1 > 0'; repeats."
-)
-@click.option("--sort", multiple=True, metavar="FIELD", help="Ascending; -FIELD descends; repeats.")
+@options.option("--status", "STATUS", "Only this status; repeats.", multiple=True)
+@options.option("--where", "TEST", "Such as 'r2 < 0.9 and c1 > 0'; repeats.", multiple=True)
+@options.option("--sort", "FIELD", "Ascending; -FIELD descends; repeats.", multiple=True)
 @click.option("--limit", type=int, metavar="N", help="At most this many fits.")
 @options.output_options
 @options.job_argument
@@ -40,15 +38,15 @@ def results(job: str, format_: str | None, output: Path | None, **filters: Any) 
 
 
 @click.command()
-@click.option("--at", multiple=True, metavar="X", help="A number, or a date if x was one; repeats.")
+@options.option("--at", "X", "A number, or a date if x was one; repeats.", multiple=True)
 @click.option(
     "--points", metavar="FILE", help="A table of x, with or without the job's key columns."
 )
 @options.series_option
 @click.option("--level", type=float, default=0.95, help="Of the intervals; default 0.95.")
 @options.output_options
-@click.option("--x", metavar="COL", help="Column of x in --points; default: named as in the job.")
-@click.option("--by", multiple=True, metavar="COL", help="Key column in --points; likewise.")
+@options.option("--x", "COL", "Column of x in --points; default: named as in the job.")
+@options.option("--by", "COL", "Key column in --points; likewise.", multiple=True)
 @options.reading_options
 @options.job_argument
 def predict(

@@ -42,7 +42,7 @@ def fit(files: list[str], format_: str | None, output: Path | None, **chosen: An
 
 @click.command()
 @options.fit_options
-@click.option("--key", metavar="KEY", help="Make a repeat of this submit return the same job.")
+@options.option("--key", "KEY", "Make a repeat of this submit return the same job.")
 @click.option("--wait", is_flag=True, help="Stay until the job ends. Ctrl-C leaves it running.")
 @options.settings_options
 def submit(files: list[str], wait: bool, **chosen: Any) -> int:

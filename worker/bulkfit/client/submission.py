@@ -14,7 +14,7 @@ import xxhash
 
 from bulkfit.client.inputs import Data, as_files
 from bulkfit.client.services import Services
-from bulkfit.errors import InputError, StoreError, UsageError
+from bulkfit.errors import ConflictError, InputError, StoreError, UsageError
 from bulkfit.ingest import dates, series
 from bulkfit.ingest.table import File
 from bulkfit.spec import Reading, Spec
@@ -57,10 +57,13 @@ def accepted(
         digest = hashlib.sha256(
             json.dumps([options, contents], sort_keys=True).encode()
         ).hexdigest()
-        job = {"id": job_id, "name": name, "key": key, "digest": digest}
-        holder = ledger.accept(
-            database, job | {"options": options, "columns": columns}, packs, sources, local
-        )
+        job: dict[str, Any] = {"id": job_id, "name": name, "key": key, "digest": digest}
+        job |= {"options": options, "columns": columns}
+        try:
+            holder = ledger.accept(database, job, packs, sources, local)
+        except ConflictError:  # after any other error the commit may have happened
+            datasets.remove(job_id)
+            raise
         if holder != job_id:
             datasets.remove(job_id)
         yield holder, len(packs) if holder == job_id else 0

@@ -41,6 +41,9 @@ class Broker:
         url = self.settings.broker_url or f"redis+socket://{embedded.socket_path(self.settings)}"
         transport = {
             "global_keyprefix": f"bulkfit:{self.installation}:",
+            # An acknowledgement that Redis misses would cost Celery that slot for good, and a lost
+            # hint costs nothing: so keep acknowledgements in memory.
+            "ack_emulation": False,
             "socket_timeout": _TIMEOUT_SECONDS,
             "socket_connect_timeout": _TIMEOUT_SECONDS,
         }

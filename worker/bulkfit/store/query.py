@@ -57,7 +57,12 @@ class Query:
         select = sa.select(*columns).select_from(fits.join(sources, own))
         select = select.where(fits.c.job_id == job_id)
         if self.series:
-            select = select.where(fits.c.series.in_(map(_as_stored, self.series)))
+            # Asked plainly, SQLite would rather walk the whole job in order than use the index.
+            named = fits.alias()
+            places = sa.select(named.c.source_id, named.c.position).where(
+                named.c.job_id == job_id, named.c.series.in_(list(map(_as_stored, self.series)))
+            )
+            select = select.where(sa.tuple_(fits.c.source_id, fits.c.position).in_(places))
         if self.source is not None:
             select = select.where(sources.c.name == self.source)
         if self.status:
@@ -65,9 +70,11 @@ class Query:
         return select.where(*(part for text in self.where for part in _conditions(text)))
 
     def ordered(self, job_id: str, is_sqlite: bool, *columns: Any) -> sa.Select[Any]:
-        # Adding zero stops SQLite from walking the whole job in order, past the index on series.
-        source = fits.c.source_id + 0 if self.series else fits.c.source_id
-        order = [*(_order(text, is_sqlite) for text in self.sort), source, fits.c.position]
+        order = [
+            *(_order(text, is_sqlite) for text in self.sort),
+            fits.c.source_id,
+            fits.c.position,
+        ]
         return self.filtered(job_id, *columns).order_by(*order).limit(self.limit)
 
 

@@ -1,0 +1,14 @@
+import sys
+
+import duckdb
+import numpy as np
+from storing import store
+
+powers = ["1.0::DOUBLE", *("*".join("x" * k) for k in range(1, 7))]
+terms = [*powers, *(f"y*{power}" for power in powers[:4])]
+sums = ", ".join(f"sum({term}) AS s{k}" for k, term in enumerate(terms))
+query = f"SELECT key, {sums} FROM read_csv(?) GROUP BY key"
+keys, *columns = duckdb.execute(query, [sys.argv[1]]).fetchnumpy().values()
+table = np.array(columns).T
+solved = np.linalg.solve(table[:, np.add.outer(range(4), range(4))], table[:, 7:, None])[..., 0]
+store(zip(keys.tolist(), *solved.T.tolist(), strict=True))

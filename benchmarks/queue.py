@@ -1,0 +1,48 @@
+"""What going through a running worker costs, and what compiling costs once."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+
+from benchmarks import measure, workloads
+from benchmarks.files import OPTIONS
+from tests.support.site import Site
+
+
+def run(folder: Path) -> None:
+    csv = workloads.many_csv(folder)
+    (folder / "queue").mkdir()
+    with closing(Site(folder / "queue")) as site:
+        site.start("worker")
+        contenders = {
+            "fit": lambda: site.run("fit", csv, *OPTIONS),
+            "submit": lambda: site.run("submit", csv, *OPTIONS, "--wait"),
+        }
+        seconds, _ = measure.in_turn(contenders)
+        small, latencies = site.write("small.csv", workloads.many(5).frame().head(100)), []
+        for _ in range(10):
+            site.run("submit", small, *OPTIONS, "--wait")
+            status = site.client.job().status()
+            accepted, done = map(datetime.fromisoformat, (status.created_at, status.finished_at))
+            latencies.append((done - accepted).total_seconds())
+
+    measure.heading("Measure", "Value")
+    measure.row("Many by `bulkfit fit`, s", measure.spread(seconds["fit"]))
+    measure.row(
+        "Many by `submit --wait`, over that", measure.ratio(seconds["submit"], seconds["fit"])
+    )
+    measure.row("A 100-row file, from accepted to done, s", measure.spread(latencies))
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
+    for kernels, option in {
+        "`normal`": "solver='normal'",
+        "`givens`": "solver='givens'",
+        "those of `--robust`, `predict` and `plot`": "robust='huber'",
+    }.items():
+        started = time.perf_counter()
+        code = f"import bulkfit; bulkfit.fit(range(4), [0, 1, 0, 5], {option})"
+        subprocess.run([sys.executable, "-c", code], env=cold, check=True)
+        measure.row(f"Compiling {kernels}, s", f"{time.perf_counter() - started:.1f}")

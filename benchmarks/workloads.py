@@ -1,0 +1,54 @@
+"""Seeded data, and the exact answers by which every contender's digits are counted."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from tests.support import oracle
+
+SERIES = 200_000
+DEGREE = 3
+CHECKED = 200  # series
+
+
+@dataclass(frozen=True)
+class Ragged:
+    x: np.ndarray
+    y: np.ndarray
+    offsets: np.ndarray
+
+    def frame(self, first_key: int = 0) -> pl.DataFrame:
+        lengths = np.diff(self.offsets)
+        keys = pl.Series([f"s{first_key + n:07}" for n in range(len(lengths))])
+        rows = np.repeat(np.arange(len(lengths)), lengths)
+        return pl.DataFrame({"key": keys[rows], "x": self.x, "y": self.y})
+
+    def exact(self) -> list[oracle.Exact]:
+        own = (slice(*self.offsets[n : n + 2]) for n in range(CHECKED))
+        return [oracle.solve(self.x[rows], self.y[rows], DEGREE) for rows in own]
+
+
+def many(series: int = SERIES, seed: int = 0) -> Ragged:
+    """Noisy cubics of 20 to 80 points, with x from 0 to 100."""
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(20, 81, series)
+    x = rng.uniform(0, 100, lengths.sum()).round(4)
+    y = rng.normal(0, 0.5, len(x))
+    for power in range(DEGREE + 1):
+        y += np.repeat(rng.normal(0, 10, series), lengths) * (x / 100) ** power
+    return Ragged(x, y.round(5), np.concatenate([[0], lengths.cumsum()]))
+
+
+def many_csv(folder: Path) -> Path:
+    path = folder / "many.csv"
+    if not path.exists():
+        many().frame().write_csv(path)
+    return path
+
+
+def worst_digits(exact: list[oracle.Exact], coefficients: np.ndarray) -> float:
+    return max(
+        0, min(16, *(it.digits_of(got) for it, got in zip(exact, coefficients, strict=False)))
+    )

@@ -1,0 +1,152 @@
+"""The ledger's transitions, on both databases."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
+
+from bulkfit import ConflictError, NotFoundError, StoreError
+from bulkfit.store import leases, ledger, schema
+from bulkfit.store.database import Database, migrations
+from tests.support.servers import until
+from tests.support.site import sample
+
+DATA = sample(5)
+EXPIRED = -1.0
+
+
+def chunks(count):
+    return [
+        {"file": f"chunk-{n}", "digest": "", "parts": [[0, n]], "series": 1} for n in range(count)
+    ]
+
+
+READ = [{"number": 0, "state": "read", "error": None, "guesses": {}}]
+
+
+def test_the_migrations_yield_the_declared_schema(any_site):
+    with any_site.database.read() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+    revisions = [script.revision for script in ScriptDirectory(migrations()).walk_revisions()]
+    assert tuple(reversed(revisions)) == schema.REVISIONS
+
+
+def test_a_newer_database_is_refused_untouched(any_site):
+    with any_site.database.write() as connection:
+        connection.execute(sa.text("UPDATE alembic_version SET version_num = '9999'"))
+    with pytest.raises(StoreError, match="newer bulkfit"):
+        Database(any_site.client._services.settings)
+    with any_site.database.read() as connection:
+        assert connection.scalar(sa.text("SELECT version_num FROM alembic_version")) == "9999"
+
+
+def test_racing_workers_claim_each_task_once(any_site):
+    database = any_site.database
+    any_site.client.submit(DATA)
+    ledger.finish_prepare(database, ledger.claim(database, "w", 60), chunks(100), READ)
+
+    def drain(worker):
+        return [task.id for task in iter(lambda: ledger.claim(database, worker, 60), None)]
+
+    with ThreadPoolExecutor(4) as pool:
+        claimed = [number for numbers in pool.map(drain, "abcd") for number in numbers]
+    assert len(claimed) == len(set(claimed)) == 100
+
+
+def test_a_late_worker_cannot_renew_finish_or_fail(any_site):
+    database, job = any_site.database, any_site.client.submit(DATA)
+    late = ledger.claim(database, "late", EXPIRED)
+    assert ledger.rescue(database) == [job.id]
+    current = ledger.claim(database, "current", 60)
+    assert ledger.rescue(database) == []
+    assert not ledger.renew(database, late, 60)
+    assert not ledger.finish_prepare(database, late, chunks(2), READ)
+    ledger.fail(database, late, "too late")
+    assert ledger.finish_prepare(database, current, chunks(1), READ)
+    assert not ledger.finish_prepare(database, current, chunks(1), READ)
+    assert (job.status().series, job.status().failures) == (1, [])
+
+
+def test_a_late_worker_cannot_finish_a_task_of_a_later_job(any_site):
+    first = any_site.client.submit(DATA)
+    late = ledger.claim(any_site.database, "late", 60)
+    first.delete()
+    any_site.client.submit(DATA)
+    assert ledger.claim(any_site.database, "current", 60)
+    assert not ledger.finish_prepare(any_site.database, late, [], READ)
+
+
+def test_a_failed_insert_leaves_the_task_running(any_site):
+    database, job = any_site.database, any_site.client.submit(DATA)
+    task = ledger.claim(database, "w", 60)
+    with pytest.raises(StoreError):
+        ledger.finish_fit(database, task, {}, lambda it: it.exec_driver_sql("INSERT INTO nowhere"))
+    assert job.status().state == "running"
+
+
+def test_faults_are_counted_but_handing_back_is_not(any_site):
+    database, job = any_site.database, any_site.client.submit(DATA)
+    for _ in range(2 * ledger.MAX_FAULTS):
+        ledger.claim(database, "w", 60)
+        ledger.hand_back(database, "w")
+    for _ in range(ledger.MAX_FAULTS):
+        assert job.status().state == "running"
+        ledger.claim(database, "w", EXPIRED)
+        ledger.rescue(database)
+    assert job.status().state == "failed"
+    assert job.retry() and not job.retry()
+    ledger.stumble(database, ledger.claim(database, "w", 60), "a full disk")
+    assert job.status().state == "running"
+
+
+def test_a_frozen_transaction_does_not_hold_its_task_for_ever(cluster, monkeypatch):
+    monkeypatch.setattr(leases, "_STALLED_SECONDS", 0.01)
+    database, job = cluster.database, cluster.client.submit(DATA)
+    task = ledger.claim(database, "frozen", EXPIRED)
+
+    def freeze(_):
+        assert ledger.rescue(database) == []
+        until(lambda: leases.end_stalled_sessions(database, 0) or ledger.rescue(database))
+
+    with pytest.raises(StoreError):
+        ledger.finish_fit(database, task, {}, freeze)
+    assert ledger.claim(database, "next", 60).job_id == job.id
+
+
+def test_a_key_makes_submit_repeatable(any_site):
+    client = any_site.client
+    first = client.submit(DATA, key="june", by="k")
+    assert client.submit(DATA, key="june", by="k").id == first.id
+    for data, options in ((DATA.head(9), {"by": "k"}), (DATA, {})):
+        with pytest.raises(ConflictError, match=first.id):
+            client.submit(data, key="june", **options)
+    assert any_site.files() == [f"{first.id}/pack-0"]
+
+
+def test_delete_removes_rows_and_files_of_one_job(any_site):
+    doomed, kept = (any_site.client.fit(DATA, by="k", name="twin") for _ in range(2))
+    assert any_site.client.job("twin").id == kept.id
+    doomed.delete()
+    with pytest.raises(NotFoundError):
+        any_site.client.job(doomed.id)
+    with any_site.database.read() as connection:
+        for table in (schema.fits, schema.tasks, schema.sources):
+            assert set(connection.scalars(sa.select(table.c.job_id))) == {kept.id}
+    assert {name.split("/")[0] for name in any_site.files()} == {kept.id}
+
+
+def test_small_files_share_tasks_and_a_bad_one_fails_alone(any_site):
+    for n in range(210):
+        any_site.write(f"many/{n:03}.csv", f"x,y\n0,{n}\n1,{'oops' if n == 7 else n}\n")
+    any_site.write("many/empty.csv", "")
+    any_site.write("many/notes.md", "not a table")
+    job = any_site.client.fit(any_site.folder / "many")
+    status = job.status()
+    assert (status.state, status.files, status.counts) == ("failed", 211, {"ok": 209})
+    assert [failure["what"] for failure in status.failures] == ["007.csv", "empty.csv"]
+    assert job.results()["coefficients"].to_list() == [[n, 0] for n in range(210) if n != 7]
+    with any_site.database.read() as connection:
+        assert connection.scalar(sa.select(sa.func.count(schema.tasks.c.id))) == 4

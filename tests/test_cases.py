@@ -1,0 +1,84 @@
+"""Whole files against exact answers: traps that other tools fall into, and public reference data."""
+
+import json
+
+import pytest
+
+from bulkfit.cli.run import fit
+from bulkfit.spec import SOLVERS
+from tests.conftest import needs
+from tests.support import oracle
+from tests.support.site import ROOT
+
+SHARED = ROOT.parent / "shared"
+
+X = [0.5, 1, 2, 3.25, 4, 6]
+Y = [1.2, 0.7, 2.9, 3.1, 7.7, 9.05]
+W = [1, 0.25, 4, 9, 0.1, 2]
+TRAPS = {
+    "a huge x with a tiny spread": ([1718000000 + n for n in range(6)], Y, {}),
+    "an x far from the scaled one": ([10 * x + 30 for x in X], Y, {}),
+    "weights that multiply the square": (X, Y, {"weight": W}),
+    "sigmas that are not rescaled": (X, Y, {"sigma": W}),
+    "r2 about zero without an intercept": (X, Y, {"through": (0, 0)}),
+    "r2 about a given point": (X, Y, {"through": (1.5, -2)}),
+    "ascending coefficients": (X, [7 - 3 * x + x * x / 2 for x in X], {}),
+}
+
+
+@pytest.mark.parametrize("trap", TRAPS)
+def test_a_trap_gives_the_exact_answer(site, trap):
+    x, y, options = TRAPS[trap]
+    rows = [*zip(x, y, W, strict=True), ("", 1, 1), (1, "nan", 1), (1, "inf", 1)]
+    path = site.write("case.csv", "x,y,w\n" + "".join("{},{},{}\n".format(*row) for row in rows))
+    columns = {name: "w" if value is W else value for name, value in options.items()}
+    got, want = site.client.fit(path, degree=2, **columns).fit(), oracle.solve(x, y, 2, **options)
+    assert (got.n, got.n_dropped) == (6, 3)
+    assert want.digits_of(got.coefficients) >= 15
+    assert got.stderr == pytest.approx(want.stderr("sigma" in options), rel=1e-13, abs=0)
+    assert [got.rss, got.r2] == pytest.approx([want.rss, 1 - want.rss / want.tss], rel=1e-13, abs=0)
+
+
+def test_what_is_undefined_is_null_and_stops_no_other_series(site):
+    series = {
+        "short": ["1,1,1"],
+        "blank": ["1,,1", "2,,1"],
+        "one x": ["0.1,1,1", "0.1,2,1"],
+        "bad weight": ["1,1,1", "2,2,-1"],
+        "flat": ["1,0.7,1", "2,0.7,1", "3,0.7,1"],
+        "just enough": ["1,1,1", "2,3,1", "3,9,0"],
+    }
+    text = "g,x,y,w\n" + "".join(f"{key},{row}\n" for key, rows in series.items() for row in rows)
+    got = site.client.fit(site.write("case.csv", text), by="g", weight="w").results()
+    assert got.select("status", "n", "n_dropped", "coefficients", "stderr", "r2").rows() == [
+        ("too_few_points", 1, 0, None, None, None),
+        ("too_few_points", 0, 2, None, None, None),
+        ("rank_deficient", 2, 0, None, None, None),
+        ("invalid_weight", 2, 0, None, None, None),
+        ("ok", 3, 0, [0.7, 0], [0, 0], None),
+        ("ok", 2, 1, [-1, 2], None, 1),
+    ]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("folder", ["cases", "reference/nist", "reference/real"])
+def test_reference_data(site, folder, solver):
+    listing = SHARED / folder / "cases.json"
+    needs(listing.exists(), f"the reference data is not at {listing}")
+    for case in json.loads(listing.read_text()):
+        arguments = [str(listing.with_name(case["file"])), *case["args"], "--solver", solver]
+        options = fit.make_context("fit", arguments).params
+        del options["format_"], options["output"]
+        results = site.client.fit(list(options.pop("files")), **options).results().to_dicts()
+        for got, want in zip(results, case["expect"], strict=True):
+            plain = want.keys() & {"series", "status", "n", "n_dropped"}
+            assert {k: got[k] for k in plain} == {k: want[k] for k in plain}, case["name"]
+            for field, digits in (("coefficients", case["digits"]), ("stderr", 11)):
+                assert (got[field] is None) == (want.get(field) is None), case["name"]
+                for a, b, floor in zip(
+                    got[field] or (), want.get(field) or (), want.get("floors", ()), strict=False
+                ):
+                    assert abs(a - b) <= 10**-digits * max(abs(b), floor), case["name"]
+            for field in want.keys() & {"rss", "r2"}:
+                near = want[field] and pytest.approx(want[field], rel=1e-11, abs=0)
+                assert got[field] == near, case["name"]

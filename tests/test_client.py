@@ -1,0 +1,152 @@
+"""The Python API: frames in, single fits and predictions out."""
+
+import dataclasses
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.api as sm
+
+import bulkfit
+from bulkfit.client.client import Options
+from bulkfit.settings import Settings
+from bulkfit.spec import Model, Reading
+from tests.support import oracle
+from tests.support.site import ROOT, sample
+
+RNG = np.random.default_rng(0)
+X, W = RNG.uniform(0, 5, (2, 30))
+Y = 1 + X - 0.3 * X**2 + RNG.normal(0, 0.2, 30)
+FRAME = pl.DataFrame({"x": X, "y": Y, "w": W})
+
+
+def test_the_typed_options_are_those_of_the_spec():
+    names = {field.name for kind in (Model, Reading) for field in dataclasses.fields(kind)}
+    assert Options.__annotations__.keys() == names | {"no_intercept"}
+
+
+def test_every_public_name_loads():
+    assert all(getattr(bulkfit, name).__name__ == name for name in bulkfit.__all__)
+
+
+def test_settings_come_from_argument_then_environment_then_file(tmp_path, monkeypatch):
+    (tmp_path / "bulkfit.toml").write_text('data_url = "a"\nbroker_url = "a"\nlease_seconds = 5\n')
+    monkeypatch.setenv("BULKFIT_DATA_URL", "b")
+    monkeypatch.setenv("BULKFIT_BROKER_URL", "b")
+    found = Settings.load(home=tmp_path, broker_url="c")
+    assert (found.lease_seconds, found.data_url, found.broker_url) == (5, "b", "c")
+    monkeypatch.setenv("BULKFIT_LEASE_SECONDS", "soon")
+    with pytest.raises(bulkfit.UsageError, match="BULKFIT_LEASE_SECONDS"):
+        Settings.load(home=tmp_path)
+
+
+def test_the_annotated_settings_file_states_the_defaults(tmp_path):
+    assert Settings.load(ROOT / "config/bulkfit.toml", home=tmp_path) == Settings(tmp_path)
+
+
+def test_pandas_and_polars_frames_give_the_same_fits(site):
+    data = sample(4)
+    want = site.client.fit(data.lazy(), by="k").results()
+    frame = data.to_pandas()
+    for variant in (frame, frame.convert_dtypes(), frame.astype({"k": "category"}).set_index("x")):
+        assert site.client.fit(variant, by="k").results().equals(want)
+
+
+def test_a_pandas_frame_of_series_over_time(site):
+    index = pd.date_range("2024-03-30", periods=3, freq="24h", tz="Europe/Paris")
+    frame = pd.DataFrame([[1, 5], [3, None], [5, 1]], index, columns=[7, 7])
+    got = site.client.fit(frame, layout="columns").results()
+    assert got.select("series", "coefficients", "time_unit", "time_origin").rows() == [
+        ("7", [1, 2], "d", "2024-03-29T23:00:00Z"),
+        ("7 (2)", [5, -2], "d", "2024-03-29T23:00:00Z"),
+    ]
+
+
+def test_wait_can_time_out(site):
+    with pytest.raises(TimeoutError):
+        site.client.submit(FRAME).wait(timeout=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"weight": "w"}, {"no_intercept": True}])
+def test_intervals_and_tests_are_those_of_statsmodels(site, options):
+    at, first = np.array([-1, 2.5, 7]), int("no_intercept" in options)
+    design, new = (np.vander(x, 3, increasing=True)[:, first:] for x in (X, at))
+    model = sm.WLS(Y, design, weights=W if "weight" in options else 1.0).fit()
+    want = model.get_prediction(new, weights=1.0).summary_frame(alpha=0.1)
+    job = site.client.fit(FRAME, degree=2, **options)
+    got = job.predict(at, level=0.9)
+    assert got.select("y", "ci_low", "ci_high", "pi_low", "pi_high").to_numpy() == pytest.approx(
+        want.drop(columns="mean_se").to_numpy(), rel=1e-11
+    )
+    assert got["extrapolated"].to_list() == [True, False, True]
+    fit = job.fit()
+    assert fit.t[first:] == pytest.approx(model.tvalues, rel=1e-11)
+    assert fit.p[first:] == pytest.approx(model.pvalues, rel=1e-9, abs=0)
+    assert fit.to_polynomial()(at) == pytest.approx(fit(at), rel=1e-13)
+
+
+def test_with_sigma_intervals_are_normal_and_a_new_reading_has_none(site):
+    job = site.client.fit(FRAME, sigma="w")
+    (row,) = job.predict(0).to_dicts()
+    assert row["ci_high"] - row["y"] == pytest.approx(1.959963984540054 * job.fit().stderr[0])
+    assert row["pi_low"] is None
+
+
+def test_a_robust_interval_follows_its_standard_error(site):
+    job = site.client.fit(FRAME, robust="tukey", degree=2)
+    (row,) = job.predict(0).to_dicts()
+    assert row["ci_high"] - row["y"] == pytest.approx(1.959963984540054 * job.fit().stderr[0])
+
+
+@pytest.mark.parametrize(
+    ("x", "degree"),
+    [(1.7e9 + np.arange(30.0), 5), (np.append(1 + X[1:] / 1e3, 9), 5), (10 ** (X * 2), 8)],
+)
+def test_predictions_stay_exact_where_coefficients_cancel(site, x, degree):
+    job = site.client.fit(pl.DataFrame({"x": x, "y": Y}), degree=degree)
+    exact = oracle.solve(x, Y, degree)
+    got = job.predict(x)
+    assert got["y"].to_list() == pytest.approx([exact.at(value) for value in x], rel=1e-14)
+    # The leverages of the fitted points add up to the number of coefficients.
+    ci, pi = (got[f"{kind}_high"] - got["y"] for kind in ("ci", "pi"))
+    assert (ci**2 / (pi**2 - ci**2)).sum() == pytest.approx(degree + 1, rel=1e-9)
+
+
+def test_dates_are_predicted_from_each_series_own_origin(site):
+    text = "k,x,y\na,2024-01-01,0\na,2024-01-02,24\nb,2024-01-02,0\nb,2024-01-03,48\nc,,1\n"
+    job = site.client.fit(site.write("t.csv", text), by="k", time_unit="h")
+    got = job.predict(datetime(2024, 1, 2, 6))
+    assert got.select("x", "y").rows() == [(30, 30), (6, 12), (None, None)]
+    assert set(got["time"]) == {"2024-01-02T06:00:00Z"}
+    with pytest.raises(bulkfit.UsageError, match="date"):
+        job.predict(2025)
+
+
+def test_a_calibration_is_applied_to_new_readings_in_their_order(site, caplog):
+    text = "site,probe,raw,ref\nn,1,0,0\nn,1,1,2\nn/1,2,0,1\nn/1,2,1,4\n"
+    job = site.client.fit(site.write("c.csv", text), by=["site", "probe"])
+    points = site.write("p.csv", "Probe;Site;RAW\n2;n/1;0,5\n1;n;3\n9;n;1\n2;n/1;NA\n")
+    got = job.predict(points=points)
+    assert got.select("series", "y", "extrapolated").rows() == [
+        ("n\\/1/2", 2.5, False),
+        ("n/1", 6, True),
+        ("n/9", None, None),
+        ("n\\/1/2", None, None),
+    ]
+    assert "1 points" in caplog.text
+    assert job.predict(points=site.write("q.csv", "new value\n1\n2\n"))["y"].to_list() == [
+        2,
+        4,
+        4,
+        7,
+    ]
+
+
+def test_a_single_fit_must_be_unambiguous(site):
+    job = site.client.fit(sample(3), by="k", degree=30)
+    with pytest.raises(bulkfit.UsageError, match="several"):
+        job.fit()
+    with pytest.raises(bulkfit.NotFoundError, match="'s0', 's1'"):
+        job.fit("nope")
