@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -23,7 +24,7 @@ from bulkfit.ingest import series
 from bulkfit.ingest.grouping import GROUP_POINTS, GROUP_SERIES
 from bulkfit.ingest.table import File, Guesses
 from bulkfit.settings import Settings
-from bulkfit.solvers.fits import fit_batch
+from bulkfit.solvers.fits import Fits, fit_batch
 from bulkfit.solvers.layout import UNWEIGHTED
 from bulkfit.spec import Reading, Spec
 from bulkfit.store import catalog, chunks, insertion, leases, ledger
@@ -48,6 +49,30 @@ class Pipeline:
     settings: Settings
     database: Database
     datasets: Datasets
+
+    def run_local(self, job_id: str, after_task: Callable[[], None]) -> None:
+        """Run all the tasks of one's own job. A second thread solves while the first is storing."""
+        failures: list[BaseException] = []
+
+        def work() -> None:
+            while self.run_next(job_id, local_job=job_id) is not None:
+                after_task()
+
+        def assist() -> None:
+            try:
+                work()
+            except BaseException as error:
+                failures.append(error)
+
+        while self.run_next(job_id, local_job=job_id) is not None:
+            after_task()
+            # A daemon, so that Ctrl-C need not wait for it: the ledger ignores it from then on.
+            assistant = threading.Thread(target=assist, name="assistant", daemon=True)
+            assistant.start()
+            work()
+            assistant.join()
+            if failures:
+                raise failures[0]
 
     def run_next(self, worker: str, local_job: str | None = None) -> int | None:
         """Claim and run one task. Return how many tasks it added, or None if there was none."""
@@ -113,6 +138,7 @@ class Pipeline:
                 count = sum(len(it.part.series) for it in members)
                 parts = [[it.source, it.index] for it in members]
                 written.append({"file": name, "digest": digest, "parts": parts, "series": count})
+        self.datasets.sync(f"{task.job_id}/{chunk['file']}" for chunk in written)
         stored = self._patiently(
             lambda: ledger.finish_prepare(self.database, task, written, outcomes)
         )
@@ -140,23 +166,23 @@ class Pipeline:
     def _fit(self, task: Task, spec: Spec) -> int | None:
         name = f"{task.job_id}/{task.file}"
         try:
-            rows = self._solve(task, name, task.digest, spec)
+            table, fits = self._solve(name, task.digest, spec)
         except DamagedError:
             if not task.retried:
                 raise
             digest = self._rebuild(task, name, spec.reading)
+            self.datasets.sync([name])
             ledger.restamp(self.database, task, digest)
-            rows = self._solve(task, name, digest, spec)
-        counts = dict(rows["status"].value_counts().rows())
-        insert = insertion.inserter(rows, self.database.is_sqlite)
+            table, fits = self._solve(name, digest, spec)
+        counts = Counter(fits.status)
+        insert = insertion.inserter(task.job_id, task.id, table, fits, self.database.is_sqlite)
         stored = self._patiently(lambda: ledger.finish_fit(self.database, task, counts, insert))
         return 0 if stored else None
 
-    def _solve(self, task: Task, name: str, digest: str, spec: Spec) -> pl.DataFrame:
+    def _solve(self, name: str, digest: str, spec: Spec) -> tuple[pl.DataFrame, Fits]:
         with self.datasets.fetch(name, digest) as path:
             chunk = chunks.load(path, spec.reading)
-            fits = fit_batch(chunk.batch, spec.model)
-        return insertion.to_rows(task.job_id, task.id, chunk.series, fits)
+            return chunk.series, fit_batch(chunk.batch, spec.model)
 
     def _rebuild(self, task: Task, name: str, reading: Reading) -> str:
         """Write a lost chunk again from the files that it came from."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import signal
@@ -44,7 +45,11 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     logging.basicConfig(level=logging.WARNING, handlers=[Notes()])
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(_run())
+    # Importing the libraries, and collecting them again at exit, is most of a short run.
+    gc.set_threshold(200_000)
+    code = _run()
+    gc.freeze()
+    sys.exit(code)
 
 
 def _run() -> int:

@@ -118,10 +118,13 @@ class Client:
         services = self._services
         with accepted(services, data, Spec.of(options), name, None, local=True) as (job_id, _):
             pipeline = Pipeline(services.settings, services.database, services.datasets)
+
+            def report() -> None:
+                if on_progress:
+                    on_progress(status.progress(services.database, job_id))
+
             try:
-                while pipeline.run_next(job_id, local_job=job_id) is not None:
-                    if on_progress:
-                        on_progress(status.progress(services.database, job_id))
+                pipeline.run_local(job_id, report)
             except BaseException:
                 with suppress(StoreError):
                     ledger.cancel(services.database, job_id)

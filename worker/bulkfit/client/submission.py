@@ -121,6 +121,7 @@ def _store(
         pack = f"pack-{index}"
         digest = services.datasets.write(f"{job_id}/{pack}", pieces(pack, members))
         packs.append({"file": pack, "digest": digest})
+    services.datasets.sync(f"{job_id}/{pack['file']}" for pack in packs)
     return packs, sources, contents
 
 

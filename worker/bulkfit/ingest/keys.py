@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
 from bulkfit.ingest import limits
-from bulkfit.ingest.table import Table
+from bulkfit.ingest.table import PLACE, Table
+
+_GLANCE = 200  # rows
+
+
+def _column(table: Table, block: pl.DataFrame, index: int) -> pl.Series:
+    cells = block[str(index)]
+    if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration):
+        raise table.refusal(block, 0, index, "cannot be a key: choose a column of text or numbers")
+    return cells
 
 
 def cleaned(table: Table, block: pl.DataFrame, by: Sequence[int]) -> list[pl.Series]:
     """The keys in a block as text: trimmed, in Unicode's NFC, and empty where they are null."""
     parts = []
     for index in by:
-        cells = block[str(index)]
-        if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration):
-            raise table.refusal(
-                block, 0, index, "cannot be a key: choose a column of text or numbers"
-            )
-        cells = cells.cast(pl.String).fill_null("").str.strip_chars()
+        cells = _column(table, block, index).cast(pl.String).fill_null("").str.strip_chars()
         if cells.str.len_bytes().sum() != cells.str.len_chars().sum():
             cells = cells.str.normalize("NFC")
         parts.append(cells)
@@ -58,12 +63,11 @@ class KeyNumbers:
     def of(self, block: pl.DataFrame) -> np.ndarray:
         """The number of each row's key."""
         # Rows of one series mostly stand together, and then one look-up serves them all.
-        raw = [block[str(index)] for index in self._by]
-        starts = np.ones(len(block), bool)
-        starts[1:] = np.any([cells[1:].ne_missing(cells[:-1]).to_numpy() for cells in raw], axis=0)
-        heads = np.flatnonzero(starts)
-        together = 2 * len(heads) < len(block)
-        runs = block[heads] if together else block
+        raw = [_column(self._table, block, index) for index in self._by]
+        heads = None
+        if 2 * len(_run_starts([cells[:_GLANCE] for cells in raw])) < _GLANCE:
+            heads = _run_starts(raw)
+        runs = block if heads is None else block.select(*map(str, self._by), PLACE)[heads]
 
         parts = cleaned(self._table, runs, self._by)
         labels = label(parts)
@@ -74,7 +78,13 @@ class KeyNumbers:
             # Adding "" copies the text, which would otherwise keep its whole block in memory.
             self.found.append([part[new] + "" for part in parts])
             check(self._table, runs[new], self._by, self.found[-1])
-        return np.repeat(numbers, np.diff(heads, append=len(block))) if together else numbers
+        return numbers if heads is None else np.repeat(numbers, np.diff(heads, append=len(block)))
+
+
+def _run_starts(columns: Sequence[pl.Series]) -> np.ndarray:
+    """The rows in which any column changes, and the first."""
+    lengths = (cells.rle().struct["len"].to_numpy().astype(np.int64) for cells in columns)
+    return reduce(np.union1d, (run.cumsum() - run for run in lengths))
 
 
 class _Fingerprints:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -89,13 +90,23 @@ def probes(
             yield keys.label(keys.cleaned(table, it.block, chosen.by)) if chosen.by else None, it.x
 
 
+def _read_ahead(blocks: Iterator[points.Points]) -> Iterator[points.Points]:
+    """Parse the next block while this one is being grouped."""
+    with ThreadPoolExecutor(1, "read-ahead") as thread:
+        block = next(blocks, None)
+        while block is not None:
+            following = thread.submit(next, blocks, None)
+            yield block
+            block = following.result()
+
+
 def _gather(
     table: Table, chosen: Selection, reading: Reading, spill: IO[bytes], undecided: bool
 ) -> tuple[Grouper, list[pl.Series]]:
     """Spill every point. Return them, and the parts of every key."""
     grouper, numbers = Grouper(spill), keys.KeyNumbers(table, chosen.by)
     found = numbers.found
-    for it in points.read(table, chosen, reading, undecided):
+    for it in _read_ahead(points.read(table, chosen, reading, undecided)):
         rows, width = it.y.shape
         columns = (
             {"x": it.x.seconds, "nanos": it.x.nanos} if isinstance(it.x, Instants) else {"x": it.x}

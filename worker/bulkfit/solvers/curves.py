@@ -64,11 +64,11 @@ class Curves:
             q *= Polynomial([centre - words[layout.ANCHOR], radius], domain)
         return q + float(words[layout.Y_OFFSET])
 
-    def pack(self, condition: Floats) -> list[bytes | None]:
+    def pack(self, condition: Floats) -> list[bytearray | None]:
         """Each curve as little-endian doubles, without the low words of F where they are idle."""
         lengths = layout.curve_length(self.terms)
         lengths -= np.where(condition < WELL_CONDITIONED, self.terms * (self.terms + 1) // 2, 0)
-        flat = self.words.astype("<f8", copy=False).tobytes()
+        flat = bytearray(self.words.astype("<f8", copy=False).data)
         starts = np.arange(len(self.words)) * self.words.strides[0]
         ends = starts + np.where(self.terms > 0, 8 * lengths, 0)
         return [flat[a:b] or None for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]

@@ -1,6 +1,6 @@
 """The dataset store: submitted files and their chunks, in a directory or behind an fsspec URL.
 
-A file is written whole and durably or not at all, and checked against its digest when it is used.
+A file is written whole or not at all, and checked against its digest when it is used.
 Names are ``<job id>/<file>``, below a folder named after the database, so that two databases can
 share a store and neither sweeps away the other's files.
 """
@@ -52,7 +52,16 @@ class Datasets(ABC):
             for piece in pieces:
                 digest.update(piece)
                 stream.write(piece)
+                if len(piece) >= PIECE and hasattr(os, "posix_fadvise"):
+                    # Linux starts writing these bytes out, which leaves `sync` little to wait for.
+                    start = stream.tell() - len(piece)
+                    os.posix_fadvise(stream.fileno(), start, len(piece), os.POSIX_FADV_DONTNEED)
         return digest.hexdigest()
+
+    def sync(self, names: Iterable[str]) -> None:
+        """Make written files durable. Nothing in the database may name a file before this."""
+        with self._translating("write to"):
+            self._sync(names)
 
     @contextmanager
     def fetch(self, name: str, digest: str) -> Iterator[Path]:
@@ -96,6 +105,8 @@ class Datasets(ABC):
     @abstractmethod
     def _create(self, name: str) -> AbstractContextManager[IO[bytes]]: ...
     @abstractmethod
+    def _sync(self, names: Iterable[str]) -> None: ...
+    @abstractmethod
     def _localise(self, name: str, workplace: str) -> Path: ...
     @abstractmethod
     def _list(self, folder: str) -> list[str]: ...
@@ -111,23 +122,24 @@ class _Directory(Datasets):
     @contextmanager
     def _create(self, name: str) -> Iterator[IO[bytes]]:
         target = self._root / name
-        new = [folder for folder in target.parents if not folder.exists()]
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f"{target.name}.{secrets.token_hex(4)}.part")
         try:
             with draft.open("wb") as stream:
                 yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
-        for entry in (target, *new):
-            folder = os.open(entry.parent, os.O_RDONLY)
+
+    def _sync(self, names: Iterable[str]) -> None:
+        files = [self._root / name for name in names]
+        folders = {self._root.parent, self._root, *(file.parent for file in files)}
+        for path in (*files, *folders):
+            handle = os.open(path, os.O_RDONLY)
             try:
-                os.fsync(folder)
+                os.fsync(handle)
             finally:
-                os.close(folder)
+                os.close(handle)
 
     def _localise(self, name: str, workplace: str) -> Path:
         return self._root / name
@@ -166,6 +178,9 @@ class _Remote(Datasets):
             with Path(place, "upload").open("wb") as stream:
                 yield stream
             self._files.put_file(stream.name, f"{self._root}/{name}")
+
+    def _sync(self, names: Iterable[str]) -> None:
+        """An upload that has returned is durable."""
 
     def _localise(self, name: str, workplace: str) -> Path:
         path = Path(workplace, "download")
@@ -214,6 +229,7 @@ def open_datasets(settings: Settings, database: Database) -> Datasets:
             first = installation.update().where(~installation.c.has_store).values(has_store=True)
             if connection.execute(first).rowcount:
                 store.write(MARKER, [b"This folder belongs to a bulkfit database.\n"])
+                store.sync([MARKER])
     if MARKER not in store.names():
         raise StoreError(
             f"the database keeps its files in another dataset store, for {store.location}/{MARKER} "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,50 +15,51 @@ from bulkfit.solvers.fits import MESSAGES, Fits
 from bulkfit.solvers.solutions import METHODS, Status
 from bulkfit.store.schema import COUNTS, MEASURES
 
-_ROWS_A_STATEMENT = 200
+Insert = Callable[[sa.Connection], None]
+
+_ROWS_A_STATEMENT = 50
 
 
-def to_rows(job_id: str, task_id: int, series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
-    """The rows of `schema.fits`, less the coefficients that no series has."""
+def inserter(
+    job_id: str, task_id: int, series: pl.DataFrame, fits: Fits, is_sqlite: bool
+) -> Insert:
+    """Do all that can be done before the transaction, and return the rest."""
+    rows = _rows(series, fits).with_columns(job_id=pl.lit(job_id), task_id=task_id)
+    rows = rows.select(column.name for column in rows if column.null_count() < len(rows))
+    curves = fits._curves.pack(fits.condition)
+    return _for_sqlite(rows, curves) if is_sqlite else _for_postgres(rows, curves)
+
+
+def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
     fitted = fits._curves.terms > 0
     numbers = {name: getattr(fits, name) for name in (*COUNTS, *MEASURES)}
-    numbers |= {
-        name: np.where(fitted, getattr(fits, name), np.nan) for name in ("degree", "digits")
-    }
+    for name in ("degree", "digits"):
+        numbers[name] = np.where(fitted, getattr(fits, name), np.nan)
     for prefix, values in (("c", fits.coefficients), ("se", fits.stderr)):
         for k in range(fits.degree.max() + 1):
             numbers[f"{prefix}{k}"] = np.where(k <= fits.degree, values[:, k], np.nan)
-    return pl.concat(
-        [series.drop("length"), pl.DataFrame(numbers, nan_to_null=True)], how="horizontal"
-    ).with_columns(
+    rows = pl.DataFrame(numbers, nan_to_null=True).hstack(series.drop("length"))
+    return rows.with_columns(
         pl.col("degree", "digits").cast(pl.Int64),
-        job_id=pl.lit(job_id),
-        task_id=pl.lit(task_id, pl.Int64),
         status=pl.Series([status.name for status in Status])[fits._status],
         message=pl.Series([MESSAGES[status] for status in Status])[fits._status],
         solver=pl.Series([*METHODS, None])[np.where(fitted, fits._method, len(METHODS))],
-        curve=pl.Series(fits._curves.pack(fits.condition), dtype=pl.Binary),
     )
 
 
-def inserter(rows: pl.DataFrame, is_sqlite: bool) -> Callable[[sa.Connection], None]:
-    """Do all that can be done before the transaction, and return the rest."""
-    rows = rows.select(column.name for column in rows if column.null_count() < len(rows))
-    return _sqlite_inserter(rows) if is_sqlite else _postgres_inserter(rows)
+def _into(names: list[str]) -> str:
+    return "fits (" + ", ".join(f'"{name}"' for name in names) + ")"
 
 
-def _quoted(names: list[str]) -> str:
-    return ", ".join(f'"{name}"' for name in names)
-
-
-def _postgres_inserter(rows: pl.DataFrame) -> Callable[[sa.Connection], None]:
-    if "curve" in rows.columns:
-        rows = rows.with_columns(curve="\\x" + pl.col("curve").bin.encode("hex"))
+def _for_postgres(rows: pl.DataFrame, curves: list[bytearray | None]) -> Insert:
+    spelled = pl.Series("curve", [curve and "\\x" + curve.hex() for curve in curves], pl.String)
     text = io.BytesIO()
-    rows.write_csv(text, include_header=False)  # shortest round-trip floats; "" is not NULL
+    rows.hstack([spelled]).write_csv(
+        text, include_header=False
+    )  # floats round-trip; "" is not NULL
 
     def insert(connection: sa.Connection) -> None:
-        statement = f"COPY fits ({_quoted(rows.columns)}) FROM STDIN (FORMAT csv)"
+        statement = f"COPY {_into([*rows.columns, 'curve'])} FROM STDIN (FORMAT csv)"
         cursor: Any = connection.connection.cursor()
         with cursor, cursor.copy(statement) as copy:
             copy.write(text.getbuffer())
@@ -65,26 +67,44 @@ def _postgres_inserter(rows: pl.DataFrame) -> Callable[[sa.Connection], None]:
     return insert
 
 
-def _sqlite_inserter(rows: pl.DataFrame) -> Callable[[sa.Connection], None]:
-    """The cost is in binding values. So bind many rows a statement, and once what they share."""
-    shared = [c.name for c in rows if c.name != "position" and c.eq_missing(c[:1]).all()]
-    varying = [name for name in rows.columns if name not in shared]
-    cells = np.empty((len(rows), len(varying)), object)
-    for index, name in enumerate(varying):
-        cells[:, index] = rows[name].to_list()
-    first = [rows[name][0] for name in shared]
+def _for_sqlite(rows: pl.DataFrame, curves: list[bytearray | None]) -> Insert:
+    """The cost is in binding values. So bind many rows a statement, and once what they all share.
 
-    def statement(count: int) -> str:
-        values = ", ".join([f"({', '.join('?' * len(varying))})"] * count)
-        columns = _quoted(shared + varying)
-        return f"INSERT INTO fits ({columns}) SELECT {'?, ' * len(shared)}* FROM (VALUES {values})"
+    The driver is quick only with str, bytearray and numbers, so a null number goes as NaN, which
+    SQLite stores as NULL. Whole numbers go as floats, which an integer column converts back.
+    """
+    shared = {
+        it.name: it[0] for it in rows if it.name != "position" and it.eq_missing(it[:1]).all()
+    }
+    varying = rows.drop(shared)
+    numeric = varying.select(pl.selectors.numeric().cast(pl.Float64))
+    numbers = numeric.to_numpy(order="c")
+    others = {it.name: it.to_list() for it in varying.drop(numeric.columns)} | {"curve": curves}
+
+    def statement(size: int) -> str:
+        place = count(1)
+        common = [next(place) for _ in shared]
+        lines = [[*common, *(next(place) for _ in numeric.columns)] for _ in range(size)]
+        for _ in others:
+            for line in lines:
+                line.append(next(place))
+        values = ", ".join(f"({', '.join(f'?{n}' for n in line)})" for line in lines)
+        # OR FAIL spares SQLite a journal for each statement. An error rolls back all the same.
+        return f"INSERT OR FAIL INTO {_into([*shared, *numeric.columns, *others])} VALUES {values}"
+
+    def parameters(first: int, size: int) -> list[Any]:
+        values = [*shared.values(), *numbers[first : first + size].ravel().tolist()]
+        for column in others.values():
+            values += column[first : first + size]
+        return values
+
+    whole = len(rows) - len(rows) % _ROWS_A_STATEMENT
+    starts = {_ROWS_A_STATEMENT: range(0, whole, _ROWS_A_STATEMENT), 1: range(whole, len(rows))}
 
     def insert(connection: sa.Connection) -> None:
-        cursor = connection.connection.cursor()
-        whole = len(rows) - len(rows) % _ROWS_A_STATEMENT
-        if whole:
-            blocks = cells[:whole].reshape(-1, _ROWS_A_STATEMENT * len(varying))
-            cursor.executemany(statement(_ROWS_A_STATEMENT), (first + b.tolist() for b in blocks))
-        cursor.executemany(statement(1), [first + row for row in cells[whole:].tolist()])
+        cursor: Any = connection.connection.cursor()
+        for size, firsts in starts.items():
+            if firsts:
+                cursor.executemany(statement(size), (parameters(first, size) for first in firsts))
 
     return insert

@@ -54,6 +54,16 @@ def _horner(high: Pointer, low: Pointer, count: int, t: DD) -> tuple[DD, Lanes]:
 
 
 @inline
+def _load(source: Pointer, available: int) -> Lanes:
+    if available >= LANES:
+        return load(source)
+    value = fill(0.0)
+    for index in range(available):
+        value = with_lane(value, source[index], index)
+    return value
+
+
+@inline
 def _store(target: Pointer, first: int, end: int, value: Lanes) -> None:
     for index in range(min(LANES, end - first)):
         target[first + index] = lane(value, index)
@@ -75,17 +85,13 @@ def kernel(
     wants_errors: bool,
 ) -> None:
     """For the points of each chosen series, write curve(x) − y and the curve's standard error."""
-    numbering = fill(0.0)
-    for index in range(LANES):
-        numbering = with_lane(numbering, index, index)
     for index in range(chosen_count):
         series = chosen[index]
         curve, p = at(curves, series * curve_width), terms[series]
         c = at(curve, CURVE_HEADER)
         start, end = offsets[series], offsets[series + 1]
         for first in range(start, end, LANES):
-            present = numbering < end - first
-            here = load(at(x, first - start if shared_x else first), present)
+            here = _load(at(x, first - start if shared_x else first), end - first)
             t = scaled(two_sum(here, fill(-curve[CENTRE])), fill(curve[X_SCALE]))
             g = exact(1.0) if isnan(curve[ANCHOR]) else two_sum(here, fill(-curve[ANCHOR]))
 
@@ -97,7 +103,7 @@ def kernel(
             scale += 0.0 if isnan(curve[SPREAD]) else curve[SPREAD]
             lost = (size * magnitude(g.hi) > HOPELESS_CANCELLATION * scale) & (scale > 0.0)
             if has_y:
-                value = add(value, minus(exact(load(at(y, first), present))))
+                value = add(value, minus(exact(_load(at(y, first), end - first))))
             _store(excess, first, end, where(lost, nan, value.hi))
 
             if wants_errors:

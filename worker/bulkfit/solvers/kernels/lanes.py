@@ -89,10 +89,12 @@ def _llvm(name: str) -> Emit:
     return emit
 
 
-def _load(builder: ir.IRBuilder, address: ir.Value, present: ir.Value) -> ir.Value:
-    vector = builder.bitcast(address, VECTOR.as_pointer())
-    masked_load = _llvm("llvm.masked.load.v8f64.p0")
-    return masked_load(builder, vector, ir.IntType(32)(8), present, VECTOR(None))
+def _load(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+    return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=8)
+
+
+def _store(builder: ir.IRBuilder, address: ir.Value, value: ir.Value) -> None:
+    builder.store(value, builder.bitcast(address, VECTOR.as_pointer()), align=8)
 
 
 def _rotate(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
@@ -130,8 +132,8 @@ with_lane = primitive(lanes, (lanes, types.float64, types.int64), ir.IRBuilder.i
 rotate = primitive(lanes, (lanes,), _rotate)
 # at(pointer, i) is the address of pointer[i].
 at = primitive(doubles, (doubles, types.int64), lambda builder, p, i: builder.gep(p, [i]))
-# load(address, present) touches no memory in the lanes that are not present, and gives them 0.
-load = primitive(lanes, (doubles, mask), _load)
+load = primitive(lanes, (doubles,), _load)
+store = primitive(types.void, (doubles, lanes), _store)
 # exponent(a) is the least e with a < 2ᵉ, for a > 0; two_to(e) is 2ᵉ, for |e| ≤ 1022.
 exponent = primitive(lanes, (lanes,), _exponent)
 two_to = primitive(lanes, (lanes,), _two_to)

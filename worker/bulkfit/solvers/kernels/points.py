@@ -6,7 +6,7 @@ to a row, which cuts it into eight strands. From there on the two look alike.
 
 from __future__ import annotations
 
-from math import inf, isnan
+from math import inf, isnan, nan
 from typing import NamedTuple
 
 from numba import types
@@ -24,12 +24,12 @@ from bulkfit.solvers.kernels.double_double import (
 )
 from bulkfit.solvers.kernels.lanes import (
     Lanes,
-    Mask,
     Pointer,
     at,
     evict,
     exponent,
     fill,
+    fma,
     highest,
     inline,
     least,
@@ -39,6 +39,7 @@ from bulkfit.solvers.kernels.lanes import (
     negate,
     routine,
     scratch,
+    store,
     total,
     two_to,
     where,
@@ -49,8 +50,13 @@ from bulkfit.solvers.layout import LANES, LONGEST_IN_ONE_LANE, SIGMA, UNWEIGHTED
 TILE = 16  # rows
 ROWS_BETWEEN_EVICTIONS = 1 << 17
 
+# Where the buffer's columns start. The odd rows keep them from competing for the same cache lines.
+Y_COLUMN = (LONGEST_IN_ONE_LANE + 21) * LANES
+W_COLUMN = 2 * Y_COLUMN
+
+new_indices = scratch(types.int64, LANES)
 new_tile = scratch(dd, TILE)
-new_buffer = scratch(types.float64, 3 * LONGEST_IN_ONE_LANE * LANES)
+new_buffer = scratch(types.float64, 3 * Y_COLUMN)
 
 
 class Batch(NamedTuple):
@@ -70,10 +76,13 @@ class Batch(NamedTuple):
 
 
 class Team(NamedTuple):
+    """Rows of eight points. Those from `in_place` on lie in the buffer, padded with NaN."""
+
     x: Pointer
     y: Pointer
     w: Pointer
-    lengths: Lanes
+    buffer: Pointer
+    in_place: int
     rows: int
     stranded: bool
 
@@ -96,66 +105,87 @@ class Frame(NamedTuple):
 
 
 class Point(NamedTuple):
-    """One row of the scaled problem v ≈ g·q(t). Where no point is live, all of it is zero."""
+    """One row of the scaled problem v ≈ g·q(t). If it is not usable, t, g and v are zero."""
 
     t: DD
     g: DD
     v: DD
-    w: Lanes  # as given
-    live: Mask
+    w: Lanes  # as given, or NaN
+
+
+@routine
+def _interleave(
+    source: Pointer, starts: Pointer, lengths: Pointer, rows: int, target: Pointer
+) -> None:
+    """Copy eight stretches of a column into the lanes of `rows` rows."""
+    shortest = rows
+    for index in range(LANES):
+        shortest = min(shortest, lengths[index])
+    for row in range(shortest):
+        values = fill(0.0)
+        for index in range(LANES):
+            values = with_lane(values, source[starts[index] + row], index)
+        store(at(target, row * LANES), values)
+    for row in range(shortest, rows):
+        for index in range(LANES):
+            target[row * LANES + index] = (
+                source[starts[index] + row] if row < lengths[index] else nan
+            )
 
 
 @routine
 def assemble(batch: Batch, members: Pointer, buffer: Pointer) -> Team:
+    x_starts, starts, lengths = new_indices(), new_indices(), new_indices()
     start = batch.offsets[members[0]]
     length = batch.offsets[members[0] + 1] - start
-    lengths = fill(0.0)
-    if length > LONGEST_IN_ONE_LANE:
-        for index in range(LANES):
-            lengths = with_lane(lengths, (length + LANES - 1 - index) // LANES, index)
-        x = at(batch.x, 0 if batch.shared_x else start)
-        rows = (length + LANES - 1) // LANES
-        return Team(x, at(batch.y, start), at(batch.w, start), lengths, rows, True)
-
-    x = buffer
-    y = at(x, LONGEST_IN_ONE_LANE * LANES)
-    w = at(y, LONGEST_IN_ONE_LANE * LANES)
-    rows = 0
+    stranded = length > LONGEST_IN_ONE_LANE
+    in_place, rows = length // LANES if stranded else 0, 0
     for index in range(LANES):
-        start = batch.offsets[members[index]]
-        length = batch.offsets[members[index] + 1] - start
-        x_start = 0 if batch.shared_x else start
-        for row in range(length):
-            x[row * LANES + index] = batch.x[x_start + row]
-            y[row * LANES + index] = batch.y[start + row]
-        if batch.weighting != UNWEIGHTED:
-            for row in range(length):
-                w[row * LANES + index] = batch.w[start + row]
-        lengths = with_lane(lengths, length, index)
-        rows = max(rows, length)
-    return Team(x, y, w, lengths, rows, False)
+        own = batch.offsets[members[index]]
+        if stranded:
+            x_starts[index] = in_place * LANES + index
+            lengths[index] = x_starts[index] < length
+        else:
+            x_starts[index] = 0
+            lengths[index] = batch.offsets[members[index] + 1] - own
+        starts[index] = own + x_starts[index]
+        rows = max(rows, lengths[index])
+    _interleave(batch.x, x_starts if batch.shared_x else starts, lengths, rows, buffer)
+    _interleave(batch.y, starts, lengths, rows, at(buffer, Y_COLUMN))
+    if batch.weighting != UNWEIGHTED:
+        _interleave(batch.w, starts, lengths, rows, at(buffer, W_COLUMN))
+    x = at(batch.x, 0 if batch.shared_x else start)
+    return Team(
+        x, at(batch.y, start), at(batch.w, start), buffer, in_place, in_place + rows, stranded
+    )
 
 
 @inline
-def bound_memory(batch: Batch, row: int) -> None:
-    """Keep only the last stretch of a long series in memory, if it is mapped from a file."""
-    if (row + TILE) % ROWS_BETWEEN_EVICTIONS == 0 and batch.mapping_length:
+def bound_memory(batch: Batch, first: int) -> None:
+    """Before a tile: keep only the last stretch of a long series in memory, if a file holds it."""
+    if (first + TILE) % ROWS_BETWEEN_EVICTIONS == 0 and batch.mapping_length:
         evict(batch.madvise, batch.mapping, batch.mapping_length)
 
 
 @inline
-def _read(batch: Batch, team: Team, row: int) -> tuple[Lanes, Lanes, Lanes, Mask]:
-    present = team.lengths > row
-    x = load(at(team.x, row * LANES), present)
-    y = load(at(team.y, row * LANES), present)
-    live = present & (magnitude(x) < inf) & (magnitude(y) < inf)
-    w = fill(1.0)
+def _read(batch: Batch, team: Team, row: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """x, y, w, and a fourth value that is zero where the row is usable and NaN where it is not.
+
+    That arithmetic stands in for a combination of masks, which is slow without AVX-512.
+    """
+    if row < team.in_place:
+        x_at, y_at, w_at = at(team.x, row * LANES), at(team.y, row * LANES), at(team.w, row * LANES)
+    else:
+        x_at = at(team.buffer, (row - team.in_place) * LANES)
+        y_at, w_at = at(x_at, Y_COLUMN), at(x_at, W_COLUMN)
+    x, y, w = load(x_at), load(y_at), fill(1.0)
+    gap = fma(x, 0.0, y * 0.0)
     if batch.weighting != UNWEIGHTED:
-        w = load(at(team.w, row * LANES), present)
-        live = live & (magnitude(w) < inf)
+        w = load(w_at)
+        gap = fma(w, 0.0, gap)
         if batch.weighting == WEIGHT:
-            live = live & (magnitude(w) > 0.0)
-    return x, y, w, live
+            gap = where(magnitude(w) > 0.0, gap, nan)
+    return x, y, w, gap
 
 
 @inline
@@ -168,14 +198,16 @@ def survey(batch: Batch, team: Team) -> Frame:
     n = fill(0.0)
     x_min = y_min = w_min = fill(inf)
     x_max = y_max = w_max = fill(-inf)
-    for row in range(team.rows):
-        bound_memory(batch, row)
-        x, y, w, live = _read(batch, team, row)
-        n += where(live, 1.0, 0.0)
-        x_min, x_max = least(where(live, x, inf), x_min), most(where(live, x, -inf), x_max)
-        y_min, y_max = least(where(live, y, inf), y_min), most(where(live, y, -inf), y_max)
-        if batch.weighting != UNWEIGHTED:
-            w_min, w_max = least(where(live, w, inf), w_min), most(where(live, w, -inf), w_max)
+    for first in range(0, team.rows, TILE):
+        bound_memory(batch, first)
+        for row in range(first, min(first + TILE, team.rows)):
+            x, y, w, gap = _read(batch, team, row)
+            # `least` and `most` pass over a NaN in their first argument.
+            n += most(gap + 1.0, 0.0)
+            x_min, x_max = least(x + gap, x_min), most(x + gap, x_max)
+            y_min, y_max = least(y + gap, y_min), most(y + gap, y_max)
+            if batch.weighting != UNWEIGHTED:
+                w_min, w_max = least(w + gap, w_min), most(w + gap, w_max)
     if team.stranded:
         n = total(n)
         x_min, x_max = negate(highest(negate(x_min))), highest(x_max)
@@ -215,29 +247,30 @@ def survey(batch: Batch, team: Team) -> Frame:
 
 
 @inline
-def _offset(live: Mask, value: Lanes, origin: Lanes, power: Lanes) -> DD:
-    return scaled(two_sum(where(live, value, origin), negate(origin)), two_to(negate(power)))
+def _offset(value: Lanes, gap: Lanes, origin: Lanes, power: Lanes) -> DD:
+    usable = where(gap <= 0.0, value, origin)
+    return scaled(two_sum(usable, negate(origin)), two_to(negate(power)))
 
 
 @inline
 def point(batch: Batch, team: Team, frame: Frame, row: int) -> Point:
-    x, y, w, live = _read(batch, team, row)
+    x, y, w, gap = _read(batch, team, row)
     if isnan(batch.anchor_x):
-        g = exact(where(live, 1.0, 0.0))
+        g = exact(most(gap + 1.0, 0.0))
     else:
-        g = _offset(live, x, fill(batch.anchor_x), frame.g_exponent)
-    t = _offset(live, x, frame.centre, frame.x_exponent)
-    return Point(t, g, _offset(live, y, frame.y_offset, frame.y_exponent), w, live)
+        g = _offset(x, gap, fill(batch.anchor_x), frame.g_exponent)
+    t = _offset(x, gap, frame.centre, frame.x_exponent)
+    return Point(t, g, _offset(y, gap, frame.y_offset, frame.y_exponent), w + gap)
 
 
 @inline
 def root_weight(batch: Batch, frame: Frame, it: Point) -> DD:
-    """The scaled √w, at most about 2."""
+    """The scaled √w: at most about 2, and zero for a row that is not usable."""
     if batch.weighting == SIGMA:
         sigma = least(it.w * two_to(frame.w_exponent), 2.0**1000)
-        return choose(it.live, reciprocal(exact(sigma)), exact(0.0))
+        return choose(it.w > 0.0, reciprocal(exact(sigma)), exact(0.0))
     scale = two_to(negate(frame.w_exponent))
-    return root(exact(where(it.live, it.w * scale * scale, 0.0)))
+    return root(exact(most(it.w * scale * scale, 0.0)))
 
 
 @routine

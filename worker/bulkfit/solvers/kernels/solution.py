@@ -125,7 +125,7 @@ def measure(batch: Batch, team: Team, frame: Frame, p: int, c: Pointer) -> Resid
             it = point(batch, team, frame, first + row)
             t[row], g[row], v[row], q[row] = it.t, it.g, it.v, c[p - 1]
             if batch.weighting == UNWEIGHTED:
-                weight[row] = exact(where(it.live, 1.0, 0.0))
+                weight[row] = exact(most(it.w, 0.0))
             else:
                 weight[row] = root_weight(batch, frame, it)
         for k in range(p - 2, -1, -1):
