@@ -1,4 +1,4 @@
-"""Run benchmarks by name, and print their tables as Markdown. docs/benchmark.md gives the method."""
+"""Run benchmarks by name, and print Markdown tables. docs/benchmark.md gives the method."""
 
 import os
 import sys

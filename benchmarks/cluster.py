@@ -29,7 +29,7 @@ def run(folder: Path) -> None:
     with Postgres() as postgres, Redis() as broker:
 
         def work(count: int) -> tuple[float, float, float]:
-            """Seconds from accepted to done, and the CPU seconds of the workers and the database."""
+            """Seconds from accepted to done, and CPU seconds of the workers and the database."""
             site = Site(files.parent, database_url=postgres.new_database(), broker_url=broker.url)
             with closing(site):
                 workers = []
@@ -42,9 +42,8 @@ def run(folder: Path) -> None:
                 time.sleep(2)
 
                 def spent() -> tuple[float, float]:
-                    return sum(cpu_seconds(it.pid) for it in workers), cpu_seconds(
-                        postgres.process.pid
-                    )
+                    own = sum(cpu_seconds(it.pid) for it in workers)
+                    return own, cpu_seconds(postgres.process.pid)
 
                 job = site.client.submit(files, by="key", degree=workloads.DEGREE)
                 started, before = time.perf_counter(), spent()

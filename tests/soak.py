@@ -44,9 +44,8 @@ class Saboteur:
     def kill_pool_child(self):
         worker = psutil.Process(self._rng.choice(self._workers).pid)
         with suppress(psutil.NoSuchProcess):
-            until(lambda: [child for celery in worker.children() for child in celery.children()])[
-                0
-            ].kill()
+            pool = until(lambda: [it for celery in worker.children() for it in celery.children()])
+            pool[0].kill()
 
     def kill_worker(self):
         self._replace_worker(signal.SIGKILL)

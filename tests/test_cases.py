@@ -1,4 +1,4 @@
-"""Whole files against exact answers: traps that other tools fall into, and public reference data."""
+"""Whole files against exact answers: traps for other tools, and public reference data."""
 
 import json
 

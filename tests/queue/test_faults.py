@@ -1,4 +1,4 @@
-"""Once submit returns, a job ends with one fit a series or a recorded failure, whatever is killed."""
+"""An accepted job ends with one fit a series or a recorded failure, whatever is killed."""
 
 import os
 import shutil
@@ -134,7 +134,7 @@ def test_postgres_is_restarted(tmp_path):
 def test_messages_are_delivered_twice(cluster, broker):
     job = submit(cluster.sabotage())
     redis = broker.client()
-    (queue,) = [key for key in redis.keys() if redis.type(key) == b"list"]
+    (queue,) = redis.scan_iter(_type="list")
     redis.lpush(queue, *redis.lrange(queue, 0, -1) * 20)
     cluster.start("worker", "--concurrency", 2)
     assert_as_in_a_calm_run(cluster, job)
@@ -146,7 +146,7 @@ def test_hints_do_not_pile_up(cluster, broker):
     for _ in range(3):
         hints.replenish(5)
     redis = broker.client()
-    assert [redis.llen(key) for key in redis.keys() if redis.type(key) == b"list"] == [5]
+    assert [redis.llen(key) for key in redis.scan_iter(_type="list")] == [5]
 
 
 def test_four_processes_migrate_an_empty_database_at_once(any_site):

@@ -1,4 +1,4 @@
-"""Where bulkfit keeps things. Strongest first: argument or flag, environment, TOML file, default."""
+"""Where bulkfit keeps things. Strongest first: flag, environment, TOML file, default."""
 
 from __future__ import annotations
 

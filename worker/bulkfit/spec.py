@@ -111,7 +111,7 @@ class Reading:
     footer_lines: int | None = None
 
     def __post_init__(self) -> None:
-        _settle(self, y=_texts(self.y), by=_texts(self.by), missing=_texts(self.missing))
+        _settle(self, y=texts(self.y), by=texts(self.by), missing=texts(self.missing))
         for name in ("x", "weight", "sigma", "sheet", "time_origin"):
             if getattr(self, name) is not None:
                 _settle(self, **{name: str(getattr(self, name))})
@@ -196,9 +196,11 @@ def _one_of(option: str, value: object, choices: Collection[str], optional: bool
         raise UsageError(f"--{option} must be one of {' '.join(choices)}, not {value!r}")
 
 
-def _texts(values: object) -> tuple[str, ...]:
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    return tuple(map(str, values if several else [values]))  # type: ignore[arg-type]
+def texts(values: object) -> tuple[str, ...]:
+    """An option that repeats may be given as one value or as several."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return tuple(map(str, values))
+    return (str(values),)
 
 
 def _point(value: Any) -> tuple[float, float]:

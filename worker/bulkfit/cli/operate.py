@@ -31,7 +31,7 @@ def follow(job: Job) -> JobStatus:
 
 
 def conclude(status: JobStatus) -> int:
-    """Say what went wrong, and what was guessed that a person should check. Return the exit status."""
+    """Say what went wrong, and which guesses a person should check. Return the exit status."""
     for line in tables.doubts(status):
         say(f"note: {line}")
     for line in tables.failures(status):

@@ -34,7 +34,8 @@ def utf8(argument: str) -> str:
 
 def option(name: str, value: str | tuple[str, ...], text: str, **more: Any) -> Callable[[F], F]:
     metavar = value if isinstance(value, str) else "|".join(value)
-    return click.option(name, metavar=metavar, help=text, **{"type": utf8} | more)
+    more.setdefault("type", utf8)
+    return click.option(name, metavar=metavar, help=text, **more)
 
 
 def _setting(name: str, value: str, text: str) -> Callable[[F], F]:

@@ -38,7 +38,8 @@ class Output:
         files.check_target(path)
         if not (format_ := format_ or _EXTENSIONS.get(path.suffix.lower())):
             raise UsageError(
-                f"cannot tell the format of {path}: give --format, or end it in {' '.join(_EXTENSIONS)}"
+                f"cannot tell the format of {path}: give --format, or end it in "
+                + " ".join(_EXTENSIONS)
             )
         return cls(format_, path)
 

@@ -1,1 +1,1 @@
-"""The Python API for producers and readers. Heavy libraries load only in the calls that use them."""
+"""The Python API for producers and readers. Heavy libraries load only where they are used."""

@@ -95,12 +95,10 @@ class Client:
         """
         from bulkfit.client.submission import accepted
 
-        hints.check_url(self._services.settings)
-        with accepted(self._services, data, Spec.of(options), name, key, local=False) as (
-            job_id,
-            tasks,
-        ):
-            self._services.wake_workers(tasks)
+        services = self._services
+        hints.check_url(services.settings)
+        with accepted(services, data, Spec.of(options), name, key, local=False) as (job_id, tasks):
+            services.wake_workers(tasks)
         return self.job(job_id)
 
     def fit(

@@ -64,7 +64,7 @@ class Fit:
         return cls(**values, t=t, p=p, _curves=stored.curves(row))
 
     def __call__(self, x: ArrayLike) -> NDArray[np.float64]:
-        """The curve at x, evaluated in double-double. For dates, x is time units since the origin."""
+        """The curve at x, in double-double. For dates, x is in time units since the origin."""
         self._require_curve()
         points = np.asarray(x, np.float64)
         values, _ = self._curves.at(points.ravel(), np.array([0, points.size]))

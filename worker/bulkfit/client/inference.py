@@ -1,4 +1,4 @@
-"""Intervals and tests: by Student's t, or by the normal for --sigma and, as RLM has it, --robust."""
+"""Intervals and tests: by Student's t, or by the normal for --sigma and (as in RLM) --robust."""
 
 from __future__ import annotations
 

@@ -63,7 +63,8 @@ def _expand(item: Any, spare: Path) -> Iterator[File]:
                 )
     except OSError as error:
         raise UsageError(
-            f"cannot read {error.filename or item} ({error.strerror}): check the path and its permissions"
+            f"cannot read {error.filename or item} ({error.strerror}): "
+            "check the path and its permissions"
         ) from None
 
 

@@ -24,18 +24,8 @@ from bulkfit.store.query import Query
 
 log = logging.getLogger(__name__)
 
-_FIELDS = (
-    "source",
-    "series",
-    "time",
-    "x",
-    "y",
-    "ci_low",
-    "ci_high",
-    "pi_low",
-    "pi_high",
-    "extrapolated",
-)
+_INTERVALS = ("ci_low", "ci_high", "pi_low", "pi_high")
+_FIELDS = ("source", "series", "time", "x", "y", *_INTERVALS, "extrapolated")
 _BATCH = 200_000  # predictions
 
 
@@ -159,7 +149,7 @@ class Predictor:
 
     def table(self, which: np.ndarray, at: np.ndarray | Instants) -> pl.DataFrame:
         def per_point(name: str) -> np.ndarray:
-            return self.rows[name].to_numpy()[which]
+            return self.rows[name].to_numpy().take(which)
 
         columns: dict[str, Any] = {}
         if isinstance(at, Instants):

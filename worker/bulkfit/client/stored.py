@@ -11,7 +11,7 @@ from bulkfit.client.services import Services
 from bulkfit.errors import NotFoundError
 from bulkfit.ingest.shape import distinct
 from bulkfit.solvers.curves import Curves
-from bulkfit.spec import Spec
+from bulkfit.spec import Spec, texts
 from bulkfit.store import results
 from bulkfit.store.query import Query
 from bulkfit.store.schema import MEASURES
@@ -38,7 +38,7 @@ class Stored:
         source: str | None = None,
     ) -> Query:
         """Asking for a series that does not exist is an error, not an empty answer."""
-        query = Query(_many(series), _many(status), _many(where), _many(sort), limit, source)
+        query = Query(texts(series), texts(status), texts(where), texts(sort), limit, source)
         for name in query.series:
             if not self.count(Query([name])):
                 some = ", ".join(map(repr, self.rows(Query(limit=3))["series"])) or "none yet"
@@ -96,12 +96,3 @@ class Stored:
     def curves(self, rows: pl.DataFrame) -> Curves:
         terms = rows["degree"].fill_null(0).to_numpy() + 1 - self.spec.model.lowest_degree
         return Curves.unpack(rows["curve"].to_list(), terms)
-
-
-def _many(values: object) -> list[str]:
-    return list(
-        map(
-            str,
-            values if isinstance(values, Sequence) and not isinstance(values, str) else [values],
-        )
-    )

@@ -111,8 +111,8 @@ class _Body:
         cut_short = unended and len(widths) > 2 and widths[-1] < min(widths[:-1])
         if cut_short and shape.extent(tail[-1].cells) and widths[-1] < len(self.shape.columns):
             raise InputError(
-                "its last line stops short, as if the file were truncated: fetch it again, or leave "
-                "that line out with --footer-lines 1"
+                "its last line stops short, as if the file were truncated: fetch it again, or "
+                "leave that line out with --footer-lines 1"
             )
         return last
 
@@ -168,7 +168,7 @@ def _single_spaced(block: bytes) -> bytes:
     codes = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
     blank = codes == ord(" ")
     blank[1:] &= blank[:-1] | (codes[:-1] == ord("\n"))
-    return codes[~blank].tobytes()
+    return bytes(codes[~blank].data)
 
 
 def _without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:

@@ -23,7 +23,7 @@ _SERIES = "series"
 class _Stretch(NamedTuple):
     run: Mapping[str, int]  # where each column starts in the spill file
     first: int
-    count: int
+    rows: int
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _stable_order(series: np.ndarray) -> np.ndarray | None:
 
 
 def _read(spill: IO[bytes], stretches: list[_Stretch], column: str) -> np.ndarray:
-    values = np.empty(sum(it.count for it in stretches), np.int32 if column == _SERIES else float)
+    values = np.empty(sum(it.rows for it in stretches), np.int32 if column == _SERIES else float)
     done = 0
     for run, first, count in stretches:
         spill.seek(run[column] + first * values.itemsize)

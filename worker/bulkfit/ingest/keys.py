@@ -111,11 +111,13 @@ class _Fingerprints:
         return numbers, new
 
     def _home(self, high: np.ndarray) -> np.ndarray:
-        return (high >> np.uint64(65 - len(self._slots).bit_length())).view(np.int64)
+        slots: np.ndarray = high >> np.uint64(65 - len(self._slots).bit_length())
+        return slots.view(np.int64)
 
     def _find(self, high: np.ndarray, low: np.ndarray) -> np.ndarray:
         slots = self._home(high)
-        result = numbers = self._slots.take(slots)
+        result: np.ndarray = self._slots.take(slots)
+        numbers = result
         rows = None
         while True:
             prints = self._prints.take(numbers, axis=0)

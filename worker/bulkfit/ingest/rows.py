@@ -26,8 +26,8 @@ def to_block(
             continue
         if count > named:
             raise InputError(
-                f"{place} {line} has {count} fields, but the header has {named} names: quote a cell "
-                "that holds the delimiter, or correct --delimiter or --header-line"
+                f"{place} {line} has {count} fields, but the header has {named} names: quote a "
+                "cell that holds the delimiter, or correct --delimiter or --header-line"
             )
         if len(cells) < named:
             if aligned:

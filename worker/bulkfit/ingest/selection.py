@@ -42,7 +42,7 @@ class Finder:
         self.labels = distinct(self._names)
 
     def matches(self, name: str) -> list[int]:
-        """A name as written, else despite case and form, else in another header row, else a place."""
+        """By name as written, else despite case and form, else in another header row, or place."""
         columns, wanted = self._table.columns, folded(name)
         places = range(len(columns))
         return (
@@ -159,6 +159,7 @@ def _header_points(table: Table, free: list[int], find: Finder) -> tuple[list[in
     found = {kind for kind in kinds.values() if kind.is_value}
     if len(found) != 1:
         raise UsageError(
-            f"--layout rows takes x from headers that are all numbers or all dates; {find.listing()}"
+            "--layout rows takes x from headers that are all numbers or all dates; "
+            + find.listing()
         )
     return [index for index in free if kinds[index].is_value], Kind.DATE in found

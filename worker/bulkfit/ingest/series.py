@@ -61,7 +61,7 @@ def read(file: File, reading: Reading, scratch: Path, guesses: Guesses) -> Itera
 
     A part's pieces can be read until the next part is asked for.
     """
-    with SpooledTemporaryFile(_SPILL_IN_MEMORY, dir=scratch) as spill:
+    with SpooledTemporaryFile(_SPILL_IN_MEMORY, dir=str(scratch)) as spill:
         with naming(file):
             table = open_table(file, reading)
             try:

@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.cells import Kind, folded, kind_of
@@ -240,10 +240,7 @@ def _guess_header(
     plain = [row for row in rows if not _is_hashed(row, reading) and not is_title(row)]
     if reading.layout == "rows":
         return next((row for row in plain if is_full(row)), None)
-    if reading.data_line:
-        first = reading.data_line
-    else:
-        first = next((row for row in plain if is_full(row)), sample[0]).line
+    first = reading.data_line or next(filter(is_full, plain), sample[0]).line
     above = [row for row in plain if row.line < first]
     texts = [
         row
@@ -298,7 +295,7 @@ def _name_columns(
     for index, (name, kind) in enumerate(zip(names, _padded(kinds, count), strict=True)):
         parts = [level[index] for level in levels if level[index]]
         joined = " ".join(parts)
-        aliases = [joined, *parts, *map(" ".join, zip(parts, parts[1:], strict=False))]
+        aliases = [joined, *parts, *map(" ".join, pairwise(parts))]
         if index == 0:
             aliases.append(header.cells[0])
         if not name or repeats[name] > 1:

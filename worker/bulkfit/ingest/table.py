@@ -45,7 +45,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """`blocks(used, numbers, point)` reads the file from the top, a bounded number of rows at a time.
+    """`blocks(used, numbers, point)` reads the file from the top, a bounded stretch at a time.
 
     A block has the `used` columns, each named by its index, and PLACE, the number of the line or
     row. Cells are text or as the file types them. The `numbers` among them may come as floats, if
@@ -69,7 +69,8 @@ class Table:
 def check_width(count: int) -> None:
     if count > limits.COLUMNS:
         raise InputError(
-            f"it has more than the limit of {limits.COLUMNS:,} columns: split it, or use the long layout"
+            f"it has more than the limit of {limits.COLUMNS:,} columns: "
+            "split it, or use the long layout"
         )
 
 

@@ -83,7 +83,8 @@ class Broker:
             yield connection.default_channel
         except (kombu.exceptions.KombuError, redis.RedisError, OSError) as error:
             denied = isinstance(error.__cause__ or error, redis.AuthenticationError)
-            text = f"cannot use the broker {url} ({error}): check that it is up, and BULKFIT_BROKER_URL"
+            advice = "check that it is up, and that BULKFIT_BROKER_URL is right"
+            text = f"cannot use the broker {url} ({error}): {advice}"
             raise (PasswordError if denied else BrokerError)(self.settings.redact(text)) from None
         finally:
             with suppress(Exception):

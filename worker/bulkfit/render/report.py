@@ -1,4 +1,4 @@
-"""One HTML page about a job. It needs no other file, runs no script, and does not grow with the job."""
+"""One HTML page about a job. It needs no other file, runs no script, and stays small."""
 
 from __future__ import annotations
 
@@ -31,7 +31,8 @@ h2 { font-size: 1.1rem; margin: 1.8rem 0 .5rem }
 table { border-collapse: collapse; width: 100% }
 th, td { text-align: left; vertical-align: top; padding: .15rem .8rem .15rem 0 }
 th { color: #616e7c; font-weight: 500; white-space: nowrap; width: 1% }
-.grid { display: grid; gap: 1rem 2rem; grid-template-columns: repeat(auto-fill, minmax(20rem, 1fr)) }
+.grid { display: grid; gap: 1rem 2rem;
+        grid-template-columns: repeat(auto-fill, minmax(20rem, 1fr)) }
 .count { text-align: right; white-space: nowrap; width: 1%; font-variant-numeric: tabular-nums }
 .bar { background: #33658a; height: .8rem; margin-top: .35rem }
 figure { margin: 0 } figcaption span { color: #616e7c; display: block } img { width: 100% }
@@ -104,8 +105,8 @@ def _table(rows: Iterable[Sequence[object]]) -> str:
 def _bars(heading: str, counts: Mapping[str, int] | Mapping[int, int]) -> str:
     most = max(counts.values(), default=0) or 1
     lines = (
-        f'<tr><th>{_text(label)}</th><td class="count">{count:,}</td>'
-        f'<td><div class="bar" style="width:{max(count / most, 0.005 * bool(count)):.1%}"></div></td></tr>'
+        f'<tr><th>{_text(label)}</th><td class="count">{count:,}</td><td><div class="bar" '
+        f'style="width:{max(count / most, 0.005 * bool(count)):.1%}"></div></td></tr>'
         for label, count in counts.items()
     )
     return f"<section><h2>{heading}</h2><table>{''.join(lines)}</table></section>"
@@ -116,5 +117,6 @@ def _figure(panel: Panel, with_source: bool) -> str:
     image = base64.b64encode(plots.thumbnail(panel)).decode()
     return (
         f"<figure><figcaption><b>{name}</b><span>{_text(panel.summary)}</span></figcaption>"
-        f'<img alt="The points, fit and residuals of {name}" src="data:image/png;base64,{image}"></figure>'
+        f'<img alt="The points, fit and residuals of {name}" '
+        f'src="data:image/png;base64,{image}"></figure>'
     )

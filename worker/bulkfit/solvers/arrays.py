@@ -99,7 +99,8 @@ def _floats(name: str, values: ArrayLike) -> Floats:
 
 def _offsets(offsets: ArrayLike | None, y: Floats) -> Indices:
     if offsets is None:
-        return np.arange(len(y) + 1 if y.ndim == 2 else 2) * y.shape[-1]
+        rows, length = np.atleast_2d(y).shape
+        return np.arange(rows + 1) * int(length)
     if y.ndim == 2:
         raise UsageError("a 2-D y already has one series a row: leave out offsets")
     given = np.asarray(offsets)

@@ -20,8 +20,8 @@ MESSAGES = {
     Status.ok: None,
     Status.too_few_points: "fewer usable rows than coefficients: lower the degree or add points",
     Status.rank_deficient: "too few distinct x for this degree: lower it or add points at other x",
-    Status.invalid_weight: "a weight is negative or a sigma is not positive: mend or empty that cell",
-    Status.ill_conditioned: "too ill-conditioned for this solver: use solver auto or a lower degree",
+    Status.invalid_weight: "a weight is negative or a sigma not positive: mend or empty that cell",
+    Status.ill_conditioned: "too ill-conditioned for this solver: use auto, or a lower degree",
     Status.out_of_range: "a coefficient lies beyond float64: rescale x or y, or lower the degree",
     Status.not_converged: (
         f"the robust weights still moved after {robust.MAX_ROUNDS} rounds, and this is the last "

@@ -1,5 +1,11 @@
 """The memory layout on which Python and the compiled kernels agree."""
 
+from typing import TypeVar
+
+import numpy as np
+
+Count = TypeVar("Count", int, np.ndarray)
+
 LANES = 8
 MAX_TERMS = 31
 
@@ -42,5 +48,6 @@ SCATTER_ROWS = 6
 SCALE, MOVEMENT, BEYOND, PSI_SQUARED, SLOPE, SLOPE_SQUARED = range(SCATTER_ROWS)
 
 
-def curve_length(terms: int) -> int:
-    return CURVE_HEADER + 2 * terms + terms * (terms + 1)
+def curve_length(terms: Count) -> Count:
+    length: Count = CURVE_HEADER + 2 * terms + terms * (terms + 1)
+    return length

@@ -16,6 +16,7 @@ def files_of(database: Database, task: Task) -> list[sa.Row[Any]]:
 
     Each has the columns of `schema.sources`, and the digest of its pack.
     """
+    which: sa.ColumnElement[bool]
     if task.parts is None:
         which = (sources.c.pack == task.file) & (sources.c.state != "read")
     else:

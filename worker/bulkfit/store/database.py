@@ -58,7 +58,7 @@ class Database:
         return self._transaction("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
 
     def write(self) -> AbstractContextManager[sa.Connection]:
-        """SQLite locks at once: a reader that later tried to write would fail instead of waiting."""
+        """SQLite locks at once: a reader that later tried to write would fail, and not wait."""
         return self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else None)
 
     @contextmanager

@@ -7,6 +7,7 @@ share a store and neither sweeps away the other's files.
 
 from __future__ import annotations
 
+import fcntl
 import os
 import secrets
 import shutil
@@ -94,8 +95,9 @@ class Datasets(ABC):
         except (BulkfitError, MemoryError):
             raise
         except Exception as error:  # fsspec passes on whatever its back ends raise
+            cause = self._settings.redact(error)
             raise StoreError(
-                f"cannot {action} the dataset store {self.location} ({self._settings.redact(error)}): "
+                f"cannot {action} the dataset store {self.location} ({cause}): "
                 "check its free space, its permissions and BULKFIT_DATA_URL"
             ) from None
 
@@ -198,12 +200,12 @@ class _Remote(Datasets):
 @contextmanager
 def scratch_directory(settings: Settings) -> Iterator[str]:
     """A directory that is locked while in use, so that `sweep` can tell one that was abandoned."""
-    import fcntl
-
-    with TemporaryDirectory(dir=settings.folder("scratch")) as place:
-        with Path(place, "lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            yield place
+    with (
+        TemporaryDirectory(dir=settings.folder("scratch")) as place,
+        Path(place, "lock").open("w") as lock,
+    ):
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield place
 
 
 def installation_id(database: Database) -> str:

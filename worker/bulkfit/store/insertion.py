@@ -54,9 +54,8 @@ def _into(names: list[str]) -> str:
 def _for_postgres(rows: pl.DataFrame, curves: list[bytearray | None]) -> Insert:
     spelled = pl.Series("curve", [curve and "\\x" + curve.hex() for curve in curves], pl.String)
     text = io.BytesIO()
-    rows.hstack([spelled]).write_csv(
-        text, include_header=False
-    )  # floats round-trip; "" is not NULL
+    # Floats are written to round-trip, and an empty text is quoted, which tells it from NULL.
+    rows.hstack([spelled]).write_csv(text, include_header=False)
 
     def insert(connection: sa.Connection) -> None:
         statement = f"COPY {_into([*rows.columns, 'curve'])} FROM STDIN (FORMAT csv)"

@@ -81,14 +81,14 @@ def _holder_of_key(database: Database, connection: sa.Connection, job: Values) -
     first = connection.execute(sa.select(jobs).where(jobs.c.key == job["key"])).first()
     if first is not None and first.digest != job["digest"]:
         raise ConflictError(
-            f"the key {job['key']!r} belongs to job {first.id}, which has other content or options: "
-            "use a new key, or delete that job"
+            f"the key {job['key']!r} belongs to job {first.id}, which has other content or "
+            "options: use a new key, or delete that job"
         )
     return None if first is None else str(first.id)
 
 
 def _present_turn(connection: sa.Connection) -> int:
-    """Tasks are taken in turn, and a new job's turns start now: jobs interleave, and none starves."""
+    """Tasks are taken in turn, and a new job's turns start now: so jobs interleave."""
     waiting = sa.select(sa.func.min(tasks.c.turn)).where(tasks.c.state == "queued", ~tasks.c.local)
     return connection.scalar(waiting) or 0
 

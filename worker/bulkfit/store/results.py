@@ -54,7 +54,7 @@ def tally(
     grouped = values.subquery().c.value
     with database.read() as connection:
         rows = connection.execute(sa.select(grouped, sa.func.count()).group_by(grouped))
-        return dict(sorted(map(tuple, rows)))
+        return {row[0]: row[1] for row in sorted(rows)}
 
 
 def chunk_of(database: Database, task_id: int) -> tuple[str, str]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from numba import cfunc, types
 
 from bulkfit.solvers.kernels.lanes import OPTIONS, doubles, primitive
 
-Doubles = Integers = Any
+Doubles: TypeAlias = Any
+Integers: TypeAlias = Any
 
 _integers = types.CPointer(types.int64)
 _C_TYPES = {

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 from llvmlite import ir
 from numba import njit, types
@@ -20,7 +20,9 @@ from bulkfit.solvers.layout import LANES
 F = TypeVar("F", bound=Callable[..., Any])
 
 # These stand for values that exist in compiled code alone, where Numba checks the types.
-Lanes = Mask = Pointer = Any
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+Pointer: TypeAlias = Any
 if TYPE_CHECKING:
     Emit = Callable[..., ir.Value]
 

@@ -88,7 +88,7 @@ class Team(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """What the first pass learns. Each scale is 2 to the minus its exponent, so scaling is exact."""
+    """What the first pass learns. A scale is 2 to the minus its exponent, so scaling is exact."""
 
     n: Lanes
     invalid: Lanes
