@@ -30,9 +30,11 @@ soak: $(VENV)/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
 bench: $(VENV)/.bench
+	$(BIN)/python -m compileall -q worker
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(or $(ARGS),arrays files queue)
 
-bench-scale: $(VENV)/.bench $(VENV)/.dev
+bench-scale: $(VENV)/.dev
+	$(BIN)/python -m compileall -q worker
 	$(BIN)/python -m benchmarks $(or $(ARGS),memory cluster)
 
 clean:

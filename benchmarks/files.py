@@ -13,7 +13,8 @@ from tests.support.site import BULKFIT
 
 OPTIONS = ["--by", "key", "--degree", str(workloads.DEGREE)]
 PEERS = {
-    "pandas, `polyfit`": "with_pandas.py",
+    "pandas `groupby`, `polyfit`": "with_pandas.py",
+    "The same, tuned with `.indices`": "with_pandas_indices.py",
     "polars-ds `lin_reg`": "with_polars_ds.py",
     "DuckDB, numpy": "with_duckdb.py",
 }
@@ -24,16 +25,13 @@ def run(folder: Path) -> None:
 
     def contend(script: str | None) -> Path:
         (home := folder / "runs" / str(next(places))).mkdir(parents=True)
-        command = [BULKFIT, "fit", csv, *OPTIONS, "--home", home]
+        database = home / "bulkfit.db"
         if script:
-            command = [
-                sys.executable,
-                Path(__file__).parent / "peers" / script,
-                csv,
-                home / "bulkfit.db",
-            ]
+            command = [sys.executable, Path(__file__).parent / "peers" / script, csv, database]
+        else:
+            command = [BULKFIT, "fit", csv, *OPTIONS, "--home", home]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        return home / "bulkfit.db"
+        return database
 
     contenders = {
         name: partial(contend, script) for name, script in ({"ours": None} | PEERS).items()

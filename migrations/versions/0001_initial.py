@@ -91,7 +91,6 @@ def upgrade() -> None:
         *optional(sa.Double, *(f"{name}{k}" for name in ("c", "se") for k in range(31))),
         sa.PrimaryKeyConstraint("job_id", "source_id", "position"),
         sa.Index("ix_fits_series", "job_id", "series"),
-        sqlite_with_rowid=False,
     )
     op.create_table(
         "presences",

@@ -34,6 +34,9 @@ from bulkfit.store.ledger import Task
 
 log = logging.getLogger(__name__)
 
+# Claiming a task waits for the database too, so it takes three threads to keep that busy.
+_ASSISTANTS = 2
+
 
 @dataclass(frozen=True)
 class _Piece:
@@ -51,7 +54,7 @@ class Pipeline:
     datasets: Datasets
 
     def run_local(self, job_id: str, after_task: Callable[[], None]) -> None:
-        """Run all the tasks of one's own job. A second thread solves while the first is storing."""
+        """Run all the tasks of one's own job. Some threads solve while another is storing."""
         failures: list[BaseException] = []
 
         def work() -> None:
@@ -66,11 +69,13 @@ class Pipeline:
 
         while self.run_next(job_id, local_job=job_id) is not None:
             after_task()
-            # A daemon, so that Ctrl-C need not wait for it: the ledger ignores it from then on.
-            assistant = threading.Thread(target=assist, name="assistant", daemon=True)
-            assistant.start()
+            # Daemons, so that Ctrl-C need not wait for them: the ledger ignores them from then on.
+            assistants = [threading.Thread(target=assist, daemon=True) for _ in range(_ASSISTANTS)]
+            for assistant in assistants:
+                assistant.start()
             work()
-            assistant.join()
+            for assistant in assistants:
+                assistant.join()
             if failures:
                 raise failures[0]
 

@@ -70,9 +70,11 @@ class _Body:
     ) -> Iterator[pl.DataFrame]:
         line = self.shape.data_line
         for block in self._texts():
-            if (frame := self._regular(block, line, numbers if point else ())) is not None:
+            if (frame := self._regular(block, numbers if point else ())) is not None:
+                places = pl.Series(PLACE, np.arange(line, line + len(frame)))
                 line += len(frame)
-                yield _without_empty_rows(frame).select(*map(str, used), PLACE)
+                chosen = pl.DataFrame([*(frame[str(index)] for index in used), places])
+                yield chosen if (filled := _filled_rows(frame)) is None else chosen.filter(filled)
                 continue
             rows = dialect.split(block.decode(), self.delimiter, line)
             size = max(1, _CAREFUL_BYTES * block.count(b"\n") // len(block))
@@ -116,7 +118,7 @@ class _Body:
             )
         return last
 
-    def _regular(self, block: bytes, line: int, plain: Collection[int]) -> pl.DataFrame | None:
+    def _regular(self, block: bytes, plain: Collection[int]) -> pl.DataFrame | None:
         """Every column of a regular block, or None."""
         mark = (self.shape.reading.comment or "#").encode()
         if mark in block and (
@@ -150,7 +152,7 @@ class _Body:
             or (aligned and frame[names[named - 1]].null_count() > frame["0"].null_count())
         ):
             return None
-        return frame.with_columns(pl.int_range(line, line + len(frame)).alias(PLACE))
+        return frame
 
 
 def _outside_quotes(block: bytes, cut: int) -> int:
@@ -171,12 +173,12 @@ def _single_spaced(block: bytes) -> bytes:
     return bytes(codes[~blank].data)
 
 
-def _without_empty_rows(frame: pl.DataFrame) -> pl.DataFrame:
-    cells = frame.drop(PLACE)
+def _filled_rows(cells: pl.DataFrame) -> pl.Series | None:
+    """Which rows hold anything. None if all surely do."""
     if any(column.dtype.is_float() and not column.has_nulls() for column in cells):
-        return frame
+        return None
     filled = [
         pl.col(name).is_not_null() if kind.is_float() else pl.col(name).str.strip_chars() != ""
         for name, kind in cells.schema.items()
     ]
-    return frame.filter(pl.any_horizontal(filled))
+    return cells.select(pl.any_horizontal(filled)).to_series()

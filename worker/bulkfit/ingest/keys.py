@@ -25,7 +25,8 @@ def cleaned(table: Table, block: pl.DataFrame, by: Sequence[int]) -> list[pl.Ser
     """The keys in a block as text: trimmed, in Unicode's NFC, and empty where they are null."""
     parts = []
     for index in by:
-        cells = _column(table, block, index).cast(pl.String).fill_null("").str.strip_chars()
+        cells = _column(table, block, index).cast(pl.String)
+        cells = (cells.fill_null("") if cells.has_nulls() else cells).str.strip_chars()
         if cells.str.len_bytes().sum() != cells.str.len_chars().sum():
             cells = cells.str.normalize("NFC")
         parts.append(cells)
@@ -64,26 +65,22 @@ class KeyNumbers:
         """The number of each row's key."""
         # Rows of one series mostly stand together, and then one look-up serves them all.
         raw = [_column(self._table, block, index) for index in self._by]
-        heads = None
-        if 2 * len(_run_starts([cells[:_GLANCE] for cells in raw])) < _GLANCE:
-            heads = _run_starts(raw)
-        runs = block if heads is None else block.select(*map(str, self._by), PLACE)[heads]
+        together = all(2 * len(cells[:_GLANCE].rle()) < _GLANCE for cells in raw)
+        heads = _run_starts(raw) if together else None
+        runs = pl.DataFrame([it if heads is None else it[heads] for it in (*raw, block[PLACE])])
 
         parts = cleaned(self._table, runs, self._by)
-        labels = label(parts)
-        numbers, new = self._fingerprints.number(
-            labels.hash(1).to_numpy(), labels.hash(2).to_numpy()
-        )
+        numbers, new = self._fingerprints.number(label(parts))
         if len(new):
             # Adding "" copies the text, which would otherwise keep its whole block in memory.
             self.found.append([part[new] + "" for part in parts])
-            check(self._table, runs[new], self._by, self.found[-1])
+            check(self._table, pl.DataFrame([it[new] for it in runs]), self._by, self.found[-1])
         return numbers if heads is None else np.repeat(numbers, np.diff(heads, append=len(block)))
 
 
 def _run_starts(columns: Sequence[pl.Series]) -> np.ndarray:
     """The rows in which any column changes, and the first."""
-    lengths = (cells.rle().struct["len"].to_numpy().astype(np.int64) for cells in columns)
+    lengths = (cells.rle().struct.unnest()["len"].to_numpy().astype(np.int64) for cells in columns)
     return reduce(np.union1d, (run.cumsum() - run for run in lengths))
 
 
@@ -98,14 +95,14 @@ class _Fingerprints:
         self._count = 0
         self._slots = np.full(16, -1, np.int32)
 
-    def number(self, high: np.ndarray, low: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def number(self, labels: pl.Series) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's number, and the rows in which the new numbers first appear."""
+        high, low = labels.hash(1).to_numpy(), labels.hash(2).to_numpy()
         numbers = self._find(high, low)
         absent = np.flatnonzero(numbers < 0)
         if not len(absent):
             return numbers, absent
-        prints = pl.DataFrame({"high": high[absent], "low": low[absent]})
-        new = absent[prints.select(pl.struct(pl.all()).arg_unique()).to_numpy()[:, 0]]
+        new = absent[labels[absent].arg_unique().to_numpy()]
         self._add(np.column_stack([high[new], low[new]]))
         numbers[absent] = self._find(high[absent], low[absent])
         return numbers, new

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,8 @@ class Database:
         self.is_sqlite = url.get_backend_name() == "sqlite"
         self._name = url.database if self.is_sqlite else url.set(query={}).render_as_string()
         self._engine = _sqlite_engine(url) if self.is_sqlite else _postgres_engine(url)
+        # SQLite's writers poll for its lock, at up to 100 ms. Threads can queue for it instead.
+        self._writers = threading.Lock() if self.is_sqlite else nullcontext()
         self.now: sa.ColumnElement[float] = sa.literal_column(
             "((julianday('now') - 2440587.5) * 86400.0)"
             if self.is_sqlite
@@ -57,9 +60,12 @@ class Database:
             return self._transaction("BEGIN")
         return self._transaction("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
 
-    def write(self) -> AbstractContextManager[sa.Connection]:
+    @contextmanager
+    def write(self) -> Iterator[sa.Connection]:
         """SQLite locks at once: a reader that later tried to write would fail, and not wait."""
-        return self._transaction("BEGIN IMMEDIATE" if self.is_sqlite else None)
+        opening = "BEGIN IMMEDIATE" if self.is_sqlite else None
+        with self._writers, self._transaction(opening) as connection:
+            yield connection
 
     @contextmanager
     def _transaction(self, opening: str | None) -> Iterator[sa.Connection]:

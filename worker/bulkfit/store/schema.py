@@ -119,7 +119,6 @@ fits = Table(
     Column("curve", LargeBinary),  # the scaled form; see solvers.layout
     *(Column(f"{name}{k}", Double) for name in ("c", "se") for k in range(MAX_DEGREE + 1)),
     Index("ix_fits_series", "job_id", "series"),
-    sqlite_with_rowid=False,
 )
 
 # Who is alive: a worker, or a process that is copying or fitting the job with this id.
