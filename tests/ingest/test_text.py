@@ -44,6 +44,8 @@ FORMS = {
     "export details": "Device,X-1,\nRate,100,\nRange,0,10\n,,\n" + CLEAN,
     "group row": ",Reading,\n" + CLEAN,
     "units row": f"{HEADER}\n,s,mV\n{BODY}",
+    "no units": f"{HEADER}\n,-,-\n{BODY}",
+    "rule": f"{HEADER}\n--,---,-----\n{BODY}",
     "two rows below": f"{HEADER}\n-,[s],-\nname,time,value\n{BODY}",
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,\n  \n"),
     "trailing separators": CLEAN.replace("\n", ",,\n"),
@@ -89,6 +91,28 @@ def test_recorded_guesses_are_options_that_read_the_same(form):
 )
 def test_default_columns(text, label):
     assert read(text) == {label: [(1, 2), (3, 5)]}
+
+
+@pytest.mark.parametrize("mark", ["\t", ", ", " ; ", " | "])
+@pytest.mark.parametrize("key", ["probe 7", "run 3 of batch 12", "7 east"])
+def test_a_number_in_a_key_does_not_make_spaces_the_delimiter(mark, key):
+    text = f"the id,t,v\n{key},1,2\n{key},3,5\n".replace(",", mark)
+    assert read(text, x="2", y="3", by="1") == {key: [(1, 2), (3, 5)]}
+
+
+def test_spaces_and_tabs_may_share_a_line():
+    assert read("a b\tx\ty\n7 8\t1\t2\n7 9\t3\t5\n", x="3", y="4") == {"y": [(1, 2), (3, 5)]}
+
+
+@pytest.mark.parametrize(
+    ("flaw", "fault"), [(b"Z\xfcrich", "is not utf-8"), (b"a\0", "holds a NUL")]
+)
+@pytest.mark.parametrize("line", [2, 4])
+def test_a_stray_byte_is_refused_with_its_line(flaw, fault, line):
+    lines = [b"id,t,v", *["Zürich,1,2".encode()] * 9]
+    lines[line - 1] = flaw + b",1,2"
+    with pytest.raises(InputError, match=f"line {line} {fault}"):
+        read(b"\n".join(lines), **NAMES)
 
 
 @pytest.mark.parametrize(

@@ -34,10 +34,10 @@ def conclude(status: JobStatus) -> int:
     """Say what went wrong, and which guesses a person should check. Return the exit status."""
     for line in tables.doubts(status):
         say(f"note: {line}")
-    for line in tables.failures(status):
-        say(f"error: {line}")
     if status.state != "succeeded":
         say(f"job {status.id} ended as {status.state}, with {status.series_done:,} fits stored")
+    for line in tables.failures(status):
+        say(f"error: {line}")
     return int(status.state != "succeeded")
 
 

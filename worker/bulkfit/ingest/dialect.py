@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 
 from bulkfit.ingest import limits
 from bulkfit.ingest.cells import Kind, kind_of
@@ -53,7 +53,23 @@ def guess(head: str) -> str:
         return "\t"  # a single column, of dates with their times
     if len(present) == 1:
         return present[0]
-    return max(present, key=lambda mark: _merit(list(islice(split(head, mark), 400))))
+    rows = {mark: list(islice(split(head, mark), 400)) for mark in present}
+    if any(_leaves_no_numbers_joined(rows[mark]) for mark in present if mark != SPACE):
+        rows.pop(SPACE, None)  # it would only cut the number off a key such as "probe 7"
+    return max(rows, key=lambda mark: _merit(rows[mark]))
+
+
+def _leaves_no_numbers_joined(rows: list[Row]) -> bool:
+    def is_joined(cell: str) -> bool:
+        values = [kind_of(word).is_value for word in cell.split()]
+        return len(values) > 1 and any(map(all, pairwise([*values, values[0]])))
+
+    def is_clean(cells: list[str]) -> bool:
+        others = [cell for cell in cells if not kind_of(cell).is_value]
+        return len(cells) - len(others) > 1 and not any(map(is_joined, others))
+
+    judged = [row.cells[:200] for row in rows if any(row.cells)][-30:]
+    return 2 * sum(map(is_clean, judged)) >= len(judged)
 
 
 def _merit(rows: list[Row]) -> tuple[float, int]:

@@ -104,7 +104,8 @@ def find(head: Sequence[Row], reading: Reading, guesses: Guesses) -> Shape:
     elif header is None:
         start = next((row for row in below if _has_values(row, values, reading)), None)
     else:
-        start = next((row for row in below if not is_text(row) and _is_cells(row, reading)), None)
+        data = (row for row in below if _is_cells(row, reading) and not _is_dashes(row))
+        start = next((row for row in data if not is_text(row)), None)
     if start is None:
         raise InputError("it has no rows of data: check that the export finished")
 
@@ -144,6 +145,11 @@ def _is_hashed(row: Row, reading: Reading) -> bool:
 def _is_cells(row: Row, reading: Reading) -> bool:
     """Is this more than one remark, such as ``[Data]``?"""
     return extent(row.cells) > 1 or _kind(row.cells[0], reading) is not Kind.TEXT
+
+
+def _is_dashes(row: Row) -> bool:
+    """A rule under the header, or the units of quantities that have none."""
+    return not "".join(row.cells).strip("- ")
 
 
 def _has_values(row: Row, values: Sequence[int], reading: Reading) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits, unpacking
@@ -51,30 +51,34 @@ def blocks(file: File, reading: Reading, guesses: Guesses) -> Iterator[bytes]:
     if encoding and encoding.startswith(("utf-16", "utf-32")):
         stream, encoding = _transcode(stream, encoding), "utf-8"
     elif len(_CONTROL.findall(first[:4096])) > len(first[:4096]) // 50:
-        raise _binary()
+        raise InputError(
+            "it is binary, and not Parquet, Arrow or a workbook: "
+            "save the table as CSV or one of those"
+        )
+
+    def line_at(index: int, block: bytes, place: int) -> int:
+        """Lines are counted only for a refusal, by reading the blocks before this one again."""
+        before = islice(blocks(file, reading, {}), index)
+        return sum(earlier.count(b"\n") for earlier in before) + block.count(b"\n", 0, place) + 1
+
     for index, block in enumerate(_whole_lines(stream)):
-        if b"\0" in block:
-            raise _binary()
+        if (place := block.find(b"\0")) >= 0:
+            raise InputError(
+                f"line {line_at(index, block, place)} holds a NUL byte, so the file is damaged or "
+                "binary: remove the byte, or save the table again as CSV"
+            )
         if not block.isascii():
             if encoding is None:
                 encoding = guesses["encoding"] = _guess_encoding(block, reading)
             try:
                 block = type(block)(block.decode(encoding).encode())
             except UnicodeDecodeError as error:
-                line = block.count(b"\n", 0, error.start) + 1
-                before = zip(range(index), blocks(file, reading, {}), strict=False)
-                line += sum(earlier.count(b"\n") for _, earlier in before)
+                line = line_at(index, block, error.start)
                 raise InputError(
                     f"line {line} is not {encoding} text: name the file's code page with "
                     "--encoding, or save it as UTF-8"
                 ) from None
         yield block
-
-
-def _binary() -> InputError:
-    return InputError(
-        "it is binary, and not Parquet, Arrow or a workbook: save the table as CSV or one of those"
-    )
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
@@ -117,11 +121,12 @@ def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _guess_encoding(block: bytes, reading: Reading) -> str:
-    sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:2000])
-    if _decoded(sample, "utf-8") is not None:
+    lines = [line for line in block.splitlines() if not line.isascii()][:2000]
+    sample = b"\n".join(lines)
+    valid = [line for line in lines if _decoded(line, "utf-8")]
+    # Other code pages seldom look like UTF-8. So the rest is a fault, to report with its line.
+    if 2 * len(valid) > len(lines) or (valid[:1] == lines[:1] and b"\xc3" in lines[0]):
         return "utf-8"
-    if any(_decoded(line, "utf-8") for line in sample.splitlines()[:1]) and b"\xc3" in sample:
-        return "utf-8"  # with a fault further down, which is then reported with its line
     readable = {page: text for page in _CODE_PAGES if (text := _decoded(sample, page))}
     asked = [name for name in (reading.x, *reading.y, *reading.by) if name and not name.isascii()]
     matching = {page: text for page, text in readable.items() if all(n in text for n in asked)}
