@@ -12,6 +12,8 @@ from benchmarks import measure, workloads
 from benchmarks.files import OPTIONS
 from tests.support.site import Site
 
+SMALL_FILES = 10_000
+
 
 def run(folder: Path) -> None:
     csv = workloads.many_csv(folder)
@@ -29,6 +31,12 @@ def run(folder: Path) -> None:
             status = site.client.job().status()
             accepted, done = map(datetime.fromisoformat, (status.created_at, status.finished_at))
             latencies.append((done - accepted).total_seconds())
+        (files := folder / "queue" / "files").mkdir()
+        for key, rows in workloads.many(SMALL_FILES).frame().group_by("key"):
+            rows.write_csv(files / f"{key[0]}.csv")
+        started = time.perf_counter()
+        site.run("submit", files, *OPTIONS, "--wait")
+        for_files = time.perf_counter() - started
 
     measure.heading("Measure", "Value")
     measure.row("Many by `bulkfit fit`, s", measure.spread(seconds["fit"]))
@@ -36,6 +44,9 @@ def run(folder: Path) -> None:
         "Many by `submit --wait`, over that", measure.ratio(seconds["submit"], seconds["fit"])
     )
     measure.row("A 100-row file, from accepted to done, s", measure.spread(latencies))
+    measure.row(
+        f"{SMALL_FILES:,} files of one series each by `submit --wait`, s", f"{for_files:.1f}"
+    )
     cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
     for kernels, option in {
         "`normal`": "solver='normal'",

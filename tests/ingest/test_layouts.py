@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from bulkfit import UsageError
+from bulkfit import InputError, UsageError
 from bulkfit.ingest import grouping, unpacking
 from tests.support.reading import read
 
@@ -74,3 +74,22 @@ def test_shuffled_rows_are_grouped_in_order_across_blocks_and_groups(monkeypatch
         want.setdefault(key, []).append((n, -n))
     found = read("k,x,y\n" + "".join(f"{key},{n},{-n}\n" for key, n in rows), by="k")
     assert list(found.items()) == list(want.items())
+
+
+def wide(cell):
+    rows = [["x", *(f"s{k}" for k in range(300))]]
+    rows += [[str(x), *(cell(x, k) for k in range(300))] for x in range(4)]
+    return "".join(";".join(row) + "\n" for row in rows)
+
+
+def test_each_of_many_columns_keeps_its_own_decimal_mark_and_gaps():
+    text = wide(lambda x, k: "NA" if (x, k) == (1, 7) else f"{k}{'.,'[k // 3 % 2]}{x}")
+    want = {f"s{k}": [(x, float(f"{k}.{x}")) for x in range(4)] for k in range(300)}
+    want["s7"][1] = (1, None)
+    assert read(text, layout="columns") == want
+
+
+def test_a_bad_cell_among_many_columns_is_found():
+    text = wide(lambda x, k: "oops" if (x, k) == (2, 211) else "0,5")
+    with pytest.raises(InputError, match="line 4, column 's211': 'oops'"):
+        read(text, layout="columns")

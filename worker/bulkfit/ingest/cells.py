@@ -84,6 +84,7 @@ class Kind(Enum):
 
 
 _NUMERIC_DATE = re.compile(r"\d+([-/.]) ?\d\d?\1 ?\d|\d{4}[-/年년] ?\d|\d\d?[-/]\d{4}$")
+_ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _RESPELL = str.maketrans(RESPELLINGS)
 
 
@@ -95,7 +96,7 @@ def kind_of(cell: str) -> Kind:
     if len(text) > 400:
         return Kind.TEXT
     text = text if text.isascii() else text.translate(_RESPELL)
-    if re.match(NUMBER["."], text) or re.match(NUMBER[","], text):
+    if _ANY_NUMBER.match(text):
         return Kind.NUMBER
     if re.match(MISSING, text):
         return Kind.MISSING

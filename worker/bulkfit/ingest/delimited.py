@@ -20,6 +20,8 @@ from bulkfit.ingest.rows import to_block
 from bulkfit.ingest.table import PLACE, File, Guesses, Table
 from bulkfit.spec import DELIMITERS, Reading
 
+_FLOAT, _TEXT = pl.Float64(), pl.String()
+
 _HEAD_BYTES = 4 << 20
 _FOOTER_BYTES = 64 << 10
 _QUOTED_LINES = 1000  # how far back a cut looks for the start of a quoted cell
@@ -73,7 +75,7 @@ class _Body:
             if (frame := self._regular(block, numbers if point else ())) is not None:
                 places = pl.Series(PLACE, np.arange(line, line + len(frame)))
                 line += len(frame)
-                chosen = pl.DataFrame([*(frame[str(index)] for index in used), places])
+                chosen = frame[list(map(str, used))].hstack([places], in_place=True)
                 yield chosen if (filled := _filled_rows(frame)) is None else chosen.filter(filled)
                 continue
             rows = dialect.split(block.decode(), self.delimiter, line)
@@ -137,7 +139,7 @@ class _Body:
         # mistakes a first key such as x^2 for compressed data.
         source = self.delimiter.join(names).encode() + b"\n" + block
         for floats in (plain, ()) if plain else ((),):
-            schema = {name: pl.Float64 if int(name) in floats else pl.String for name in names}
+            schema = {name: _FLOAT if int(name) in floats else _TEXT for name in names}
             try:
                 frame = pl.read_csv(source, separator=self.delimiter, schema=schema)
                 break
@@ -174,11 +176,13 @@ def _single_spaced(block: bytes) -> bytes:
 
 
 def _filled_rows(cells: pl.DataFrame) -> pl.Series | None:
-    """Which rows hold anything. None if all surely do."""
-    if any(column.dtype.is_float() and not column.has_nulls() for column in cells):
-        return None
-    filled = [
-        pl.col(name).is_not_null() if kind.is_float() else pl.col(name).str.strip_chars() != ""
-        for name, kind in cells.schema.items()
-    ]
-    return cells.select(pl.any_horizontal(filled)).to_series()
+    """Which rows hold anything. None if all do, which the last column, of numbers, mostly shows."""
+    empty = pl.Series([True])
+    for column in map(cells.to_series, reversed(range(cells.width))):
+        is_text = column.dtype == pl.String
+        if not is_text and not column.has_nulls():
+            return None
+        empty &= (column.str.strip_chars() == "").fill_null(True) if is_text else column.is_null()
+        if not empty.any():
+            return None
+    return ~empty

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from bulkfit.ingest.cells import MISSING, NUMBER, RESPELLINGS
-from bulkfit.ingest.table import Table
+from bulkfit.ingest.table import PLACE, Table
 
 # A cell that is a number with either mark as the decimal one, and not the same number.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -75,15 +75,21 @@ def decimal_marks(
     proven: dict[int, str] = {}
     doubts: dict[int, tuple[pl.DataFrame, str]] = {}
     for block in blocks:
-        for index in columns:
-            if index in proven or block[str(index)].dtype != pl.String:
-                continue
-            cells = respelled(block[str(index)])
-            point, comma = (cells.str.contains(NUMBER[mark]) for mark in ".,")
-            if len(proofs := (point != comma).arg_true()):
-                proven[index] = "." if point[proofs[0]] else ","
-            elif index not in doubts and len(rows := cells.str.contains(_AMBIGUOUS).arg_true()):
-                doubts[index] = block[rows[0]], cells[rows[0]][-4]
+        undecided = [i for i in columns if i not in proven and block[str(i)].dtype == pl.String]
+        if not undecided or block.is_empty():
+            continue
+        cells = respelled(pl.concat(block[str(index)] for index in undecided))
+        point, comma, ambiguous = (
+            cells.str.contains(pattern).fill_null(False).to_numpy().reshape(len(undecided), -1)
+            for pattern in (NUMBER["."], NUMBER[","], _AMBIGUOUS)
+        )
+        for place, index in enumerate(undecided):
+            if (proofs := point[place] != comma[place]).any():
+                proven[index] = "." if point[place, proofs.argmax()] else ","
+            elif index not in doubts and ambiguous[place].any():
+                row = int(ambiguous[place].argmax())
+                cell = block[[PLACE, str(index)]].slice(row, 1)
+                doubts[index] = cell, cells[place * len(block) + row][-4]
         if proven and doubts.keys() <= proven.keys():
             break
     return _with_fallback(table, columns, proven, doubts)

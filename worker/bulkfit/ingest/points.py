@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 import polars as pl
@@ -29,20 +30,14 @@ class Points:
 
 def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> Iterator[Points]:
     """While the decimal mark is `undecided` it is taken to be a point, until MarkInDoubt."""
+    numeric = sorted(chosen.numbers)
     if reading.decimal or undecided:
-        marks = dict.fromkeys(chosen.numbers, reading.decimal or ".")
+        marks = dict.fromkeys(numeric, reading.decimal or ".")
     else:
-        blocks = table.blocks(chosen.numbers, chosen.numbers, False)
-        marks = numbers.decimal_marks(table, chosen.numbers, blocks)
+        marks = numbers.decimal_marks(table, numeric, table.blocks(numeric, chosen.numbers, False))
     if not reading.decimal and table.guesses["input-format"] in ("text", "xlsx"):
         table.guesses["decimal"] = " and ".join(sorted(set(marks.values()))) or "."
-
-    def parse(block: pl.DataFrame, index: int) -> np.ndarray:
-        cells = block[str(index)]
-        is_open = undecided and not reading.decimal and cells.dtype == pl.String
-        if is_open and cells.str.contains(r",|[0-9]\.[0-9]{3}\.").any():
-            raise MarkInDoubt
-        return _numbers(table, block, index, marks[index], reading)
+    parse = _Parser(table, marks, reading.missing, undecided and not reading.decimal).parse
 
     header_x = _header_x(table, chosen, reading) if chosen.x is None else None
     clock = (
@@ -55,24 +50,47 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
             assert header_x is not None
             x = header_x
         else:
-            x = _instants(table, block, chosen.x, clock) if clock else parse(block, chosen.x)
-        ys = [parse(block, index) for index in chosen.ys]
-        y = ys[0][:, None] if len(ys) == 1 else np.array(ys).T
-        yield Points(block, x, y, None if chosen.w is None else parse(block, chosen.w))
+            x = _instants(table, block, chosen.x, clock) if clock else parse(block, [chosen.x])[0]
+        y = parse(block, chosen.ys).T
+        yield Points(block, x, y, None if chosen.w is None else parse(block, [chosen.w])[0])
 
 
-def _numbers(
-    table: Table, block: pl.DataFrame, index: int, mark: str, reading: Reading
-) -> np.ndarray:
-    values, unreadable = numbers.parse(block[str(index)], mark, reading.missing)
-    if unreadable is None:
-        return values
-    other = "," if mark == "." else "."
-    if numbers.parse(block[str(index)].slice(unreadable, 1), other, ())[1] is None:
-        fault = f"is not a number with the decimal mark '{mark}': mend it, or give --decimal"
-    else:
-        fault = "is not a number: mend it, or give it as --missing if it marks a missing value"
-    raise table.refusal(block, unreadable, index, fault)
+@dataclass(frozen=True)
+class _Parser:
+    table: Table
+    marks: Mapping[int, str]  # each column's decimal mark
+    missing: Sequence[str]
+    is_open: bool  # the marks are only assumed
+
+    def parse(self, block: pl.DataFrame, columns: Sequence[int]) -> np.ndarray:
+        """One row a column. Neighbours of one kind are parsed as one: there may be thousands."""
+        cells = block[list(map(str, columns))]
+        if not self.missing and all(isinstance(kind, pl.Float64) for kind in cells.dtypes):
+            return cells.to_numpy().T
+        pairs = zip(columns, cells, strict=True)
+        found = []
+        for (mark, _), alike in groupby(pairs, lambda it: (self.marks[it[0]], it[1].dtype)):
+            indices, parts = zip(*alike, strict=True)
+            values = self._parse_as_one(block, indices, pl.concat(parts), mark)
+            found.append(values.reshape(len(indices), -1))
+        return found[0] if len(found) == 1 else np.concatenate(found)
+
+    def _parse_as_one(
+        self, block: pl.DataFrame, columns: Sequence[int], cells: pl.Series, mark: str
+    ) -> np.ndarray:
+        may_doubt = self.is_open and cells.dtype == pl.String
+        if may_doubt and cells.str.contains(r",|[0-9]\.[0-9]{3}\.").any():
+            raise MarkInDoubt
+        values, unreadable = numbers.parse(cells, mark, self.missing)
+        if unreadable is None:
+            return values
+        other = "," if mark == "." else "."
+        if numbers.parse(cells.slice(unreadable, 1), other, ())[1] is None:
+            fault = f"is not a number with the decimal mark '{mark}': mend it, or give --decimal"
+        else:
+            fault = "is not a number: mend it, or give it as --missing if it marks a missing value"
+        column, row = divmod(unreadable, len(block))
+        raise self.table.refusal(block, row, columns[column], fault)
 
 
 def _date_reader(table: Table, index: int, reading: Reading) -> DateReader:
@@ -104,4 +122,4 @@ def _header_x(table: Table, chosen: Selection, reading: Reading) -> np.ndarray |
     if chosen.dated:
         return _instants(header, block, 0, _date_reader(header, 0, reading))
     mark = reading.decimal or numbers.decimal_marks(header, [0], [block])[0]
-    return _numbers(header, block, 0, mark, replace(reading, missing=()))
+    return _Parser(header, {0: mark}, (), is_open=False).parse(block, [0]).ravel()

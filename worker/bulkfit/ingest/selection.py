@@ -26,9 +26,9 @@ class Selection:
     dated: bool  # x is a time
 
     @property
-    def numbers(self) -> list[int]:
+    def numbers(self) -> set[int]:
         x = None if self.dated else self.x
-        return sorted({index for index in (x, *self.ys, self.w) if index is not None})
+        return {index for index in (x, *self.ys, self.w) if index is not None}
 
     @property
     def used(self) -> list[int]:
@@ -83,7 +83,7 @@ def select(table: Table, reading: Reading) -> Selection:
     w = None if name is None else find.one(option, name)
     x = None if reading.x is None else find.one("x", reading.x)
     ys = [index for name in reading.y for index in find.all("y", name)]
-    free = [i for i in range(len(table.columns)) if i not in (x, w, *by, *ys)]
+    free = sorted(set(range(len(table.columns))) - {x, w, *by, *ys})
 
     if reading.layout == "rows":
         ys, dated = _header_points(table, free, find)
@@ -129,7 +129,7 @@ def _long_layout(
     if x is None and set(find.matches("x")) & set(free):
         x = find.one("x", "x")
     ys = ys or [index for index in find.matches("y") if index in free]
-    free = [index for index in free if index not in (x, *ys)]
+    free = sorted(set(free) - {x, *ys})
     if len(free) == (x is None) + (not ys):
         x, ys = free[0] if x is None else x, ys or free[-1:]
     if x is None or not ys:

@@ -24,6 +24,7 @@ from bulkfit.ingest.table import PLACE, File, Guesses, Table
 from bulkfit.spec import Reading
 
 _SPILL_IN_MEMORY = 8 << 20
+_NO_TEXT = pl.Series([None], dtype=pl.String)
 
 
 @dataclass(frozen=True)
@@ -147,9 +148,8 @@ class _Labels:
             self._is_key = len(found) == 1 and self._rows is labels
             return
         if not found or len(chosen.ys) > 1 or reading.layout == "columns":
-            self._ys = pl.Series([chosen.labels[index] for index in chosen.ys])
-            if (self._ys.str.len_bytes() > limits.KEY_BYTES // 8).any():
-                self._ys = pl.Series(distinct(self._ys.str.slice(0, limits.KEY_BYTES // 8)))
+            names = (chosen.labels[index][: limits.KEY_BYTES // 8] for index in chosen.ys)
+            self._ys = pl.Series(distinct(names), dtype=pl.String)
         self._is_key = len(found) == 1 and self._ys is None
 
     def of(self, positions: np.ndarray) -> dict[str, pl.Series | None]:
@@ -182,7 +182,7 @@ def _part(group: Group, labels: _Labels, chosen: Selection, reading: Reading) ->
         "time_unit": pl.Series([unit] * len(positions)) if unit else None,
         "time_origin": origins.iso() if origins else None,
     }
-    absent = pl.Series(dtype=pl.String).clear(len(positions))
+    absent = _NO_TEXT.new_from_index(0, len(positions))
     columns = {name: absent if values is None else values for name, values in texts.items()}
     return Part(pl.DataFrame({"position": positions, "length": group.lengths, **columns}), pieces)
 

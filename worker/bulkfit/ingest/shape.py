@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, zip_longest
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.cells import Kind, folded, kind_of
@@ -217,10 +217,8 @@ def column_kind(cells: Iterable[str], reading: Reading) -> Kind:
 
 
 def _column_kinds(sample: Sequence[Row], reading: Reading) -> list[Kind]:
-    return [
-        column_kind((row.cells[index] for row in sample if index < len(row.cells)), reading)
-        for index in range(max((extent(row.cells) for row in sample), default=0))
-    ]
+    columns = zip_longest(*(row.cells[: extent(row.cells)] for row in sample), fillvalue="")
+    return [column_kind(cells, reading) for cells in columns]
 
 
 def _padded(kinds: list[Kind], count: int) -> list[Kind]:

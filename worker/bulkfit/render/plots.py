@@ -125,6 +125,7 @@ def _draw(place: Figure | SubFigure, panel: Panel, title: str, legend: bool) -> 
         top.set_ylim(
             max(top.get_ylim()[0], bottom_edge - reach), min(top.get_ylim()[1], top_edge + reach)
         )
+    bottom.margins(y=0.12)
     bottom.axhline(0, color=_CURVE, linewidth=0.8)
     bottom.plot(panel.x, panel.residuals, **dots)
     top.set_title(title, loc="center", fontsize=10)

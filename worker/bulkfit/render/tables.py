@@ -26,7 +26,9 @@ def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None
     text = aligned([list(map(visible, rows.columns)), *lines], numeric)
     if not is_complete:
         of = f" of {total:,}" if total else ""
-        text += f"\n\nThese are the first {len(rows)}{of} rows. --format csv or -o FILE gives all."
+        text += (
+            f"\n\nThese are the first {len(rows)}{of} rows. An export (-o FILE) is not abridged."
+        )
     return text
 
 

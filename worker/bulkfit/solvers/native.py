@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import ctypes
 import hashlib
+import logging
 import os
 import tempfile
 import threading
@@ -20,6 +21,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+log = logging.getLogger(__name__)
 
 # Each is entered, with the kernel's name, for as long as a compilation lasts.
 compilation_watchers: list[Callable[[str], AbstractContextManager[object]]] = []
@@ -68,6 +71,7 @@ def _load(kernel: str) -> tuple[Callable[..., None], object]:
 
     code = _recall(name)
     if code is None:
+        log.info("compiling the %s kernel, once for this machine", kernel)
         with ExitStack() as stack:
             for watcher in compilation_watchers:
                 stack.enter_context(watcher(kernel))
