@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable
 from itertools import count
 from typing import Any
@@ -13,7 +12,7 @@ import sqlalchemy as sa
 
 from bulkfit.solvers.fits import MESSAGES, Fits
 from bulkfit.solvers.solutions import METHODS, Status
-from bulkfit.store.schema import COUNTS, MEASURES
+from bulkfit.store import schema
 
 Insert = Callable[[sa.Connection], None]
 
@@ -32,7 +31,7 @@ def inserter(
 
 def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
     fitted = fits._curves.terms > 0
-    numbers = {name: getattr(fits, name) for name in (*COUNTS, *MEASURES)}
+    numbers = {name: getattr(fits, name) for name in (*schema.COUNTS, *schema.MEASURES)}
     for name in ("degree", "digits"):
         numbers[name] = np.where(fitted, getattr(fits, name), np.nan)
     for prefix, values in (("c", fits.coefficients), ("se", fits.stderr)):
@@ -52,16 +51,17 @@ def _into(names: list[str]) -> str:
 
 
 def _for_postgres(rows: pl.DataFrame, curves: list[bytearray | None]) -> Insert:
-    spelled = pl.Series("curve", [curve and "\\x" + curve.hex() for curve in curves], pl.String)
-    text = io.BytesIO()
-    # Floats are written to round-trip, and an empty text is quoted, which tells it from NULL.
-    rows.hstack([spelled]).write_csv(text, include_header=False)
+    """COPY in binary: parsing text would be more than half of the server's work."""
+    names = [*rows.columns, "curve"]
+    columns = [*(column.to_list() for column in rows), curves]
 
     def insert(connection: sa.Connection) -> None:
-        statement = f"COPY {_into([*rows.columns, 'curve'])} FROM STDIN (FORMAT csv)"
+        types = [schema.fits.c[name].type.compile(connection.dialect).lower() for name in names]
         cursor: Any = connection.connection.cursor()
-        with cursor, cursor.copy(statement) as copy:
-            copy.write(text.getbuffer())
+        with cursor, cursor.copy(f"COPY {_into(names)} FROM STDIN (FORMAT binary)") as copy:
+            copy.set_types(types)
+            for row in zip(*columns, strict=True):
+                copy.write_row(row)
 
     return insert
 
