@@ -76,6 +76,13 @@ def test_shuffled_rows_are_grouped_in_order_across_blocks_and_groups(monkeypatch
     assert list(found.items()) == list(want.items())
 
 
+def test_more_series_than_sixteen_bits_count_keep_their_rows_in_order():
+    keys = random.Random(0).sample(range(70_000), 70_000)
+    text = "k,x,y\n" + "".join(f"{k},0,{k}\n" for k in keys)
+    found = read(text + "".join(f"{k},1,{k}\n" for k in range(70_000)), by="k")
+    assert list(found.items()) == [(str(k), [(0, k), (1, k)]) for k in keys]
+
+
 def wide(cell):
     rows = [["x", *(f"s{k}" for k in range(300))]]
     rows += [[str(x), *(cell(x, k) for k in range(300))] for x in range(4)]

@@ -97,12 +97,12 @@ def _stable_order(series: np.ndarray) -> np.ndarray | None:
     """None if the rows are in order already."""
     if (series[1:] >= series[:-1]).all():
         return None
-    # With the row number in its low half, a plain SIMD sort is stable, and thrice argsort's speed.
-    tagged = series.astype(np.int64) << 32
-    tagged |= np.arange(len(series))
-    tagged.sort()
-    tagged &= 0xFFFFFFFF
-    return tagged
+    # numpy has a radix sort, but for 16 bits only: so sort by the low half, then by the high one.
+    series = series - series.min()
+    order = series.astype(np.uint16).argsort(kind="stable")
+    if series.max() >> 16:
+        order = order[(series >> 16).astype(np.uint16)[order].argsort(kind="stable")]
+    return order
 
 
 def _read(spill: IO[bytes], stretches: list[_Stretch], column: str) -> np.ndarray:

@@ -64,6 +64,8 @@ class _Parser:
 
     def parse(self, block: pl.DataFrame, columns: Sequence[int]) -> np.ndarray:
         """One row a column. Neighbours of one kind are parsed as one: there may be thousands."""
+        if not columns:
+            return np.empty((0, len(block)))
         cells = block[list(map(str, columns))]
         if not self.missing and all(isinstance(kind, pl.Float64) for kind in cells.dtypes):
             return cells.to_numpy().T

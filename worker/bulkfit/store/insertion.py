@@ -26,6 +26,9 @@ def inserter(
     rows = _rows(series, fits).with_columns(job_id=pl.lit(job_id), task_id=task_id)
     rows = rows.select(column.name for column in rows if column.null_count() < len(rows))
     curves = fits._curves.pack(fits.condition)
+    if not rows["series"].is_sorted():  # in order, they visit each page of the index but once
+        order = rows["series"].arg_sort()
+        rows, curves = rows[order], [curves[index] for index in order.to_list()]
     return _for_sqlite(rows, curves) if is_sqlite else _for_postgres(rows, curves)
 
 
