@@ -1,5 +1,4 @@
 # A cluster on one host. docs/deployment.md says how to start it.
-name: bulkfit
 
 x-bulkfit: &bulkfit
   build: .

@@ -120,8 +120,15 @@ def test_dates_are_predicted_from_each_series_own_origin(site):
     got = job.predict(datetime(2024, 1, 2, 6))
     assert got.select("x", "y").rows() == [(30, 30), (6, 12), (None, None)]
     assert set(got["time"]) == {"2024-01-02T06:00:00Z"}
-    with pytest.raises(bulkfit.UsageError, match="date"):
-        job.predict(2025)
+    for at, options, time in [
+        ("13/02/2024", {}, "2024-02-13T00:00:00Z"),
+        ("01/02/2024", {"date_order": "mdy"}, "2024-01-02T00:00:00Z"),
+        ("2024-01-02 06:00", {"timezone": "Europe/Paris"}, "2024-01-02T05:00:00Z"),
+    ]:
+        assert set(job.predict(at, **options)["time"]) == {time}
+    for unclear in (2025, "01/02/2024"):
+        with pytest.raises(bulkfit.UsageError, match="date"):
+            job.predict(unclear)
 
 
 def test_a_calibration_is_applied_to_new_readings_in_their_order(site, caplog):

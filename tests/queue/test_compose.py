@@ -7,7 +7,6 @@ import subprocess
 from contextlib import closing
 from pathlib import Path
 
-import pytest
 import yaml
 
 from tests.conftest import needs
@@ -32,13 +31,9 @@ def test_nothing_is_open_unchecked_or_run_as_root():
 
 
 def test_docker_compose_accepts_the_file():
-    if subprocess.run("docker compose version", shell=True, capture_output=True).returncode:
-        pytest.skip("needs the docker compose client")
+    needs(shutil.which("docker-compose"), "needs docker-compose, though no engine")
     environment = os.environ | {"POSTGRES_PASSWORD": "a", "REDIS_PASSWORD": "b"}
-    assert (
-        subprocess.run(["docker", "compose", "config", "-q"], cwd=ROOT, env=environment).returncode
-        == 0
-    )
+    subprocess.run(["docker-compose", "config", "-q"], cwd=ROOT, env=environment, check=True)
 
 
 def test_its_commands_and_settings_run_a_job(tmp_path, postgres):

@@ -22,7 +22,7 @@ def test_a_job_waits_for_a_worker_and_gives_the_fits_of_fit(tmp_path):
     with closing(Site(folder)) as site:
         path = site.write("data.csv", DATA)
         waiter = site.start("submit", path, "--by", "k", "--degree", 3, "--wait")
-        site.logged("no worker is alive")
+        site.logged("bulkfit: no worker is alive")
         waiter.send_signal(signal.SIGINT)
         assert waiter.wait(30) == 130
         assert site.records("status", "last")[0]["state"] == "queued"
@@ -85,6 +85,12 @@ def test_a_wrong_password_is_refused_and_not_shown(cluster, broker):
     url = broker.url.replace(PASSWORD, "wr0ng-one")
     done = cluster.run("worker", "--broker-url", url, status=1)
     assert "broker" in done.stderr and "wr0ng-one" not in done.stderr
+
+
+@pytest.mark.parametrize(("ending", "status"), [("x", 2), ("?colour=red", 1)])
+def test_a_mistyped_broker_url_is_refused(cluster, broker, ending, status):
+    done = cluster.run("worker", "--broker-url", broker.url + ending, status=status)
+    assert "BULKFIT_BROKER_URL" in done.stderr
 
 
 def test_hosts_that_share_only_postgres_redis_and_s3(cluster):

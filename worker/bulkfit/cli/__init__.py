@@ -43,7 +43,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    logging.basicConfig(level=logging.WARNING, handlers=[Notes()])
+    logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[Notes()])
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Importing the libraries, and collecting them again at exit, is most of a short run.
     gc.set_threshold(200_000)

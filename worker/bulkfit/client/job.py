@@ -153,7 +153,7 @@ class Job:
         """Values with confidence and prediction intervals: of each series `at` some x, or at the
         `points` of a file or frame, whose rows are matched to series by the job's key columns.
 
-        `reading` takes the options that say how to read `points`, such as `x`, `by` and `sheet`.
+        `reading` says how to read them, with options such as `x`, `by`, `sheet` and `timezone`.
         """
         import polars as pl
 

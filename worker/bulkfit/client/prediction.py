@@ -42,10 +42,11 @@ def predict(
     if (at is None) == (points is None):
         raise UsageError("say where to predict: give either --at or --points")
     dated = stored.rows(replace(query, limit=1))["time_unit"].count() > 0
+    reading = _reading(stored, dated, options)
     if points is not None:
-        yield from _at_points(stored, query, points, level, _reading(stored, dated, options))
+        yield from _at_points(stored, query, points, level, reading)
         return
-    x = _given(at, stored.spec.reading, dated)
+    x = _given(at, reading, dated)
     count = np.shape(x)[-1]
     for batch in stored.batches(query, "curve"):
         for rows in batch.iter_slices(max(1, _BATCH // max(count, 1))) if len(batch) else [batch]:

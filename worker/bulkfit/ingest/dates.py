@@ -115,10 +115,16 @@ def check_options(reading: Reading) -> None:
 
 def instant(text: str, reading: Reading, option: str) -> Instants:
     """A date from the command line: ISO 8601, or spelled as the job's files spell theirs."""
-    for spelling in (Reading(timezone=reading.timezone), reading):
-        found = DateReader(spelling, spelling.date_order).parse(pl.Series([text]))
-        if isinstance(found, Instants) and not np.isnan(found.seconds[0]):
-            return found
+    plain = Reading(timezone=reading.timezone)
+    for readers in (
+        [DateReader(plain, None)],
+        [DateReader(reading, reading.date_order)],
+        [DateReader(plain, order) for order in ("dmy", "mdy")],  # of which only one may fit
+    ):
+        found = [reader.parse(pl.Series([text])) for reader in readers]
+        times = [it for it in found if isinstance(it, Instants) and not np.isnan(it.seconds[0])]
+        if len(times) == 1:
+            return times[0]
     raise UsageError(
         f"{option} {shown(text)} is not a clear date: write it as 2024-01-31T12:00:00Z"
     )

@@ -6,6 +6,7 @@ those of a huge one; instead, the ledger decides whose turn it is.
 
 from __future__ import annotations
 
+import re
 import ssl
 import uuid
 from collections.abc import Iterator
@@ -22,10 +23,11 @@ QUEUE = "bulkfit"
 TASK = "bulkfit.run_next"
 MOST_AT_ONCE = 256
 _TIMEOUT_SECONDS = 2
+_BAD_OPTION = (TypeError, ValueError)  # how the drivers meet one in a URL
 
 
-class PasswordError(BrokerError):
-    """The broker is there, and turns us away."""
+class WrongUrlError(BrokerError):
+    """The password or an option is wrong, which waiting will not mend."""
 
 
 @dataclass(frozen=True)
@@ -76,25 +78,26 @@ class Broker:
         import redis
 
         url, tls, transport = self.address()
-        connection = kombu.Connection(
-            url, ssl=tls, transport_options=transport | {"max_retries": 0}
-        )
+        transport["max_retries"], connection = 0, None
         try:
+            connection = kombu.Connection(url, ssl=tls, transport_options=transport)
             yield connection.default_channel
-        except (kombu.exceptions.KombuError, redis.RedisError, OSError) as error:
-            denied = isinstance(error.__cause__ or error, redis.AuthenticationError)
+        except (kombu.exceptions.KombuError, redis.RedisError, OSError, *_BAD_OPTION) as error:
+            denied = isinstance(error.__cause__ or error, (redis.AuthenticationError, *_BAD_OPTION))
             advice = "check that it is up, and that BULKFIT_BROKER_URL is right"
             text = f"cannot use the broker {url} ({error}): {advice}"
-            raise (PasswordError if denied else BrokerError)(self.settings.redact(text)) from None
+            raise (WrongUrlError if denied else BrokerError)(self.settings.redact(text)) from None
         finally:
-            with suppress(Exception):
-                connection.release()
+            if connection is not None:
+                with suppress(Exception):
+                    connection.release()
 
 
 def check_url(settings: Settings) -> None:
     try:
         parts = urlsplit(settings.broker_url or "redis://")
-        if parts.scheme in ("redis", "rediss", "redis+socket") and parts.port != 0:
+        is_tcp = parts.scheme in ("redis", "rediss") and re.fullmatch(r"/?[0-9]*", parts.path)
+        if (is_tcp and parts.port != 0) or parts.scheme == "redis+socket":
             return
     except ValueError:
         pass

@@ -47,7 +47,7 @@ def run(settings: Settings, concurrency: int, burst: bool) -> None:
             embedded = stack.enter_context(closing(EmbeddedBroker(settings)))
             embedded.ensure_running()
         else:
-            _check_password(broker)
+            _check_broker(broker)
         stack.enter_context(leases.present(database, name, settings.lease_seconds, concurrency))
         consumer = _Consumer(broker, name, concurrency)
         stack.callback(_leave, settings, database, consumer, stops)
@@ -79,11 +79,11 @@ def check_alive(settings: Settings) -> None:
         raise BulkfitError("no worker is alive on this host: start one with `bulkfit worker`")
 
 
-def _check_password(broker: hints.Broker) -> None:
-    """An outage passes, and the worker waits for it to. A wrong password does not."""
+def _check_broker(broker: hints.Broker) -> None:
+    """An outage passes, and the worker waits for it to. A wrong URL does not."""
     try:
         broker.replenish(0)
-    except hints.PasswordError:
+    except hints.WrongUrlError:
         raise
     except BrokerError as error:
         log.warning("%s", error)
