@@ -100,6 +100,22 @@ def test_a_number_in_a_key_does_not_make_spaces_the_delimiter(mark, key):
     assert read(text, x="2", y="3", by="1") == {key: [(1, 2), (3, 5)]}
 
 
+def test_a_full_row_of_totals_is_no_point():
+    assert read("name,x,y\na,1,2\nb,3,5\nSum,4,7\nMax,3,5\n") == {"y": [(1, 2), (3, 5)]}
+    assert read("name,x,y\na,1,2\nMax Planck,3,5\n") == {"y": [(1, 2), (3, 5)]}
+
+
+@pytest.mark.parametrize("mark", [",", ", "])
+def test_a_month_and_a_small_number_are_not_one_date(mark):
+    assert read("x,y\n2024-01,1\n2024-02,5\n".replace(",", mark)) == {"y": [(0, 1), (31, 5)]}
+
+
+@pytest.mark.parametrize("header", ["a b\n", ""])
+def test_a_space_between_decimal_commas_is_no_thousands_separator(header):
+    (points,) = read(header + "1,5 200,5\n2,5 300,25\n").values()
+    assert points == [(1.5, 200.5), (2.5, 300.25)]
+
+
 def test_spaces_and_tabs_may_share_a_line():
     assert read("a b\tx\ty\n7 8\t1\t2\n7 9\t3\t5\n", x="3", y="4") == {"y": [(1, 2), (3, 5)]}
 

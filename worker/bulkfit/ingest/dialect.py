@@ -13,6 +13,7 @@ from bulkfit.ingest.table import Row, check_width
 
 SPACE = " "  # any run of spaces and tabs
 _CANDIDATES = "\t;|," + SPACE
+_COMMA = re.compile(r",(?! [0-9]{4}| [0-9]+:)")  # but not that of May 5, 2024, 12:00
 _QUOTED = r'"((?:[^"]++|"")*+)"'
 
 
@@ -49,34 +50,40 @@ def guess(head: str) -> str:
     last_lines = head[-100_000:].strip().split("\n")[-200:]
     tail = "\n".join(last_lines[len(last_lines) > 1 :])
     present = [mark for mark in _CANDIDATES if mark in tail] or [","]
-    if all(kind_of(line) is Kind.DATE for line in last_lines[-2:]):
+    if all(kind_of(line) is Kind.DATE and not _COMMA.search(line) for line in last_lines[-2:]):
         return "\t"  # a single column, of dates with their times
     if len(present) == 1:
         return present[0]
     rows = {mark: list(islice(split(head, mark), 400)) for mark in present}
-    if any(_leaves_no_numbers_joined(rows[mark]) for mark in present if mark != SPACE):
+    if any(_leaves_no_numbers_joined(rows[mark], mark) for mark in present if mark != SPACE):
         rows.pop(SPACE, None)  # it would only cut the number off a key such as "probe 7"
-    return max(rows, key=lambda mark: _merit(rows[mark]))
+    return max(rows, key=lambda mark: _merit(rows[mark], mark))
 
 
-def _leaves_no_numbers_joined(rows: list[Row]) -> bool:
+def _is_value(cell: str, mark: str) -> bool:
+    """Cut at its commas, ``1,5 200,5`` would seem to hold the number 5 200."""
+    kind = kind_of(cell)
+    return kind.is_value and not (mark == "," and kind is Kind.NUMBER and " " in cell.strip())
+
+
+def _leaves_no_numbers_joined(rows: list[Row], mark: str) -> bool:
     def is_joined(cell: str) -> bool:
         values = [kind_of(word).is_value for word in cell.split()]
         return len(values) > 1 and any(map(all, pairwise([*values, values[0]])))
 
     def is_clean(cells: list[str]) -> bool:
-        others = [cell for cell in cells if not kind_of(cell).is_value]
+        others = [cell for cell in cells if not _is_value(cell, mark)]
         return len(cells) - len(others) > 1 and not any(map(is_joined, others))
 
     judged = [row.cells[:200] for row in rows if any(row.cells)][-30:]
     return 2 * sum(map(is_clean, judged)) >= len(judged)
 
 
-def _merit(rows: list[Row]) -> tuple[float, int]:
+def _merit(rows: list[Row], mark: str) -> tuple[float, int]:
     cells = [row.cells for row in rows if len(row.cells) > 1 and not row.cells[0].startswith("#")]
     covered: Counter[int] = Counter()
     for row in cells[-30:]:
-        covered[len(row)] += sum(_digits(cell) for cell in row[:200] if kind_of(cell).is_value)
+        covered[len(row)] += sum(_digits(cell) for cell in row[:200] if _is_value(cell, mark))
     if not covered:
         return -1, 0
     width, digits = covered.most_common(1)[0]

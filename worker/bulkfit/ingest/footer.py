@@ -14,7 +14,7 @@ TAIL_ROWS = 120
 _TOTAL = re.compile(
     r"(?:grand |sub-?)?(?:totals?|totale?|totaal|sum|summe|summa|suma|somme|soma|gesamt\w*|average"
     r"|avg|mean|median|mittelwert|moyenne|min|max|count|std ?dev"
-    r"|итого|всего|合計|合计|总计|總計|합계)(?:[ :(].*)?",
+    r"|итого|всего|合計|合计|总计|總計|합계):?(?P<more>[ (].*)?",
     re.IGNORECASE,
 )
 
@@ -47,9 +47,11 @@ def _is_footer(row: Row, above: Sequence[Row], shape: Shape) -> bool:
     cells = [*row.cells, *[""] * len(shape.columns)]
     pairs = zip(shape.columns, cells, strict=False)
     values = [shape.kind(cell) for column, cell in pairs if column.kind.is_value]
-    if _TOTAL.fullmatch(label):
+    if total := _TOTAL.fullmatch(label):
         has_gap = Kind.EMPTY in values or Kind.TEXT in values or "-" in row.cells
-        return has_gap or shape.reading.layout == "rows"
+        # A full row with this key may be a series. At worst it is one more, and spoils no other.
+        is_label = not total["more"] and not shape.is_key(index)
+        return has_gap or is_label or shape.reading.layout == "rows"
     # A note has no value in it, and is set apart or stands alone.
     if any(kind not in (Kind.TEXT, Kind.EMPTY) for kind in values):
         return False

@@ -37,7 +37,9 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
         marks = numbers.decimal_marks(table, numeric, table.blocks(numeric, chosen.numbers, False))
     if not reading.decimal and table.guesses["input-format"] in ("text", "xlsx"):
         table.guesses["decimal"] = " and ".join(sorted(set(marks.values()))) or "."
-    parse = _Parser(table, marks, reading.missing, undecided and not reading.decimal).parse
+    parse = _Parser(
+        table, marks, reading.missing, undecided and not reading.decimal, chosen.x
+    ).parse
 
     header_x = _header_x(table, chosen, reading) if chosen.x is None else None
     clock = (
@@ -60,7 +62,8 @@ class _Parser:
     table: Table
     marks: Mapping[int, str]  # each column's decimal mark
     missing: Sequence[str]
-    is_open: bool  # the marks are only assumed
+    is_open: bool = False  # the marks are only assumed
+    x: int | None = None
 
     def parse(self, block: pl.DataFrame, columns: Sequence[int]) -> np.ndarray:
         """One row a column. Neighbours of one kind are parsed as one: there may be thousands."""
@@ -86,12 +89,14 @@ class _Parser:
         values, unreadable = numbers.parse(cells, mark, self.missing)
         if unreadable is None:
             return values
+        column, row = divmod(unreadable, len(block))
         other = "," if mark == "." else "."
         if numbers.parse(cells.slice(unreadable, 1), other, ())[1] is None:
             fault = f"is not a number with the decimal mark '{mark}': mend it, or give --decimal"
+        elif columns[column] == self.x:
+            fault = "is not a number or a date: mend it, or give --missing or --date-format"
         else:
             fault = "is not a number: mend it, or give it as --missing if it marks a missing value"
-        column, row = divmod(unreadable, len(block))
         raise self.table.refusal(block, row, columns[column], fault)
 
 
@@ -124,4 +129,4 @@ def _header_x(table: Table, chosen: Selection, reading: Reading) -> np.ndarray |
     if chosen.dated:
         return _instants(header, block, 0, _date_reader(header, 0, reading))
     mark = reading.decimal or numbers.decimal_marks(header, [0], [block])[0]
-    return _Parser(header, {0: mark}, (), is_open=False).parse(block, [0]).ravel()
+    return _Parser(header, {0: mark}, ()).parse(block, [0]).ravel()

@@ -68,6 +68,8 @@ class Finder:
 
     def listing(self) -> str:
         more = f" and {len(self.labels) - _LISTED} more" if len(self.labels) > _LISTED else ""
+        if self._table.guesses.get("header-line") == "0":
+            more += " (no header was found: if there is one, give its --header-line)"
         return f"the columns are {', '.join(map(shown, self.labels[:_LISTED]))}{more}"
 
 

@@ -44,18 +44,18 @@ class Shape:
             return bool(mark) and first.startswith(mark)
         if not first.startswith("#") or (len(cells) > 1 and self.kind(first) is Kind.MISSING):
             return False
-        if extent(cells) > len(self.columns) or len(cells) < 2 or not self._starts_with_key:
+        starts_with_key = not self.columns[0].kind.is_value or self.is_key(0)
+        if extent(cells) > len(self.columns) or len(cells) < 2 or not starts_with_key:
             return True
         pairs = zip(self.columns[1:], cells[1:], strict=False)
         kinds = {self.kind(cell) for column, cell in pairs if column.kind is not Kind.TEXT}
         is_full = len(cells) >= len(self.columns)
         return not (kinds & {Kind.NUMBER, Kind.DATE} or (is_full and Kind.TEXT not in kinds))
 
-    @property
-    def _starts_with_key(self) -> bool:
-        first = self.columns[0]
-        names = {"1", *map(folded, (first.name, *first.aliases))}
-        return not first.kind.is_value or bool(names & set(map(folded, self.reading.by)))
+    def is_key(self, index: int) -> bool:
+        column = self.columns[index]
+        names = {str(index + 1), *map(folded, (column.name, *column.aliases))}
+        return bool(names & set(map(folded, self.reading.by)))
 
 
 def extent(cells: Sequence[str]) -> int:

@@ -124,6 +124,7 @@ def doubts(status: JobStatus) -> list[str]:
             for name, value in group["options"].items()
             if name == "footer-lines"
             or (name, value) == ("header-line", "0")
+            or (name == "y" and value.startswith("all but "))
             or (name == "encoding" and not value.startswith("utf"))
         }
         if doubtful:
