@@ -83,6 +83,14 @@ def test_more_series_than_sixteen_bits_count_keep_their_rows_in_order():
     assert list(found.items()) == [(str(k), [(0, k), (1, k)]) for k in keys]
 
 
+@pytest.mark.parametrize(
+    ("layout", "text"),
+    [("long", "t,a\n1,2\n3,5"), ("columns", "t,a\n1,2\n3,5"), ("rows", "id,1,3\na,2,5")],
+)
+def test_an_empty_margin_is_not_the_first_column(layout, text):
+    assert read(",," + text.replace("\n", "\n,,"), layout=layout) == {"a": [(1, 2), (3, 5)]}
+
+
 def wide(cell):
     rows = [["x", *(f"s{k}" for k in range(300))]]
     rows += [[str(x), *(cell(x, k) for k in range(300))] for x in range(4)]

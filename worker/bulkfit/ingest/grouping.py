@@ -99,7 +99,7 @@ def _stable_order(series: np.ndarray) -> np.ndarray | None:
         return None
     # numpy has a radix sort, but for 16 bits only: so sort by the low half, then by the high one.
     series = series - series.min()
-    order = series.astype(np.uint16).argsort(kind="stable")
+    order: np.ndarray = series.astype(np.uint16).argsort(kind="stable")
     if series.max() >> 16:
         order = order[(series >> 16).astype(np.uint16)[order].argsort(kind="stable")]
     return order

@@ -85,12 +85,13 @@ def select(table: Table, reading: Reading) -> Selection:
     w = None if name is None else find.one(option, name)
     x = None if reading.x is None else find.one("x", reading.x)
     ys = [index for name in reading.y for index in find.all("y", name)]
-    free = sorted(set(range(len(table.columns))) - {x, w, *by, *ys})
+    margin = _margin(table)
+    free = sorted(set(range(margin, len(table.columns))) - {x, w, *by, *ys})
 
     if reading.layout == "rows":
         ys, dated = _header_points(table, free, find)
-        if not by and 0 not in ys:
-            by, table.guesses["by"] = [0], find.labels[0]
+        if not by and margin not in ys:
+            by, table.guesses["by"] = [margin], find.labels[margin]
     else:
         if reading.layout == "columns":
             x, ys = _columns_layout(table, x, ys, free, find)
@@ -111,6 +112,14 @@ def select(table: Table, reading: Reading) -> Selection:
         label = shown(find.labels[clash.pop()])
         raise UsageError(f"column {label} cannot be both --by and a number to fit: choose another")
     return Selection(x, tuple(dict.fromkeys(ys)), tuple(dict.fromkeys(by)), w, find.labels, dated)
+
+
+def _margin(table: Table) -> int:
+    """How many columns on the left have neither a name nor anything in them."""
+    for index, column in enumerate(table.columns):
+        if column.kind is not Kind.EMPTY or column.name != f"column {index + 1}":
+            return index
+    return 0
 
 
 def select_probes(table: Table, reading: Reading) -> Selection:
