@@ -176,7 +176,8 @@ def test_the_examples_in_the_readme_and_the_python_docs_run(site):
     subprocess.run(
         [sys.executable, ROOT / "examples/probes.py", site.folder / "probes.csv"], check=True
     )
-    commands = re.findall(r"^bulkfit ([^#\n]*)", readme, re.MULTILINE)
+    shell = "".join(re.findall(r"```sh\n(.*?)```", readme, re.DOTALL))
+    commands = re.findall(r"^bulkfit ([^#\n]*)", shell, re.MULTILINE)
     assert len(commands) >= 5
     for command in commands:
         site.run(*shlex.split(command))

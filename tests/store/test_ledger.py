@@ -8,7 +8,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from bulkfit import ConflictError, NotFoundError, StoreError
+from bulkfit import ConflictError, NotFoundError, StoreError, UsageError
 from bulkfit.store import leases, ledger, schema
 from bulkfit.store.database import Database, migrations
 from tests.support.servers import until
@@ -136,6 +136,15 @@ def test_delete_removes_rows_and_files_of_one_job(any_site):
         for table in (schema.fits, schema.tasks, schema.sources):
             assert set(connection.scalars(sa.select(table.c.job_id))) == {kept.id}
     assert {name.split("/")[0] for name in any_site.files()} == {kept.id}
+
+
+@pytest.mark.parametrize("title", ["", "Run 7\n"])
+def test_one_file_without_the_column_refuses_the_whole_submit(site, title):
+    for n, header in enumerate(["t,v", "t,v", "t,w"]):
+        site.write(f"many/{n}.csv", f"{title}{header}\n0,1\n1,2\n")
+    with pytest.raises(UsageError, match=r"2\.csv: --y 'v' names no column"):
+        site.client.submit(site.folder / "many", x="t", y="v")
+    assert not site.client.jobs()
 
 
 def test_small_files_share_tasks_and_a_bad_one_fails_alone(any_site):

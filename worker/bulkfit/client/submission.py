@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -26,6 +27,10 @@ PACK_BYTES = 16 << 20
 PACK_FILES = 200
 
 _LABEL_LENGTH = 200
+
+# Of many files that start with the same header, it is enough to inspect one.
+_HEADER_BYTES = 4096
+_CELL = re.compile(rb'[^,;|\t"\r\n]+')
 
 
 @contextmanager
@@ -80,12 +85,20 @@ def _check_label(option: str, text: str | None) -> None:
 
 def _inspect(files: Sequence[File], reading: Reading) -> dict[str, list[str]]:
     """Options that do not fit a file refuse the job. A broken file does only if all are broken."""
-    found, refusals = [], []
+    found, refusals, good_headers = [], [], set()
     for file in files:
+        with file.open() as stream:
+            first_line = stream.readline(_HEADER_BYTES)
+        if first_line in good_headers:
+            continue
         try:
             found.append(series.inspect(file, reading))
         except InputError as error:
             refusals.append(error)
+            continue
+        names = (name.encode() for role in found[-1].values() for name in role)
+        if first_line.endswith(b"\n") and set(names) <= set(_CELL.findall(first_line)):
+            good_headers.add(first_line)
     if not found:
         raise refusals[0]
     return found[0]

@@ -24,6 +24,7 @@ from bulkfit.ingest.table import PLACE, File, Guesses, Table
 from bulkfit.spec import Reading
 
 _SPILL_IN_MEMORY = 8 << 20
+_WORTH_A_THREAD = 50_000  # points
 _NO_TEXT = pl.Series([None], dtype=pl.String)
 
 
@@ -96,9 +97,10 @@ def _read_ahead(blocks: Iterator[points.Points]) -> Iterator[points.Points]:
     with ThreadPoolExecutor(1, "read-ahead") as thread:
         block = next(blocks, None)
         while block is not None:
-            following = thread.submit(next, blocks, None)
+            is_long = block.y.size > _WORTH_A_THREAD
+            following = thread.submit(next, blocks, None) if is_long else None
             yield block
-            block = following.result()
+            block = following.result() if following else next(blocks, None)
 
 
 def _gather(
