@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# As an installed package has it, also where Python is told to write no bytecode.
+COMPILE := $(BIN)/python -m compileall -q worker
 DEMO := build/demo
 
 .PHONY: demo test lint soak bench bench-scale clean
@@ -18,6 +20,7 @@ demo: $(VENV)/.core
 	@echo "Open $(DEMO)/report.html to see the worst fits."
 
 test: $(VENV)/.dev
+	$(COMPILE)
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
@@ -30,11 +33,11 @@ soak: $(VENV)/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m compileall -q worker
+	$(COMPILE)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(or $(ARGS),arrays files queue)
 
 bench-scale: $(VENV)/.dev
-	$(BIN)/python -m compileall -q worker
+	$(COMPILE)
 	$(BIN)/python -m benchmarks $(or $(ARGS),memory cluster)
 
 clean:

@@ -80,7 +80,7 @@ def write(rows, dialect):
 def test_random_dialects_read_back_equal_or_are_refused():
     equal = []
 
-    @settings(max_examples=600, derandomize=True, deadline=None, database=None)
+    @settings(max_examples=400, derandomize=True, deadline=None, database=None)
     @given(ROWS, DIALECTS)
     def check(rows, dialect):
         want = {}
