@@ -72,6 +72,10 @@ def test_an_interrupted_fit_leaves_no_job_that_looks_alive(site, number, state):
     os.kill(trap.caught(), number)
     process.wait(30)
     until(lambda: site.client.job().status().state == state)
+    site.worker()
+    site.run("retry", "last", "--wait")
+    resumed = site.client.job().results()
+    assert resumed.equals(site.client.fit(site.folder / "data.csv", by="k").results())
     assert "Traceback" not in site.log.read_text()
 
 
