@@ -126,9 +126,9 @@ def test_dates_are_predicted_from_each_series_own_origin(site):
         ("2024-01-02 06:00", {"timezone": "Europe/Paris"}, "2024-01-02T05:00:00Z"),
     ]:
         assert set(job.predict(at, **options)["time"]) == {time}
-    for unclear in (2025, "01/02/2024"):
+    for unclear, order in [(2025, None), ("01/02/2024", None), ("13/02/2024", "mdy")]:
         with pytest.raises(bulkfit.UsageError, match="date"):
-            job.predict(unclear)
+            job.predict(unclear, date_order=order)
 
 
 def test_a_calibration_is_applied_to_new_readings_in_their_order(site, caplog):

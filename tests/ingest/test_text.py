@@ -51,6 +51,7 @@ FORMS = {
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "trailing separators in rows": f"{HEADER}\n" + BODY.replace("\n", ",\n"),
     "totals": CLEAN + "Total,,4.25\n",
+    "totals with a remark": CLEAN + "Total:all,,4.25\n",
     "totals in x": CLEAN + "\n,Sum,4.25\n,Average,1.06\n",
     "notes": CLEAN + "\nSource: lab, room 3, bench 2, left\nPrinted today\n",
     "case and spaces": CLEAN.replace("id,t,v", " ID ,T, Ｖ"),

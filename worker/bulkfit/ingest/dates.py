@@ -116,10 +116,11 @@ def check_options(reading: Reading) -> None:
 def instant(text: str, reading: Reading, option: str) -> Instants:
     """A date from the command line: ISO 8601, or spelled as the job's files spell theirs."""
     plain = Reading(timezone=reading.timezone)
+    orders = () if reading.date_order or reading.date_format else ("dmy", "mdy")
     for readers in (
         [DateReader(plain, None)],
         [DateReader(reading, reading.date_order)],
-        [DateReader(plain, order) for order in ("dmy", "mdy")],  # of which only one may fit
+        [DateReader(plain, order) for order in orders],  # of which only one may fit
     ):
         found = [reader.parse(pl.Series([text])) for reader in readers]
         times = [it for it in found if isinstance(it, Instants) and not np.isnan(it.seconds[0])]

@@ -14,7 +14,7 @@ TAIL_ROWS = 120
 _TOTAL = re.compile(
     r"(?:grand |sub-?)?(?:totals?|totale?|totaal|sum|summe|summa|suma|somme|soma|gesamt\w*|average"
     r"|avg|mean|median|mittelwert|moyenne|min|max|count|std ?dev"
-    r"|итого|всего|合計|合计|总计|總計|합계):?(?P<more>[ (].*)?",
+    r"|итого|всего|合計|合计|总计|總計|합계)(?::|(?P<more>[ :(].*))?",
     re.IGNORECASE,
 )
 

@@ -37,9 +37,8 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
         marks = numbers.decimal_marks(table, numeric, table.blocks(numeric, chosen.numbers, False))
     if not reading.decimal and table.guesses["input-format"] in ("text", "xlsx"):
         table.guesses["decimal"] = " and ".join(sorted(set(marks.values()))) or "."
-    parse = _Parser(
-        table, marks, reading.missing, undecided and not reading.decimal, chosen.x
-    ).parse
+    is_open = undecided and not reading.decimal
+    parse = _Parser(table, marks, reading.missing, is_open, chosen.x).parse
 
     header_x = _header_x(table, chosen, reading) if chosen.x is None else None
     clock = (

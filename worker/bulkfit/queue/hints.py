@@ -78,7 +78,8 @@ class Broker:
         import redis
 
         url, tls, transport = self.address()
-        transport["max_retries"], connection = 0, None
+        transport["max_retries"] = 0
+        connection = None
         try:
             connection = kombu.Connection(url, ssl=tls, transport_options=transport)
             yield connection.default_channel

@@ -116,6 +116,14 @@ class Datasets(ABC):
     def _remove(self, name: str) -> None: ...
 
 
+def _fsync(path: Path) -> None:
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    finally:
+        os.close(handle)
+
+
 class _Directory(Datasets):
     def __init__(self, settings: Settings, root: Path) -> None:
         super().__init__(settings, str(root))
@@ -124,7 +132,10 @@ class _Directory(Datasets):
     @contextmanager
     def _create(self, name: str) -> Iterator[IO[bytes]]:
         target = self._root / name
+        new = [folder for folder in target.parents if not folder.exists()]
         target.parent.mkdir(parents=True, exist_ok=True)
+        for folder in new:
+            _fsync(folder.parent)
         draft = target.with_name(f"{target.name}.{secrets.token_hex(4)}.part")
         try:
             with draft.open("wb") as stream:
@@ -135,13 +146,8 @@ class _Directory(Datasets):
 
     def _sync(self, names: Iterable[str]) -> None:
         files = [self._root / name for name in names]
-        folders = {self._root.parent, self._root, *(file.parent for file in files)}
-        for path in (*files, *folders):
-            handle = os.open(path, os.O_RDONLY)
-            try:
-                os.fsync(handle)
-            finally:
-                os.close(handle)
+        for path in (*files, *{file.parent for file in files}):
+            _fsync(path)
 
     def _localise(self, name: str, workplace: str) -> Path:
         return self._root / name
