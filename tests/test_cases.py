@@ -5,7 +5,7 @@ import json
 import pytest
 
 from bulkfit.cli.run import fit
-from bulkfit.spec import SOLVERS
+from bulkfit.spec.model import SOLVERS
 from tests.conftest import needs
 from tests.support import oracle
 from tests.support.site import ROOT

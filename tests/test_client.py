@@ -10,9 +10,8 @@ import pytest
 import statsmodels.api as sm
 
 import bulkfit
-from bulkfit.client.client import Options
 from bulkfit.settings import Settings
-from bulkfit.spec import Model, Reading
+from bulkfit.spec import Model, Options, Reading
 from tests.support import oracle
 from tests.support.site import ROOT, sample
 

@@ -5,7 +5,8 @@ import random
 import pytest
 
 from bulkfit import InputError, UsageError
-from bulkfit.ingest import grouping, unpacking
+from bulkfit.ingest import grouping
+from bulkfit.ingest.structure import unpacking
 from tests.support.reading import read
 
 

@@ -8,7 +8,8 @@ from importlib import import_module
 import pytest
 
 from bulkfit import InputError, UsageError
-from bulkfit.ingest import limits, unpacking
+from bulkfit.ingest import limits
+from bulkfit.ingest.structure import unpacking
 from tests.support.reading import read
 
 CLEAN = "id,t,v\na,1,2.5\nb,1,-3\na,2,4.25\nb,2,0.5\n"

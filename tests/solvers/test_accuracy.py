@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bulkfit
-from bulkfit.spec import SOLVERS
+from bulkfit.spec.model import SOLVERS
 from tests.support import oracle
 from tests.support.problems import X_KINDS, problem
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bulkfit
-from bulkfit.spec import SOLVERS
+from bulkfit.spec.model import SOLVERS
 
 FIELDS = ["coefficients", "stderr", "rss", "r2", "max_residual", "bic", "condition", "digits", "n"]
 

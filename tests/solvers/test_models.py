@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 import bulkfit
 from bulkfit.solvers import robust
-from bulkfit.spec import SOLVERS
+from bulkfit.spec.model import SOLVERS
 
 NORMS = {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
-from bulkfit.cli.options import FORMATS
+from bulkfit.cli.output_options import FORMATS
 from bulkfit.errors import UsageError
 from bulkfit.render import files, tables
 

@@ -10,6 +10,8 @@ import click
 
 from bulkfit.cli import options
 from bulkfit.cli.output import Output
+from bulkfit.cli.output_options import output_options, picture_option, series_option
+from bulkfit.cli.reading_options import reading_options
 from bulkfit.cli.terminal import progress_bar
 from bulkfit.render import tables
 
@@ -17,12 +19,12 @@ _FIRST_PREDICTIONS = 50
 
 
 @click.command()
-@options.series_option
+@series_option
 @options.option("--status", "STATUS", "Only this status; repeats.", multiple=True)
 @options.option("--where", "TEST", "Such as 'r2 < 0.9 and c1 > 0'; repeats.", multiple=True)
 @options.option("--sort", "FIELD", "Ascending; -FIELD descends; repeats.", multiple=True)
 @click.option("--limit", type=int, metavar="N", help="At most this many fits.")
-@options.output_options
+@output_options
 @options.job_argument
 def results(job: str, format_: str | None, output: Path | None, **filters: Any) -> None:
     """Print or export a job's fits.
@@ -42,12 +44,12 @@ def results(job: str, format_: str | None, output: Path | None, **filters: Any) 
 @click.option(
     "--points", metavar="FILE", help="A table of x, with or without the job's key columns."
 )
-@options.series_option
+@series_option
 @click.option("--level", type=float, default=0.95, help="Of the intervals; default 0.95.")
-@options.output_options
+@output_options
 @options.option("--x", "COL", "Column of x in --points; default: named as in the job.")
 @options.option("--by", "COL", "Key column in --points; likewise.", multiple=True)
-@options.reading_options
+@reading_options
 @options.job_argument
 def predict(
     job: str,
@@ -83,8 +85,8 @@ def predict(
 
 
 @click.command()
-@options.series_option
-@options.picture_option("png|svg|pdf")
+@series_option
+@picture_option("png|svg|pdf")
 @options.job_argument
 def plot(job: str, series: tuple[str, ...], output: Path) -> None:
     """Draw a series with its fit and residuals, or else the worst fits.
@@ -97,7 +99,7 @@ def plot(job: str, series: tuple[str, ...], output: Path) -> None:
 
 
 @click.command()
-@options.picture_option("html")
+@picture_option("html")
 @options.job_argument
 def report(job: str, output: Path) -> None:
     """Write one self-contained HTML page about a job.

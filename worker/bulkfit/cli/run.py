@@ -8,15 +8,26 @@ from typing import Any
 import click
 
 from bulkfit.cli import options
+from bulkfit.cli.model_options import model_options
 from bulkfit.cli.operate import conclude, follow
 from bulkfit.cli.output import Output
+from bulkfit.cli.output_options import output_options
+from bulkfit.cli.reading_options import column_options, reading_options
 from bulkfit.cli.terminal import progress_bar
 from bulkfit.errors import UsageError
 
+fit_options = options.together(
+    click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+    column_options,
+    model_options,
+    reading_options,
+    options.option("--name", "NAME", "A name to find the job by."),
+)
+
 
 @click.command()
-@options.fit_options
-@options.output_options
+@fit_options
+@output_options
 @options.settings_options
 def fit(files: list[str], format_: str | None, output: Path | None, **chosen: Any) -> int:
     """Fit here and now, store the job, and print its results.
@@ -41,7 +52,7 @@ def fit(files: list[str], format_: str | None, output: Path | None, **chosen: An
 
 
 @click.command()
-@options.fit_options
+@fit_options
 @options.option("--key", "KEY", "Make a repeat of this submit return the same job.")
 @click.option("--wait", is_flag=True, help="Stay until the job ends. Ctrl-C leaves it running.")
 @options.settings_options

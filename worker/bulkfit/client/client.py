@@ -3,55 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Self, Unpack
 
 from bulkfit.client.job import Job
 from bulkfit.client.services import Services
 from bulkfit.errors import StoreError
 from bulkfit.queue import hints
 from bulkfit.settings import Settings
-from bulkfit.spec import Spec
+from bulkfit.spec import Options, Spec
 from bulkfit.store import ledger, status
 from bulkfit.store.sweep import sweep
 
 if TYPE_CHECKING:
     from bulkfit.client.inputs import Data
-
-Names = str | int | Sequence[str | int]
-
-
-class Options(TypedDict, total=False):
-    """The fit options of the command line, with underscores. None means the default."""
-
-    x: str | int | None
-    y: Names | None
-    by: Names | None
-    layout: Literal["long", "columns", "rows"] | None
-    degree: int | Literal["auto"] | None
-    max_degree: int | None
-    solver: Literal["auto", "normal", "givens"] | None
-    weight: str | int | None
-    sigma: str | int | None
-    no_intercept: bool | None
-    through: tuple[float, float] | None
-    robust: Literal["huber", "tukey"] | None
-    missing: str | float | Sequence[str | float] | None
-    time_unit: Literal["s", "min", "h", "d", "y"] | None
-    time_origin: str | None
-    timezone: str | None
-    date_order: Literal["dmy", "mdy", "ymd"] | None
-    date_format: str | None
-    input_format: Literal["text", "jsonl", "parquet", "arrow", "xlsx"] | None
-    sheet: str | int | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: Literal[".", ","] | None
-    comment: str | None
-    header_line: int | None
-    data_line: int | None
-    footer_lines: int | None
 
 
 class Client:

@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING, Any, TypeAlias
 import polars as pl
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.shape import distinct
+from bulkfit.ingest.structure.shape import distinct
 from bulkfit.ingest.table import File
 
 if TYPE_CHECKING:

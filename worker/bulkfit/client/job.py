@@ -93,9 +93,7 @@ class Job:
 
     def delete(self) -> None:
         """Remove the job, its fits and its files."""
-        datasets = self._services.datasets
-        ledger.delete(self._services.database, self.id)
-        datasets.remove(self.id)
+        self._services.delete(self.id)
 
     def results(
         self,

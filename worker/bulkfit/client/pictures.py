@@ -16,8 +16,8 @@ from bulkfit.render import plots
 from bulkfit.render.plots import Panel
 from bulkfit.solvers.batch import Batch
 from bulkfit.solvers.curves import Curves
-from bulkfit.spec import SECONDS_IN
-from bulkfit.store import chunks, results
+from bulkfit.spec.reading import SECONDS_IN
+from bulkfit.store import results
 from bulkfit.store.query import Query
 from bulkfit.store.status import JobStatus
 
@@ -56,9 +56,7 @@ def report(stored: Stored, status: JobStatus, path: Path) -> None:
 def _panels(stored: Stored, rows: pl.DataFrame) -> Iterator[Panel]:
     predictor, curves = Predictor.of(stored, rows, 0.95), stored.curves(rows)
     for index, row in enumerate(rows.iter_rows(named=True)):
-        name, digest = results.chunk_of(stored.services.database, row["task_id"])
-        with stored.services.datasets.fetch(name, digest) as path:
-            chunk = chunks.load(path, stored.spec.reading)
+        with stored.services.chunk(row["task_id"], stored.spec) as chunk:
             own = (pl.col("source_id") == row["source_id"]) & (
                 pl.col("position") == row["position"]
             )

@@ -16,8 +16,10 @@ from bulkfit.client import inference
 from bulkfit.client.inputs import Data, as_files
 from bulkfit.client.stored import Stored
 from bulkfit.errors import UsageError
-from bulkfit.ingest import dates, keys, series
-from bulkfit.ingest.dates import Instants
+from bulkfit.ingest import series
+from bulkfit.ingest.columns import keys
+from bulkfit.ingest.values import dates
+from bulkfit.ingest.values.dates import Instants
 from bulkfit.spec import Reading, Spec
 from bulkfit.store.datasets import scratch_directory
 from bulkfit.store.query import Query

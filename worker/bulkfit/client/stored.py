@@ -9,9 +9,10 @@ import polars as pl
 
 from bulkfit.client.services import Services
 from bulkfit.errors import NotFoundError
-from bulkfit.ingest.shape import distinct
+from bulkfit.ingest.structure.shape import distinct
 from bulkfit.solvers.curves import Curves
-from bulkfit.spec import Spec, texts
+from bulkfit.spec import Spec
+from bulkfit.spec.checks import texts
 from bulkfit.store import results
 from bulkfit.store.query import Query
 from bulkfit.store.schema import MEASURES

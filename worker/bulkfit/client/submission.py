@@ -16,8 +16,9 @@ import xxhash
 from bulkfit.client.inputs import Data, as_files
 from bulkfit.client.services import Services
 from bulkfit.errors import ConflictError, InputError, StoreError, UsageError
-from bulkfit.ingest import dates, series
+from bulkfit.ingest import series
 from bulkfit.ingest.table import File
+from bulkfit.ingest.values import dates
 from bulkfit.spec import Reading, Spec
 from bulkfit.store import leases, ledger
 from bulkfit.store.datasets import read_pieces, scratch_directory

@@ -14,13 +14,15 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import InputError, UsageError
-from bulkfit.ingest import dates, keys, limits, points
-from bulkfit.ingest.dates import Instants
-from bulkfit.ingest.formats import open_table
+from bulkfit.ingest import limits
+from bulkfit.ingest.columns import keys, points
+from bulkfit.ingest.columns.selection import Selection, select, select_probes
+from bulkfit.ingest.formats.detection import open_table
 from bulkfit.ingest.grouping import Group, Grouper
-from bulkfit.ingest.selection import Selection, select, select_probes
-from bulkfit.ingest.shape import distinct
+from bulkfit.ingest.structure.shape import distinct
 from bulkfit.ingest.table import PLACE, File, Guesses, Table
+from bulkfit.ingest.values import dates
+from bulkfit.ingest.values.dates import Instants
 from bulkfit.spec import Reading
 
 _SPILL_IN_MEMORY = 8 << 20

@@ -12,7 +12,7 @@ import polars as pl
 
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
-from bulkfit.ingest.cells import Kind
+from bulkfit.ingest.values.cells import Kind
 
 # What was guessed about a file, by the name of the option that would override it.
 Guesses = dict[str, str]

@@ -20,7 +20,7 @@ from sqlalchemy import (
     Text,
 )
 
-from bulkfit.spec import MAX_DEGREE
+from bulkfit.spec.model import MAX_DEGREE
 
 REVISIONS = ("0001",)
 

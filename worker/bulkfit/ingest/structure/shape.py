@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise, zip_longest
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.cells import Kind, folded, kind_of
 from bulkfit.ingest.table import Column, Guesses, Row, check_width
+from bulkfit.ingest.values.cells import Kind, folded, kind_of
 from bulkfit.spec import Reading
 
 HEAD_ROWS = 1000

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from bulkfit.ingest.cells import Kind
-from bulkfit.ingest.shape import Shape, extent
+from bulkfit.ingest.structure.shape import Shape, extent
 from bulkfit.ingest.table import Guesses, Row
+from bulkfit.ingest.values.cells import Kind
 
 TAIL_ROWS = 120
 

@@ -11,10 +11,11 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.cells import COMPACT_DATE, DATE, MONTHS
-from bulkfit.ingest.numbers import is_missing, respelled
 from bulkfit.ingest.table import Table, shown
-from bulkfit.spec import SECONDS_IN, Reading
+from bulkfit.ingest.values.cells import COMPACT_DATE, DATE, MONTHS
+from bulkfit.ingest.values.numbers import is_missing, respelled
+from bulkfit.spec import Reading
+from bulkfit.spec.reading import SECONDS_IN
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?)?")
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}

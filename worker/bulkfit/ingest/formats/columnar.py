@@ -11,10 +11,10 @@ from typing import Any
 import polars as pl
 
 from bulkfit.errors import InputError
-from bulkfit.ingest import text
-from bulkfit.ingest.cells import Kind
-from bulkfit.ingest.shape import column_kind
+from bulkfit.ingest.structure import text
+from bulkfit.ingest.structure.shape import column_kind
 from bulkfit.ingest.table import PLACE, Column, File, Guesses, Table, check_width
+from bulkfit.ingest.values.cells import Kind
 from bulkfit.spec import Reading
 
 _BLOCK_CELLS = 1_500_000

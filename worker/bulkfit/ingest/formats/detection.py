@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from bulkfit.errors import InputError
-from bulkfit.ingest import columnar, delimited, text
+from bulkfit.ingest.formats import columnar, delimited
+from bulkfit.ingest.structure import text
 from bulkfit.ingest.table import File, Table
 from bulkfit.spec import Reading
 
@@ -24,7 +25,7 @@ def open_table(file: File, reading: Reading) -> Table:
         case "jsonl":
             return columnar.open_jsonl(file, reading)
         case "xlsx":
-            from bulkfit.ingest import workbook
+            from bulkfit.ingest.formats import workbook
 
             return workbook.open_table(file, reading)
         case _:

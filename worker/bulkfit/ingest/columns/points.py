@@ -9,10 +9,10 @@ from itertools import groupby
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest import dates, numbers
-from bulkfit.ingest.dates import DateReader, Instants
-from bulkfit.ingest.selection import Selection
+from bulkfit.ingest.columns.selection import Selection
 from bulkfit.ingest.table import PLACE, Table
+from bulkfit.ingest.values import dates, numbers
+from bulkfit.ingest.values.dates import DateReader, Instants
 from bulkfit.spec import Reading
 
 

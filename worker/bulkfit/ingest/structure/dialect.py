@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from bulkfit.ingest import limits
-from bulkfit.ingest.cells import Kind, kind_of
 from bulkfit.ingest.table import Row, check_width
+from bulkfit.ingest.values.cells import Kind, kind_of
 
 SPACE = " "  # any run of spaces and tabs
 _CANDIDATES = "\t;|," + SPACE

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.cells import MISSING, NUMBER, RESPELLINGS
 from bulkfit.ingest.table import PLACE, Table
+from bulkfit.ingest.values.cells import MISSING, NUMBER, RESPELLINGS
 
 # A cell that is a number with either mark as the decimal one, and not the same number.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"

@@ -15,10 +15,11 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import InputError
-from bulkfit.ingest import dialect, footer, shape, text
-from bulkfit.ingest.rows import to_block
+from bulkfit.ingest.structure import dialect, footer, shape, text
+from bulkfit.ingest.structure.rows import to_block
 from bulkfit.ingest.table import PLACE, File, Guesses, Table
-from bulkfit.spec import DELIMITERS, Reading
+from bulkfit.spec import Reading
+from bulkfit.spec.reading import DELIMITERS
 
 _FLOAT, _TEXT = pl.Float64(), pl.String()
 

@@ -14,8 +14,9 @@ import polars as pl
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
 from bulkfit.errors import InputError, UsageError
-from bulkfit.ingest import footer, limits, shape
-from bulkfit.ingest.rows import to_block
+from bulkfit.ingest import limits
+from bulkfit.ingest.structure import footer, shape
+from bulkfit.ingest.structure.rows import to_block
 from bulkfit.ingest.table import File, Guesses, Row, Table, shown
 from bulkfit.spec import Reading
 

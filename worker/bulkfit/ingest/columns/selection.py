@@ -6,9 +6,9 @@ import unicodedata
 from dataclasses import dataclass
 
 from bulkfit.errors import InputError, UsageError
-from bulkfit.ingest.cells import Kind, folded, kind_of
-from bulkfit.ingest.shape import distinct
+from bulkfit.ingest.structure.shape import distinct
 from bulkfit.ingest.table import Table, shown
+from bulkfit.ingest.values.cells import Kind, folded, kind_of
 from bulkfit.spec import Reading
 
 _LISTED = 40

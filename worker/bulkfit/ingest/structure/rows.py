@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import polars as pl
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.shape import Shape, extent
+from bulkfit.ingest.structure.shape import Shape, extent
 from bulkfit.ingest.table import PLACE, Row
 
 

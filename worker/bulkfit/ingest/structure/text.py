@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from bulkfit.errors import InputError
-from bulkfit.ingest import limits, unpacking
+from bulkfit.ingest import limits
+from bulkfit.ingest.structure import unpacking
 from bulkfit.ingest.table import File, Guesses
 from bulkfit.spec import Reading
 

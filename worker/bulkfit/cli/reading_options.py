@@ -1,0 +1,35 @@
+"""The options that say how to read a file."""
+
+from bulkfit.cli.options import option, together
+from bulkfit.spec import reading
+
+column_options = together(
+    option("--x", "COL", "Column of x: a name or a 1-based position."),
+    option("--y", "COL", "Column of y; repeats, for one series each.", multiple=True),
+    option("--by", "COL", "One series per value of this column; repeats.", multiple=True),
+    option(
+        "--layout",
+        reading.LAYOUTS,
+        "A point a row (default), a series a column, or a series a row.",
+    ),
+    option("--weight", "COL", "Multiplies the squared residual."),
+    option("--sigma", "COL", "Absolute uncertainty of y."),
+    option("--time-unit", tuple(reading.SECONDS_IN), "Unit of x for dates (default d)."),
+    option("--time-origin", "TIME", "Date that is x = 0 (default: each series' earliest)."),
+)
+
+reading_options = together(
+    option("--missing", "TEXT", "One more marker of a missing value; repeats.", multiple=True),
+    option("--timezone", "ZONE", "Zone of the times that name none, such as Europe/Paris."),
+    option("--date-order", reading.DATE_ORDERS, "Order of the parts of dates such as 01/02/2024."),
+    option("--date-format", "FORMAT", "Spelling of dates, in strptime codes such as %Y%m%d."),
+    option("--input-format", reading.INPUT_FORMATS, "Format of the files."),
+    option("--sheet", "NAME", "Sheet of a workbook, by name or position."),
+    option("--encoding", "NAME", "Text encoding, such as cp1252."),
+    option("--delimiter", "MARK", f"One character, or one of {', '.join(reading.DELIMITERS)}."),
+    option("--decimal", ".|,", "Decimal mark. The other one then separates thousands."),
+    option("--comment", "TEXT", "Start of the lines to skip; '' for none."),
+    option("--header-line", "N", "Line that holds the column names; 0 for none."),
+    option("--data-line", "N", "First line of data."),
+    option("--footer-lines", "N", "Lines to leave out at the end, empty ones aside."),
+)

@@ -1,0 +1,58 @@
+"""What a job asks for: the model to fit, and how to read its files.
+
+A spec is stored with its job as JSON. A field may be added, with a default that keeps the old
+meaning, but never renamed or removed: queued jobs outlive the release that accepted them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from bulkfit.errors import UsageError
+from bulkfit.spec.model import Model, ModelOptions
+from bulkfit.spec.reading import Reading, ReadingOptions
+
+__all__ = ["Model", "Options", "Reading", "Spec"]
+
+
+class Options(ModelOptions, ReadingOptions, total=False):
+    """The fit options of the command line, with underscores. None means the default."""
+
+
+@dataclass(frozen=True)
+class Spec:
+    model: Model
+    reading: Reading
+
+    def __post_init__(self) -> None:
+        self.model.check_weighting(
+            weight=self.reading.weight is not None, sigma=self.reading.sigma is not None
+        )
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Spec:
+        """Build a spec from users' options, in which None means the default."""
+        for_model = {field.name for field in fields(Model)} | {"no_intercept"}
+        known = for_model | {field.name for field in fields(Reading)}
+        if unknown := sorted(options.keys() - known):
+            raise UsageError(
+                f"unknown option {unknown[0]!r}; choose from {', '.join(sorted(known))}"
+            )
+        given = {name: value for name, value in options.items() if value is not None}
+        return cls(
+            Model.of(**{name: given[name] for name in given.keys() & for_model}),
+            Reading(**{name: given[name] for name in given.keys() - for_model}),
+        )
+
+    def options(self) -> dict[str, Any]:
+        """The options that `of` turns back into this spec."""
+        options = asdict(self.model) | asdict(self.reading)
+        if self.model.degree != "auto":
+            del options["max_degree"]
+        return {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in options.items()
+            if value is not None and value != ()
+        }
