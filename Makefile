@@ -4,9 +4,10 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 # As an installed package has it, also where Python is told to write no bytecode.
 COMPILE := $(BIN)/python -m compileall -q worker
+PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 DEMO := build/demo
 
-.PHONY: demo test lint soak bench bench-scale clean
+.PHONY: demo test test-slow lint soak bench bench-scale clean
 
 demo: export BULKFIT_HOME := $(DEMO)/home
 demo: $(VENV)/.core
@@ -21,7 +22,11 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(COMPILE)
-	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(COMPILE)
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
