@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 import polars as pl
 
@@ -19,16 +19,33 @@ Guesses = dict[str, str]
 
 PLACE = "place"
 
+Blocks = Callable[[Sequence[int], Collection[int], bool], Iterator[pl.DataFrame]]
+_Fact = TypeVar("_Fact")
+
+
+class Unsplittable(Exception):
+    """A split holds something that only reading the file from its top can judge."""
+
+
+class Split(NamedTuple):
+    """A stretch of a file, in its format's own unit: bytes, say, or row groups."""
+
+    start: int
+    end: int
+
 
 @dataclass(frozen=True)
 class File:
     name: str
-    content: Path | bytes
+    content: Path | bytes | Callable[[], BinaryIO]
+    part: str | None = None  # which of several tables, as `detection.parts` names them
+    folders: tuple[tuple[str, str], ...] = ()  # the name=value folders that it lay in
 
     def open(self) -> BinaryIO:
-        return (
-            io.BytesIO(self.content) if isinstance(self.content, bytes) else self.content.open("rb")
-        )
+        """A stream that can seek. It may be remote, so that each read is a request."""
+        if isinstance(self.content, bytes):
+            return io.BytesIO(self.content)
+        return self.content.open("rb") if isinstance(self.content, Path) else self.content()
 
 
 class Row(NamedTuple):
@@ -50,13 +67,29 @@ class Table:
     A block has the `used` columns, each named by its index, and PLACE, the number of the line or
     row. Cells are text or as the file types them. The `numbers` among them may come as floats, if
     `point` allows a point to be read as the decimal mark.
+
+    A format that can be read in parts offers `splits(size)`, each of about `size` bytes, and
+    `stretch(split)`, the `blocks` of one. There PLACE may count from anywhere, for after any
+    refusal, note or `Unsplittable`, or where the splits' `facts` differ, the file is read whole.
     """
 
     columns: list[Column]
-    blocks: Callable[[Sequence[int], Collection[int], bool], Iterator[pl.DataFrame]]
+    blocks: Blocks
     place: str  # the word for PLACE in a message
-    guesses: Guesses  # grows as blocks are read
+    guesses: Guesses  # grows as blocks are read, as do the notes and the facts
     suggests_decimal_comma: bool = False
+    notes: list[str] = field(default_factory=list)  # sentences for the user
+    facts: dict[str, Any] = field(default_factory=dict)  # JSON that holds throughout the file
+    splits: Callable[[int], list[Split]] | None = None
+    stretch: Callable[[Split], Blocks] | None = None
+    is_split: bool = False  # `blocks` is a stretch, which knows nothing of the rows above it
+
+    def settled(self, name: str, decide: Callable[[], _Fact]) -> _Fact:
+        """A fact that may take the whole file to decide. Splits are told it, and do not look."""
+        if name not in self.facts:
+            self.facts[name] = decide()
+        fact: _Fact = self.facts[name]
+        return fact
 
     def refusal(self, block: pl.DataFrame, row: int, column: int, fault: str) -> InputError:
         value = shown(str(block[str(column)][row]))

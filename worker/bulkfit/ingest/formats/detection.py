@@ -16,6 +16,11 @@ _MAGIC = {
 }
 
 
+def parts(file: File, reading: Reading) -> list[tuple[str | None, str]]:
+    """The tables that a job takes from a file, each a source of its own: `File.part` and name."""
+    return [(None, file.name)]
+
+
 def open_table(file: File, reading: Reading) -> Table:
     match reading.input_format or _detect(file, reading):
         case "parquet":
