@@ -1,10 +1,14 @@
 """The memory layout on which Python and the compiled kernels agree."""
 
-from typing import TypeVar
+from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 Count = TypeVar("Count", int, np.ndarray)
+
+# An array to Python, and its address to a kernel.
+Doubles: TypeAlias = Annotated[Any, "float64"]
+Integers: TypeAlias = Annotated[Any, "int64"]
 
 LANES = 8
 MAX_TERMS = 31
@@ -51,3 +55,53 @@ SCALE, MOVEMENT, BEYOND, PSI_SQUARED, SLOPE, SLOPE_SQUARED = range(SCATTER_ROWS)
 def curve_length(terms: Count) -> Count:
     length: Count = CURVE_HEADER + 2 * terms + terms * (terms + 1)
     return length
+
+
+class Points(NamedTuple):
+    """A `Batch`, as a kernel takes it."""
+
+    x: Doubles
+    y: Doubles
+    w: Doubles
+    offsets: Integers
+    shared_x: bool
+    weighting: int
+    anchor_x: float  # with anchor_y, the point that every curve passes through; or NaN
+    anchor_y: float
+    madvise: int  # the address of that function, and the file mapping to call it on; or zeros
+    mapping: int
+    mapping_length: int
+
+
+class Tables(NamedTuple):
+    """`Solutions`, as a kernel fills them."""
+
+    series: int
+    width: int  # of coefficients, stderr and misfits
+    curve_width: int
+    summary: Doubles
+    coefficients: Doubles
+    stderr: Doubles
+    curves: Doubles
+    misfits: Doubles
+    wants_misfits: bool
+
+
+class Windows(NamedTuple):
+    """Window i holds the points from starts[i] up to ends[i]. Neither of these ever falls."""
+
+    total: int
+    starts: Integers
+    ends: Integers
+    rows: Integers  # where its fit goes
+    about: Doubles  # by row: the x about which to give its coefficients
+
+
+class Moving(NamedTuple):
+    """The fits of windows, by row."""
+
+    coefficients: Doubles
+    stderr: Doubles
+    rss: Doubles
+    r2: Doubles
+    error: Doubles  # bound on the worst coefficient's relative error; infinite after a breakdown

@@ -11,6 +11,8 @@ import ctypes
 import hashlib
 import logging
 import os
+import re
+import struct
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -18,7 +20,7 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,22 +29,29 @@ log = logging.getLogger(__name__)
 # Each is entered, with the kernel's name, for as long as a compilation lasts.
 compilation_watchers: list[Callable[[str], AbstractContextManager[object]]] = []
 
+Argument: TypeAlias = "np.ndarray | int | float | tuple[Argument, ...]"
+
 _ENTRY = "bulkfit_kernel"
+_DTYPES = (np.dtype(np.float64), np.dtype(np.int64))
+_INTEGER, _DOUBLE = struct.Struct("q"), struct.Struct("d")
 _loading = threading.Lock()
 
 
-def call(kernel: str, *arguments: np.ndarray | int | float) -> None:
+def call(kernel: str, *arguments: Argument) -> None:
     """Run ``kernels.<kernel>.kernel``. The arguments must match its annotations."""
     with _loading:
         function, _engine = _load(kernel)
-    function(*map(_to_c, arguments))
+    function(_packed(arguments))
 
 
-def _to_c(value: np.ndarray | int | float) -> object:
+def _packed(value: Argument) -> bytes:
+    """Eight bytes for each number or array's address. A group is its members, end to end."""
     if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous and value.dtype in (np.float64, np.int64)
-        return ctypes.c_void_p(value.ctypes.data)
-    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+        assert value.flags.c_contiguous and value.dtype in _DTYPES
+        return _INTEGER.pack(value.ctypes.data)
+    if isinstance(value, tuple):
+        return b"".join(map(_packed, value))
+    return (_DOUBLE if isinstance(value, float) else _INTEGER).pack(value)
 
 
 @cache
@@ -62,10 +71,8 @@ def _load(kernel: str) -> tuple[Callable[..., None], object]:
         cpu=cpu, features=features, opt=3, jit=True
     )
 
-    here = Path(__file__)
-    sources = [here, here.with_name("layout.py"), *sorted(here.with_name("kernels").glob("*.py"))]
     identity = hashlib.sha256(f"{machine.triple} {cpu} {features} {llvmlite.__version__}".encode())
-    for source in sources:
+    for source in sorted(_sources(kernel)):
         identity.update(source.read_bytes())
     name = f"{kernel}-{identity.hexdigest()[:24]}.o"
 
@@ -80,7 +87,18 @@ def _load(kernel: str) -> tuple[Callable[..., None], object]:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return ctypes.CFUNCTYPE(None)(engine.get_function_address(_ENTRY)), engine
+    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(_ENTRY)), engine
+
+
+def _sources(kernel: str) -> set[Path]:
+    """The files that a kernel's machine code depends on."""
+    here = Path(__file__)
+    found, names = {here, here.with_name("layout.py")}, ["entry", kernel]
+    for name in names:
+        if (source := here.with_name("kernels") / f"{name}.py") not in found:
+            found.add(source)
+            names += re.findall(r"from bulkfit\.solvers\.kernels\.(\w+)", source.read_text("utf-8"))
+    return found
 
 
 def _compile(kernel: str, llvm: Any, machine: Any) -> bytes:

@@ -70,31 +70,30 @@ class Solutions:
 
     def run(self, method: str, batch: Batch, chosen: Indices, terms: int, threads: int) -> None:
         """Fit the chosen series with one kernel."""
+        points = layout.Points(
+            batch.x,
+            batch.y,
+            batch.y if batch.w is None else batch.w,
+            batch.offsets,
+            batch.shared_x,
+            batch.weighting,
+            *(self.model.through or (math.nan, math.nan)),
+            *_eviction(batch),
+        )
+        tables = layout.Tables(
+            series=len(batch),
+            width=self.coefficients.shape[1],
+            curve_width=self.curves.shape[1],
+            summary=self.summary,
+            coefficients=self.coefficients,
+            stderr=self.stderr,
+            curves=self.curves,
+            misfits=self.misfits,
+            wants_misfits=len(self.misfits) > 0,
+        )
 
         def solve(teams: Indices) -> None:
-            native.call(
-                method,
-                batch.x,
-                batch.y,
-                batch.y if batch.w is None else batch.w,
-                batch.offsets,
-                batch.shared_x,
-                batch.weighting,
-                *(self.model.through or (math.nan, math.nan)),
-                *_eviction(batch),
-                terms,
-                teams,
-                len(teams),
-                len(batch),
-                self.coefficients.shape[1],
-                self.curves.shape[1],
-                self.summary,
-                self.coefficients,
-                self.stderr,
-                self.curves,
-                self.misfits,
-                len(self.misfits) > 0,
-            )
+            native.call(method, points, terms, teams, len(teams), tables)
 
         teams = _teams(chosen, batch.offsets[chosen + 1] - batch.offsets[chosen])
         if threads == 1:

@@ -1,25 +1,27 @@
-"""The boundary of a kernel: its annotations are its C signature."""
+"""The boundary of a kernel: its annotations say how to read the words that `native.call` packs."""
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from itertools import count
+from typing import Any, get_type_hints
 
+from llvmlite import ir
 from numba import cfunc, types
+from numba.extending import intrinsic
 
-from bulkfit.solvers.kernels.lanes import OPTIONS, doubles, primitive
+from bulkfit.solvers.kernels.lanes import OPTIONS, doubles, inline, primitive
+from bulkfit.solvers.layout import Doubles, Integers
 
-Doubles: TypeAlias = Any
-Integers: TypeAlias = Any
+__all__ = ["Doubles", "Integers", "integers_at", "translate"]
 
 _integers = types.CPointer(types.int64)
-_C_TYPES = {
-    "Doubles": doubles,
-    "Integers": _integers,
-    "int": types.int64,
-    "bool": types.int64,
-    "float": types.float64,
+_WORDS = {
+    Doubles: doubles,
+    Integers: _integers,
+    int: types.int64,
+    bool: types.int64,
+    float: types.float64,
 }
 
 integers_at = primitive(
@@ -27,9 +29,33 @@ integers_at = primitive(
 )
 
 
+def _members(annotated: Any) -> list[Any]:
+    """The Numba types of a kernel's parameters, or of the fields of a named group of them."""
+    hints = get_type_hints(annotated, include_extras=True)
+    return [
+        _WORDS.get(hint) or types.BaseTuple.from_types(_members(hint), hint)
+        for name, hint in hints.items()
+        if name != "return"
+    ]
+
+
 def translate(kernel: Callable[..., None]) -> tuple[str, str]:
     """Return a kernel's optimised LLVM IR, and the name of its entry point there."""
-    parameters = inspect.signature(kernel).parameters.values()
-    signature = types.void(*(_C_TYPES[parameter.annotation] for parameter in parameters))
-    compiled = cfunc(signature, forceinline=True, **OPTIONS)(kernel)
+    arguments = types.Tuple(_members(kernel))
+
+    def lower(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> Any:
+        places = count()
+
+        def read(kind: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [read(member) for member in kind])
+            word = builder.gep(values[0], [ir.IntType(64)(next(places))])
+            return builder.load(builder.bitcast(word, context.get_value_type(kind).as_pointer()))
+
+        return read(arguments)
+
+    unpack, body = intrinsic(lambda _, words: (arguments(words), lower)), inline(kernel)
+    compiled = cfunc(types.void(_integers), forceinline=True, **OPTIONS)(
+        lambda words: body(*unpack(words))
+    )
     return compiled.inspect_llvm(), compiled.native_name

@@ -12,9 +12,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from math import inf
 
-from bulkfit.solvers.kernels.entry import Doubles, Integers, integers_at
+from bulkfit.solvers.kernels.entry import integers_at
 from bulkfit.solvers.kernels.lanes import Lanes, sqrt, where
-from bulkfit.solvers.kernels.points import Batch, assemble, new_buffer, survey
+from bulkfit.solvers.kernels.points import assemble, new_buffer, survey
 from bulkfit.solvers.kernels.solution import (
     Output,
     Residuals,
@@ -27,7 +27,7 @@ from bulkfit.solvers.kernels.solution import (
     write_factor,
 )
 from bulkfit.solvers.kernels.triangle import back_substitute, cell, new_triangle, new_vector
-from bulkfit.solvers.layout import LANES
+from bulkfit.solvers.layout import LANES, Integers, Points, Tables
 
 # A first-order bound holds only while the factorisation is nearly right. Past this relative error,
 # as on every rank-deficient series, the solve has broken down.
@@ -37,42 +37,11 @@ FIRST_ORDER_LIMIT = 1e-2
 def fit_with(
     factorise: Callable[..., Lanes], perturbation: Callable[..., tuple[Lanes, Lanes]]
 ) -> Callable[..., None]:
-    def kernel(
-        x: Doubles,
-        y: Doubles,
-        w: Doubles,
-        offsets: Integers,
-        shared_x: bool,
-        weighting: int,
-        anchor_x: float,
-        anchor_y: float,
-        madvise: int,
-        mapping: int,
-        mapping_length: int,
-        p: int,
-        teams: Integers,
-        team_count: int,
-        series: int,
-        width: int,
-        curve_width: int,
-        summary: Doubles,
-        coefficients: Doubles,
-        stderr: Doubles,
-        curves: Doubles,
-        misfits: Doubles,
-        wants_misfits: bool,
-    ) -> None:
-        batch = Batch(
-            x, y, w, offsets, shared_x, weighting, anchor_x, anchor_y,
-            madvise, mapping, mapping_length,
-        )  # fmt: skip
+    def kernel(batch: Points, p: int, teams: Integers, team_count: int, tables: Tables) -> None:
         buffer, triangle, c, variances = new_buffer(), new_triangle(), new_vector(), new_sizes()
         for index in range(team_count):
             members = integers_at(teams, index * LANES)
-            out = Output(
-                members, series, width, curve_width,
-                summary, coefficients, stderr, curves, misfits, wants_misfits,
-            )  # fmt: skip
+            out = Output(members, tables)
             team = assemble(batch, members, buffer)
             frame = survey(batch, team)
             roundoff = factorise(batch, team, frame, p, triangle)

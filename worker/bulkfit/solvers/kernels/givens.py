@@ -26,9 +26,9 @@ from bulkfit.solvers.kernels.double_double import (
 )
 from bulkfit.solvers.kernels.fit import fit_with
 from bulkfit.solvers.kernels.lanes import Lanes, Pointer, inline, routine
-from bulkfit.solvers.kernels.points import TILE, Batch, Frame, Team, load_tile, new_tile
+from bulkfit.solvers.kernels.points import TILE, Frame, Team, load_tile, new_tile
 from bulkfit.solvers.kernels.triangle import cell, new_triangle, new_vector
-from bulkfit.solvers.layout import LANES
+from bulkfit.solvers.layout import LANES, Points
 
 NEGLIGIBLE = 2.0**-900  # below this, a reciprocal's low word would leave the range of a double
 
@@ -67,7 +67,7 @@ def _merge_strands(triangle: Pointer, p: int) -> None:
 
 
 @routine
-def factorise(batch: Batch, team: Team, frame: Frame, p: int, triangle: Pointer) -> Lanes:
+def factorise(batch: Points, team: Team, frame: Frame, p: int, triangle: Pointer) -> Lanes:
     t, u, z, row = new_tile(), new_tile(), new_tile(), new_vector()
     for index in range(p * (p + 1)):
         triangle[index] = exact(0.0)

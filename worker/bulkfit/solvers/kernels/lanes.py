@@ -103,6 +103,11 @@ def _rotate(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return builder.shuffle_vector(value, value, INDICES([*range(1, LANES), 0]))
 
 
+def _delay(places: int) -> Emit:
+    order = INDICES([index - places if index >= places else LANES for index in range(LANES)])
+    return lambda builder, value: builder.shuffle_vector(value, VECTOR(None), order)
+
+
 # 2⁵² + k, for a small whole k, is a double with k in its lowest bits.
 _CARRIER = 2.0**52
 
@@ -132,6 +137,8 @@ where = primitive(lanes, (mask, lanes, lanes), ir.IRBuilder.select)
 lane = primitive(types.float64, (lanes, types.int64), ir.IRBuilder.extract_element)
 with_lane = primitive(lanes, (lanes, types.float64, types.int64), ir.IRBuilder.insert_element)
 rotate = primitive(lanes, (lanes,), _rotate)
+# Each lane takes the value of the one so many places before it, or zero.
+delay_1, delay_2, delay_4 = (primitive(lanes, (lanes,), _delay(n)) for n in (1, 2, 4))
 # at(pointer, i) is the address of pointer[i].
 at = primitive(doubles, (doubles, types.int64), lambda builder, p, i: builder.gep(p, [i]))
 load = primitive(lanes, (doubles,), _load)

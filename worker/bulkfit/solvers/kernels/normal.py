@@ -1,7 +1,6 @@
 """The normal equations CᵀC·c = Cᵀz, solved by Gaussian elimination.
 
 Column k of C is u·tᵏ, so CᵀC is a Hankel matrix of the 2p − 1 sums Σ u²tᵏ, and a row costs O(p).
-The matrix is positive definite, so elimination needs no pivoting.
 
 With W = Σ u² and τ = max|t|, sum k errs by at most ε·W·τᵏ. That perturbs the equations by ε·K·Z,
 in the terms of `kernels.solution`: the error grows with the square of the condition number.
@@ -16,10 +15,6 @@ from bulkfit.solvers.kernels.double_double import (
     dd,
     exact,
     loose_mul,
-    minus,
-    mul,
-    mul_add,
-    reciprocal,
     rotated,
 )
 from bulkfit.solvers.kernels.fit import fit_with
@@ -34,9 +29,9 @@ from bulkfit.solvers.kernels.lanes import (
     routine,
     scratch,
 )
-from bulkfit.solvers.kernels.points import TILE, Batch, Frame, Team, load_tile, new_tile
-from bulkfit.solvers.kernels.triangle import cell, new_vector
-from bulkfit.solvers.layout import LANES, MAX_TERMS
+from bulkfit.solvers.kernels.points import TILE, Frame, Team, load_tile, new_tile
+from bulkfit.solvers.kernels.triangle import cell, eliminate
+from bulkfit.solvers.layout import LANES, MAX_TERMS, Points
 
 new_sums = scratch(dd, 3 * MAX_TERMS)
 
@@ -60,7 +55,7 @@ def _dot(a: Pointer, b: Pointer, count: int, bound: Lanes) -> DD:
 
 
 @routine
-def _power_sums(batch: Batch, team: Team, frame: Frame, p: int, sums: Pointer) -> None:
+def _power_sums(batch: Points, team: Team, frame: Frame, p: int, sums: Pointer) -> None:
     """Write Σ u²t²ᵏ, Σ u·tᵏ·z and Σ u²t²ᵏ⁺¹, for each k in turn."""
     t, z, column, following = new_tile(), new_tile(), new_tile(), new_tile()
     for k in range(3 * p - 1):
@@ -92,25 +87,15 @@ def _power_sums(batch: Batch, team: Team, frame: Frame, p: int, sums: Pointer) -
 
 
 @routine
-def factorise(batch: Batch, team: Team, frame: Frame, p: int, triangle: Pointer) -> Lanes:
-    sums, pivot_row = new_sums(), new_vector()
+def factorise(batch: Points, team: Team, frame: Frame, p: int, triangle: Pointer) -> Lanes:
+    sums = new_sums()
     _power_sums(batch, team, frame, p, sums)
     for row in range(p):
         for column in range(row, p):
             power = row + column
             triangle[cell(p, row, column)] = sums[3 * (power // 2) + 2 * (power % 2)]
         triangle[cell(p, row, p)] = sums[3 * row + 1]
-
-    for pivot in range(p):
-        inverse = reciprocal(triangle[cell(p, pivot, pivot)])
-        for column in range(pivot + 1, p + 1):
-            pivot_row[column] = triangle[cell(p, pivot, column)]
-            triangle[cell(p, pivot, column)] = mul(pivot_row[column], inverse)
-        for row in range(pivot + 1, p):
-            multiplier = minus(triangle[cell(p, pivot, row)])
-            for column in range(row, p + 1):
-                here = cell(p, row, column)
-                triangle[here] = mul_add(multiplier, pivot_row[column], triangle[here])
+    eliminate(triangle, p)
     return U2 * (64.0 + frame.n / 128.0)
 
 

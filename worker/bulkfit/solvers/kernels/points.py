@@ -45,7 +45,7 @@ from bulkfit.solvers.kernels.lanes import (
     where,
     with_lane,
 )
-from bulkfit.solvers.layout import LANES, LONGEST_IN_ONE_LANE, SIGMA, UNWEIGHTED, WEIGHT
+from bulkfit.solvers.layout import LANES, LONGEST_IN_ONE_LANE, SIGMA, UNWEIGHTED, WEIGHT, Points
 
 TILE = 16  # rows
 ROWS_BETWEEN_EVICTIONS = 1 << 17
@@ -57,22 +57,6 @@ W_COLUMN = 2 * Y_COLUMN
 new_indices = scratch(types.int64, LANES)
 new_tile = scratch(dd, TILE)
 new_buffer = scratch(types.float64, 3 * Y_COLUMN)
-
-
-class Batch(NamedTuple):
-    """See `solvers.batch.Batch`."""
-
-    x: Pointer
-    y: Pointer
-    w: Pointer
-    offsets: Pointer
-    shared_x: bool
-    weighting: int
-    anchor_x: float
-    anchor_y: float
-    madvise: int
-    mapping: int
-    mapping_length: int
 
 
 class Team(NamedTuple):
@@ -134,7 +118,7 @@ def _interleave(
 
 
 @routine
-def assemble(batch: Batch, members: Pointer, buffer: Pointer) -> Team:
+def assemble(batch: Points, members: Pointer, buffer: Pointer) -> Team:
     x_starts, starts, lengths = new_indices(), new_indices(), new_indices()
     start = batch.offsets[members[0]]
     length = batch.offsets[members[0] + 1] - start
@@ -161,14 +145,14 @@ def assemble(batch: Batch, members: Pointer, buffer: Pointer) -> Team:
 
 
 @inline
-def bound_memory(batch: Batch, first: int) -> None:
+def bound_memory(batch: Points, first: int) -> None:
     """Before a tile: keep only the last stretch of a long series in memory, if a file holds it."""
     if (first + TILE) % ROWS_BETWEEN_EVICTIONS == 0 and batch.mapping_length:
         evict(batch.madvise, batch.mapping, batch.mapping_length)
 
 
 @inline
-def _read(batch: Batch, team: Team, row: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _read(batch: Points, team: Team, row: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """x, y, w, and a fourth value that is zero where the row is usable and NaN where it is not.
 
     That arithmetic stands in for a combination of masks, which is slow without AVX-512.
@@ -194,7 +178,7 @@ def _exponent_above(size: Lanes) -> Lanes:
 
 
 @routine
-def survey(batch: Batch, team: Team) -> Frame:
+def survey(batch: Points, team: Team) -> Frame:
     n = fill(0.0)
     x_min = y_min = w_min = fill(inf)
     x_max = y_max = w_max = fill(-inf)
@@ -253,7 +237,7 @@ def _offset(value: Lanes, gap: Lanes, origin: Lanes, power: Lanes) -> DD:
 
 
 @inline
-def point(batch: Batch, team: Team, frame: Frame, row: int) -> Point:
+def point(batch: Points, team: Team, frame: Frame, row: int) -> Point:
     x, y, w, gap = _read(batch, team, row)
     if isnan(batch.anchor_x):
         g = exact(most(gap + 1.0, 0.0))
@@ -264,7 +248,7 @@ def point(batch: Batch, team: Team, frame: Frame, row: int) -> Point:
 
 
 @inline
-def root_weight(batch: Batch, frame: Frame, it: Point) -> DD:
+def root_weight(batch: Points, frame: Frame, it: Point) -> DD:
     """The scaled √w: at most about 2, and zero for a row that is not usable."""
     if batch.weighting == SIGMA:
         sigma = least(it.w * two_to(frame.w_exponent), 2.0**1000)
@@ -275,7 +259,7 @@ def root_weight(batch: Batch, frame: Frame, it: Point) -> DD:
 
 @routine
 def load_tile(
-    batch: Batch, team: Team, frame: Frame, first: int, t: Pointer, u: Pointer, z: Pointer
+    batch: Points, team: Team, frame: Frame, first: int, t: Pointer, u: Pointer, z: Pointer
 ) -> int:
     """Write the equations u·q(t) ≈ z of the next rows, weights folded in, and count them."""
     bound_memory(batch, first)

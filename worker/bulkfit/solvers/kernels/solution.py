@@ -50,7 +50,6 @@ from bulkfit.solvers.kernels.lanes import (
 )
 from bulkfit.solvers.kernels.points import (
     TILE,
-    Batch,
     Frame,
     Team,
     bound_memory,
@@ -64,8 +63,9 @@ from bulkfit.solvers.kernels.triangle import (
     explained,
     inverse_column,
     new_vector,
+    translate,
 )
-from bulkfit.solvers.layout import CURVE_HEADER, LANES, MAX_TERMS, SIGMA, UNWEIGHTED
+from bulkfit.solvers.layout import CURVE_HEADER, LANES, MAX_TERMS, SIGMA, UNWEIGHTED, Points, Tables
 
 # A coefficient whose term stays below this share of max|y| is measured against that size.
 SMALL_TERM = 1e-6
@@ -75,18 +75,8 @@ new_sizes = scratch(lanes, MAX_TERMS)
 
 
 class Output(NamedTuple):
-    """See `solvers.solutions.Solutions`. `members` are the eight series to write."""
-
-    members: Pointer
-    series: int
-    width: int
-    curve_width: int
-    summary: Pointer
-    coefficients: Pointer
-    stderr: Pointer
-    curves: Pointer
-    misfits: Pointer
-    wants_misfits: bool
+    members: Pointer  # the eight series to write
+    tables: Tables
 
 
 class Residuals(NamedTuple):
@@ -104,16 +94,16 @@ def _scatter(members: Pointer, target: Pointer, stride: int, index: int, value: 
 
 @inline
 def _summarise(out: Output, field: int, value: Lanes) -> None:
-    _scatter(out.members, out.summary, 1, field * out.series, value)
+    _scatter(out.members, out.tables.summary, 1, field * out.tables.series, value)
 
 
 @inline
 def _to_curve(out: Output, index: int, value: Lanes) -> None:
-    _scatter(out.members, out.curves, out.curve_width, index, value)
+    _scatter(out.members, out.tables.curves, out.tables.curve_width, index, value)
 
 
 @routine
-def measure(batch: Batch, team: Team, frame: Frame, p: int, c: Pointer) -> Residuals:
+def measure(batch: Points, team: Team, frame: Frame, p: int, c: Pointer) -> Residuals:
     """Evaluate every residual in double-double: on near-exact data, a shortcut gives noise."""
     t, g, v, q, weight = new_tile(), new_tile(), new_tile(), new_tile(), new_tile()
     squares = exact(0.0)
@@ -147,13 +137,10 @@ def measure(batch: Batch, team: Team, frame: Frame, p: int, c: Pointer) -> Resid
 
 
 @routine
-def _expand(batch: Batch, frame: Frame, size: int, vector: Pointer) -> int:
+def _expand(batch: Points, frame: Frame, size: int, vector: Pointer) -> int:
     """Rewrite g·q(t) in powers of the scaled, unshifted x; return the number of coefficients."""
     scale = two_to(negate(frame.x_exponent))
-    shift = exact(negate(frame.centre * scale))
-    for done in range(size - 1):
-        for k in range(size - 2, done - 1, -1):
-            vector[k] = mul_add(shift, vector[k + 1], vector[k])
+    translate(vector, size, exact(negate(frame.centre * scale)))
     if isnan(batch.anchor_x):
         return size
     anchor = exact(-batch.anchor_x * scale)
@@ -166,7 +153,7 @@ def _expand(batch: Batch, frame: Frame, size: int, vector: Pointer) -> int:
 
 @routine
 def write_factor(
-    batch: Batch, frame: Frame, p: int, triangle: Pointer, out: Output, variances: Pointer
+    batch: Points, frame: Frame, p: int, triangle: Pointer, out: Output, variances: Pointer
 ) -> Lanes:
     """Store F and the condition number, write each sᵢ² to `variances`, and return K."""
     column, row_squares = new_vector(), new_sizes()
@@ -206,15 +193,21 @@ def size_of(frame: Frame, p: int, triangle: Pointer, c: Pointer, residuals: Resi
 
 @routine
 def write_diagnostics(
-    batch: Batch, frame: Frame, p: int, triangle: Pointer, residuals: Residuals, out: Output
+    batch: Points, frame: Frame, p: int, triangle: Pointer, residuals: Residuals, out: Output
 ) -> None:
     # Sums of squares are built from positive parts only, so nothing cancels.
     gained = fill(0.0)
     y_size = most(frame.y_size, magnitude(frame.y_offset)) * two_to(negate(frame.y_exponent))
     for k in range(p - 1, -1, -1):
-        if out.wants_misfits:
+        if out.tables.wants_misfits:
             misfit = (residuals.squares + gained) / (residuals.weight * y_size * y_size)
-            _scatter(out.members, out.misfits, out.width, k, where(y_size > 0.0, misfit, 0.0))
+            _scatter(
+                out.members,
+                out.tables.misfits,
+                out.tables.width,
+                k,
+                where(y_size > 0.0, misfit, 0.0),
+            )
         if k > 0 or not isnan(batch.anchor_x):
             gained += explained(triangle, p, k)
     unit = frame.y_exponent + frame.w_exponent
@@ -230,7 +223,7 @@ def write_diagnostics(
 
 @routine
 def write_curve(
-    batch: Batch, frame: Frame, p: int, c: Pointer, residuals: Residuals, out: Output
+    batch: Points, frame: Frame, p: int, c: Pointer, residuals: Residuals, out: Output
 ) -> Lanes:
     """Store all of the curve but F, and return the scaled standard deviation of the noise."""
     if batch.weighting == SIGMA:
@@ -251,7 +244,7 @@ def write_curve(
 
 @routine
 def write_coefficients(
-    batch: Batch,
+    batch: Points,
     frame: Frame,
     p: int,
     c: Pointer,
@@ -285,8 +278,8 @@ def write_coefficients(
         coefficient = ldexp(value, unit) + 0.0
         held = (magnitude(coefficient) < inf) & (magnitude(coefficient) > SMALLEST_NORMAL)
         out_of_range = where(held | (magnitude(value) <= 0.0), out_of_range, 1.0)
-        _scatter(out.members, out.coefficients, out.width, k, coefficient)
-        _scatter(out.members, out.stderr, out.width, k, ldexp(spread * noise, unit))
+        _scatter(out.members, out.tables.coefficients, out.tables.width, k, coefficient)
+        _scatter(out.members, out.tables.stderr, out.tables.width, k, ldexp(spread * noise, unit))
         unit -= frame.x_exponent
         floor = floor / x_size
     _summarise(out, layout.ERROR, worst)

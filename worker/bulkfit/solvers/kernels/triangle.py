@@ -7,7 +7,7 @@ U·c = θ is the fit. A triangle is p rows of p + 1 double-doubles: D on the dia
 
 from __future__ import annotations
 
-from bulkfit.solvers.kernels.double_double import dd, exact, minus, mul_add
+from bulkfit.solvers.kernels.double_double import DD, dd, exact, minus, mul, mul_add, reciprocal
 from bulkfit.solvers.kernels.lanes import Lanes, Pointer, inline, routine, scratch
 from bulkfit.solvers.layout import MAX_TERMS
 
@@ -18,6 +18,22 @@ new_vector = scratch(dd, MAX_TERMS + 1)
 @inline
 def cell(p: int, row: int, column: int) -> int:
     return row * (p + 1) + column
+
+
+@routine
+def eliminate(triangle: Pointer, p: int) -> None:
+    """Turn the upper half of [CᵀC | Cᵀz] into a triangle. Being definite, it needs no pivoting."""
+    pivot_row = new_vector()
+    for pivot in range(p):
+        inverse = reciprocal(triangle[cell(p, pivot, pivot)])
+        for column in range(pivot + 1, p + 1):
+            pivot_row[column] = triangle[cell(p, pivot, column)]
+            triangle[cell(p, pivot, column)] = mul(pivot_row[column], inverse)
+        for row in range(pivot + 1, p):
+            multiplier = minus(triangle[cell(p, pivot, row)])
+            for column in range(row, p + 1):
+                here = cell(p, row, column)
+                triangle[here] = mul_add(multiplier, pivot_row[column], triangle[here])
 
 
 @routine
@@ -54,3 +70,11 @@ def column_square(triangle: Pointer, p: int, column: int) -> Lanes:
         entry = triangle[cell(p, row, column)].hi
         result += triangle[cell(p, row, row)].hi * entry * entry
     return result
+
+
+@inline
+def translate(vector: Pointer, size: int, shift: DD) -> None:
+    """Overwrite the coefficients of q(t) with those of q(t + shift)."""
+    for done in range(size - 1):
+        for k in range(size - 2, done - 1, -1):
+            vector[k] = mul_add(shift, vector[k + 1], vector[k])
