@@ -1,23 +1,27 @@
 """Read a file's bytes into plain lists."""
 
 import math
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
-from bulkfit.ingest import series
+from bulkfit.ingest import series, timing
 from bulkfit.ingest.table import File
 from bulkfit.spec import Reading
 
 
-def read(content, guesses=None, **options):
+def read(content, guesses=None, notes=None, **options):
     """Map each series' label to its (x, y) points, with None for a missing cell."""
     file = File("table", content.encode() if isinstance(content, str) else content)
     guesses = {} if guesses is None else guesses
     found = {}
-    for part in series.read(file, Reading(**options), Path(tempfile.gettempdir()), guesses):
-        x, y = (np.concatenate(list(part.pieces(name))).tolist() for name in "xy")
+    reading, findings = Reading(**options), series.Findings(guesses, [] if notes is None else notes)
+    for part in series.read(file, reading, None, findings):
+        records, lengths = np.concatenate(list(part.pieces)), part.series["length"].to_numpy()
+        x, y = records[:, 0], records[:, 2 if part.time_unit else 1].tolist()
+        if part.time_unit:
+            origins = timing.origins([records], lengths, reading)
+            x = timing.elapsed(records, lengths, origins, part.time_unit)
+        x = x.tolist()
         points = [tuple(v if math.isfinite(v) else None for v in p) for p in zip(x, y, strict=True)]
         start = 0
         for label, length in part.series.select("series", "length").iter_rows():

@@ -16,11 +16,12 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 from sqlalchemy import Row
 
 from bulkfit.errors import BulkfitError, InputError, StoreError, UsageError
-from bulkfit.ingest import series
+from bulkfit.ingest import series, timing
 from bulkfit.ingest.grouping import GROUP_POINTS, GROUP_SERIES
 from bulkfit.ingest.table import File, Guesses
 from bulkfit.settings import Settings
@@ -39,12 +40,36 @@ _ASSISTANTS = 2
 
 
 @dataclass(frozen=True)
+class _Part:
+    series: pl.DataFrame
+    pieces: Callable[[str], Sequence[np.ndarray]]
+
+
+def _parts(file: File, reading: Reading, scratch: Path, guesses: Guesses) -> Iterator[_Part]:
+    first = 0
+    for part in series.read(file, reading, scratch, series.Findings(guesses)):
+        records, lengths = np.concatenate(list(part.pieces)), part.series["length"].to_numpy()
+        columns, origin = list(records.T), pl.lit(None, pl.String)
+        if part.time_unit:
+            start = timing.origins([records], lengths, reading)
+            columns[:2] = [timing.elapsed(records, lengths, start, part.time_unit)]
+            origin = pl.lit(start.iso())
+        table = part.series.drop("place").with_columns(
+            position=np.arange(first, first + len(lengths)),
+            time_unit=pl.lit(part.time_unit, pl.String),
+            time_origin=origin,
+        )
+        first += len(lengths)
+        yield _Part(table, {n: [c] for n, c in zip("xyw", columns, strict=False)}.__getitem__)
+
+
+@dataclass(frozen=True)
 class _Piece:
     """Part number `index` of file number `source`."""
 
     source: int
     index: int
-    part: series.Part
+    part: _Part
 
 
 @dataclass(frozen=True)
@@ -157,7 +182,7 @@ class Pipeline:
             with pack.open("rb") as stream:
                 stream.seek(source.start)
                 file = File(source.name, stream.read(source.size))
-        parts = series.read(file, reading, self.settings.folder("scratch"), guesses)
+        parts = _parts(file, reading, self.settings.folder("scratch"), guesses)
         return (_Piece(source.id, index, part) for index, part in enumerate(parts))
 
     def _write_chunk(self, name: str, members: Sequence[_Piece], reading: Reading) -> str:
@@ -217,7 +242,7 @@ def _packed(pieces: Iterator[_Piece], reading: Reading) -> Iterator[list[_Piece]
             continue
         kept = {column: list(piece.part.pieces(column)) for column in _columns(reading)}
         members.append(
-            _Piece(piece.source, piece.index, series.Part(piece.part.series, kept.__getitem__))
+            _Piece(piece.source, piece.index, _Part(piece.part.series, kept.__getitem__))
         )
         points, count = points + size, count + len(lengths)
     if members:

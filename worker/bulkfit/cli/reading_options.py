@@ -1,5 +1,7 @@
 """The options that say how to read a file."""
 
+import click
+
 from bulkfit.cli.options import option, together
 from bulkfit.spec import reading
 
@@ -11,6 +13,12 @@ column_options = together(
         "--layout",
         reading.LAYOUTS,
         "A point a row (default), a series a column, or a series a row.",
+    ),
+    click.option(
+        "--combine",
+        is_flag=True,
+        default=None,
+        help="Take all files as one table, so that a series may continue across them.",
     ),
     option("--weight", "COL", "Multiplies the squared residual."),
     option("--sigma", "COL", "Absolute uncertainty of y."),

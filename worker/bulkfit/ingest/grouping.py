@@ -1,29 +1,27 @@
 """Bring each series' rows together, in bounded memory: an external merge sort.
 
-Each block is sorted by series and spilled as a run. Once all lengths are known, the series are
-divided into groups, and a group is gathered from its stretch of every run. Both sorts are stable,
-so rows keep the order of the file, and the result does not depend on where blocks were cut.
+A row is a record of a few doubles. Each block of them is sorted by series and spilled. Once all
+lengths are known, the series are divided into groups, and a group is gathered from its stretch of
+every block. Both sorts are stable, so rows keep the order in which they came, and the result does
+not depend on where blocks were cut.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import IO, NamedTuple
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Self
 
 import numpy as np
 
 GROUP_POINTS = 1 << 20
 GROUP_SERIES = 50_000
 
-_SERIES = "series"
-
-
-class _Stretch(NamedTuple):
-    run: Mapping[str, int]  # where each column starts in the spill file
-    first: int
-    rows: int
+_IN_MEMORY = 64 << 20  # bytes; a split's rows usually stay below this
 
 
 @dataclass(frozen=True)
@@ -32,68 +30,98 @@ class Group:
 
     first: int
     lengths: np.ndarray
-    _spill: IO[bytes]
-    _stretches: list[_Stretch]
-    _order: np.ndarray | None
+    pieces: Iterator[np.ndarray]  # records, series after series
 
-    def pieces(self, column: str) -> Iterator[np.ndarray]:
-        """A column's values, series after series. Only a series that is alone comes in pieces."""
-        if len(self.lengths) == 1:
-            yield from (_read(self._spill, [stretch], column) for stretch in self._stretches)
-        else:
-            values = _read(self._spill, self._stretches, column)
-            yield values if self._order is None else values.take(self._order)
+
+@dataclass(frozen=True)
+class _Spilled:
+    """An array in the spill file, which can be sliced like one in memory."""
+
+    spill: IO[bytes]
+    start: int
+    row: np.ndarray  # none of its rows, for their type and width
+    rows: int
+
+    def __getitem__(self, which: slice) -> np.ndarray:
+        first, end, _ = which.indices(self.rows)
+        values = np.empty((end - first, *self.row.shape[1:]), self.row.dtype)
+        self.spill.seek(self.start + first * values.strides[0])
+        self.spill.readinto(values.data)  # type: ignore[attr-defined]
+        return values
 
 
 class Grouper:
-    def __init__(self, spill: IO[bytes]) -> None:
-        self._spill = spill
-        self._runs: list[_Stretch] = []
+    def __init__(self, scratch: Path | None) -> None:
+        self._scratch = scratch
+        self._spill: IO[bytes] | None = None
+        self._blocks: list[tuple[np.ndarray | _Spilled, np.ndarray | _Spilled]] = []
         self._lengths = np.zeros(0, np.int64)
+        self._bytes = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._spill:
+            self._spill.close()
 
     def __len__(self) -> int:
         return len(self._lengths)
 
-    def add(self, series: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
+    def add(self, series: np.ndarray, records: np.ndarray) -> None:
         series = series.astype(np.int32, copy=False)
-        order = _stable_order(series)
-        run = {}
-        for name, values in {_SERIES: series, **columns}.items():
-            run[name] = self._spill.tell()
-            self._spill.write(
-                np.ascontiguousarray(values if order is None else values.take(order)).data
-            )
-        self._runs.append(_Stretch(run, 0, len(series)))
+        if (order := stable_order(series)) is not None:
+            series, records = series.take(order), records.take(order, axis=0)
+        self._blocks.append((self._kept(series), self._kept(records)))
 
-        lowest = series.min()
+        lowest = series[0]
         counts = np.bincount(series - lowest)
         if (end := lowest + len(counts)) > len(self._lengths):
             self._lengths.resize(end, refcheck=False)
         self._lengths[lowest:end] += counts
 
+    def _kept(self, values: np.ndarray) -> np.ndarray | _Spilled:
+        self._bytes += values.nbytes
+        if self._bytes <= _IN_MEMORY:
+            return values
+        self._spill = self._spill or TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        start = self._spill.seek(0, os.SEEK_END)
+        self._spill.write(np.ascontiguousarray(values).data)
+        return _Spilled(self._spill, start, values[:0].copy(), len(values))
+
     def groups(self) -> Iterator[Group]:
-        starts = np.concatenate([[0], self._lengths.cumsum()])
-        edges = [0]
-        while (first := edges[-1]) < len(self):
-            fitting = int(np.searchsorted(starts, starts[first] + GROUP_POINTS, "right")) - 1
-            edges.append(min(max(fitting, first + 1), first + GROUP_SERIES))
-        bounds = np.array(edges, np.int32)
-        cuts = [
-            _read(self._spill, [run], _SERIES).searchsorted(bounds).tolist() for run in self._runs
-        ]
+        bounds = edges(self._lengths)
+        cuts = [series[:].searchsorted(bounds.astype(np.int32)) for series, _ in self._blocks]
+        for index, (first, end) in enumerate(pairwise(bounds.tolist())):
+            stretches = [slice(*cut[index : index + 2]) for cut in cuts]
+            yield Group(first, self._lengths[first:end], self._pieces(stretches, end - first))
 
-        for index, (first, end) in enumerate(pairwise(edges)):
-            stretches = [
-                _Stretch(run.run, cut[index], cut[index + 1] - cut[index])
-                for run, cut in zip(self._runs, cuts, strict=True)
-                if cut[index] < cut[index + 1]
-            ]
-            mixed = end - first > 1 and len(stretches) > 1
-            order = _stable_order(_read(self._spill, stretches, _SERIES)) if mixed else None
-            yield Group(first, self._lengths[first:end], self._spill, stretches, order)
+    def _pieces(self, stretches: list[slice], count: int) -> Iterator[np.ndarray]:
+        held = [it for it in zip(self._blocks, stretches, strict=True) if it[1].start < it[1].stop]
+        pieces = (records[rows] for (_, records), rows in held)
+        if count == 1 or len(held) < 2:
+            yield from pieces
+        else:
+            yield from in_order([series[rows] for (series, _), rows in held], list(pieces))
 
 
-def _stable_order(series: np.ndarray) -> np.ndarray | None:
+def edges(lengths: np.ndarray) -> np.ndarray:
+    """Divide series of these lengths into groups: where each starts, and where the last ends."""
+    starts = np.concatenate([[0], lengths.cumsum()])
+    found = [0]
+    while (first := found[-1]) < len(lengths):
+        fitting = int(np.searchsorted(starts, starts[first] + GROUP_POINTS, "right")) - 1
+        found.append(min(max(fitting, first + 1), first + GROUP_SERIES))
+    return np.array(found)
+
+
+def in_order(series: Sequence[np.ndarray], records: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """Pieces of records, sorted as one by their series. If they are in order, they stay pieces."""
+    order = stable_order(np.concatenate(series))
+    return records if order is None else [np.concatenate(records).take(order, axis=0)]
+
+
+def stable_order(series: np.ndarray) -> np.ndarray | None:
     """None if the rows are in order already."""
     if (series[1:] >= series[:-1]).all():
         return None
@@ -103,13 +131,3 @@ def _stable_order(series: np.ndarray) -> np.ndarray | None:
     if series.max() >> 16:
         order = order[(series >> 16).astype(np.uint16)[order].argsort(kind="stable")]
     return order
-
-
-def _read(spill: IO[bytes], stretches: list[_Stretch], column: str) -> np.ndarray:
-    values = np.empty(sum(it.rows for it in stretches), np.int32 if column == _SERIES else float)
-    done = 0
-    for run, first, count in stretches:
-        spill.seek(run[column] + first * values.itemsize)
-        spill.readinto(values[done : done + count].data)  # type: ignore[attr-defined]
-        done += count
-    return values

@@ -41,6 +41,7 @@ class ReadingOptions(TypedDict, total=False):
     header_line: int | None
     data_line: int | None
     footer_lines: int | None
+    combine: bool | None
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Reading:
     header_line: int | None = None
     data_line: int | None = None
     footer_lines: int | None = None
+    combine: bool | None = None  # all files are one table
 
     def __post_init__(self) -> None:
         settle(self, y=texts(self.y), by=texts(self.by), missing=texts(self.missing))
@@ -78,6 +80,7 @@ class Reading:
             if (value := getattr(self, name)) is not None:
                 most = 100 if name == "footer_lines" else 10_000
                 settle(self, **{name: whole(name.replace("_", "-"), value, least, most)})
+        settle(self, combine=True if self.combine else None)
         one_of("layout", self.layout, LAYOUTS)
         one_of("time-unit", self.time_unit, SECONDS_IN, optional=True)
         one_of("date-order", self.date_order, DATE_ORDERS, optional=True)

@@ -15,6 +15,8 @@ from bulkfit.ingest.values import dates, numbers
 from bulkfit.ingest.values.dates import DateReader, Instants
 from bulkfit.spec import Reading
 
+DECIMAL_MARKS = "decimal marks"
+
 
 class MarkInDoubt(Exception):
     """A number holds a comma or two points: decide the decimal mark, and read the file again."""
@@ -34,7 +36,8 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
     if reading.decimal or undecided:
         marks = dict.fromkeys(numeric, reading.decimal or ".")
     else:
-        marks = numbers.decimal_marks(table, numeric, table.blocks(numeric, chosen.numbers, False))
+        decided = table.settled(DECIMAL_MARKS, lambda: _marks(table, numeric))
+        marks = dict(zip(numeric, decided, strict=True))
     if not reading.decimal and table.guesses["input-format"] in ("text", "xlsx"):
         table.guesses["decimal"] = " and ".join(sorted(set(marks.values()))) or "."
     is_open = undecided and not reading.decimal
@@ -54,6 +57,13 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
             x = _instants(table, block, chosen.x, clock) if clock else parse(block, [chosen.x])[0]
         y = parse(block, chosen.ys).T
         yield Points(block, x, y, None if chosen.w is None else parse(block, [chosen.w])[0])
+    if clock and clock.zoned is not None:
+        table.facts["zoned"] = clock.zoned
+
+
+def _marks(table: Table, numeric: Sequence[int]) -> list[str]:
+    marks = numbers.decimal_marks(table, numeric, table.blocks(numeric, numeric, False))
+    return [marks[index] for index in numeric]
 
 
 @dataclass(frozen=True)
@@ -102,7 +112,9 @@ class _Parser:
 def _date_reader(table: Table, index: int, reading: Reading) -> DateReader:
     order = reading.date_order
     if order is None and reading.date_format is None:
-        order = dates.date_order(table, index, table.blocks([index], (), False))
+        order = table.settled(
+            "date order", lambda: dates.date_order(table, index, table.blocks([index], (), False))
+        )
         if order:
             table.guesses["date-order"] = order
     return DateReader(reading, order)

@@ -7,17 +7,18 @@ the top of a file is trusted further down, and a flaw slows only the block that 
 
 from __future__ import annotations
 
+import io
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 import polars as pl
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.structure import dialect, footer, shape, text
+from bulkfit.ingest.structure import cuts, dialect, footer, shape, text
 from bulkfit.ingest.structure.rows import to_block
-from bulkfit.ingest.table import PLACE, File, Guesses, Table
+from bulkfit.ingest.table import PLACE, File, Guesses, Split, Table, Unsplittable
 from bulkfit.spec import Reading
 from bulkfit.spec.reading import DELIMITERS
 
@@ -42,7 +43,15 @@ def open_table(file: File, reading: Reading) -> Table:
         top = dialect.respace(top, head)
     found = shape.find(top, reading, guesses)
     body = _Body(file, delimiter, found, guesses)
-    return Table(found.columns, body.blocks, "line", guesses, delimiter == ";")
+    return Table(
+        found.columns,
+        body.blocks,
+        "line",
+        guesses,
+        delimiter == ";",
+        splits=lambda size: cuts.splits(file, size, found.data_line, body.encoding),
+        stretch=lambda split: replace(body, split=split).blocks,
+    )
 
 
 def _head(blocks: Iterator[bytes], rows: int) -> str:
@@ -67,13 +76,22 @@ class _Body:
     delimiter: str
     shape: shape.Shape
     guesses: Guesses
+    split: Split | None = None
+
+    @property
+    def encoding(self) -> str:
+        return self.shape.reading.encoding or self.guesses["encoding"]
 
     def blocks(
         self, used: Sequence[int], numbers: Collection[int], point: bool
     ) -> Iterator[pl.DataFrame]:
         line = self.shape.data_line
         for block in self._texts():
-            if (frame := self._regular(block, numbers if point else ())) is not None:
+            frame = self._regular(block, numbers if point else ())
+            if self.split and b'"' in block:
+                unproven = 0 if frame is None else block.rfind(b"\n", 0, -1) + 1
+                cuts.check_closed(block[unproven:], self.delimiter)
+            if frame is not None:
                 places = pl.Series(PLACE, np.arange(line, line + len(frame)))
                 line += len(frame)
                 chosen = frame[list(map(str, used))].hstack([places], in_place=True)
@@ -87,8 +105,25 @@ class _Body:
 
     def _texts(self) -> Iterator[bytes]:
         """The lines between header and footer, cut where no quoted cell is open."""
-        skip, held, unended = self.shape.data_line - 1, b"", False
-        for block in text.blocks(self.file, self.shape.reading, self.guesses):
+        if self.split is None:
+            yield from self._between(text.blocks(self.file, self.shape.reading, self.guesses))
+            return
+        with self.file.open() as stream:
+            size = stream.seek(0, io.SEEK_END)
+            start, end = (
+                cuts.line_start(stream, place, self.delimiter) if 0 < place < size else place
+                for place in self.split
+            )
+            if start > end:
+                raise Unsplittable
+            blocks = text.stretch(stream, start, end, self.encoding)
+            yield from self._between(blocks, has_top=not start, has_bottom=end == size)
+
+    def _between(
+        self, blocks: Iterator[bytes], has_top: bool = True, has_bottom: bool = True
+    ) -> Iterator[bytes]:
+        skip, held, unended = self.shape.data_line - 1 if has_top else 0, b"", False
+        for block in blocks:
             unended = isinstance(block, text.UnendedBlock)
             if skip:
                 *skipped, block = block.split(b"\n", skip)
@@ -101,7 +136,7 @@ class _Body:
             if cut:
                 yield held if cut == len(held) else held[:cut]
             held = held[cut:] + block
-        if last := self._without_footer(held, unended):
+        if last := self._without_footer(held, unended) if has_bottom else held:
             yield last
 
     def _without_footer(self, last: bytes, unended: bool) -> bytes:

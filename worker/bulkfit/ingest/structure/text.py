@@ -6,11 +6,12 @@ import codecs
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
+from typing import BinaryIO
 
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
 from bulkfit.ingest.structure import unpacking
-from bulkfit.ingest.table import File, Guesses
+from bulkfit.ingest.table import File, Guesses, Unsplittable
 from bulkfit.spec import Reading
 
 _MARKS = {
@@ -80,6 +81,22 @@ def blocks(file: File, reading: Reading, guesses: Guesses) -> Iterator[bytes]:
                     "--encoding, or save it as UTF-8"
                 ) from None
         yield block
+
+
+def stretch(stream: BinaryIO, start: int, end: int, encoding: str) -> Iterator[bytes]:
+    """The blocks of a split, in the encoding that the top of its file showed."""
+    stream.seek(0)
+    if stream.read(3) == codecs.BOM_UTF8:
+        start, encoding = max(start, 3), "utf-8"
+    stream.seek(start)
+    sizes = (min(unpacking.PIECE, end - at) for at in range(start, end, unpacking.PIECE))
+    for block in _whole_lines(map(stream.read, sizes)):
+        if b"\0" in block:
+            raise Unsplittable
+        try:
+            yield block if block.isascii() else type(block)(block.decode(encoding).encode())
+        except UnicodeDecodeError:
+            raise Unsplittable from None
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

@@ -18,13 +18,20 @@ _ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
 _MODULES = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": _ZSTD, b"\xfd7zXZ\0": "lzma"}
 
 
+def is_packed(stream: BinaryIO) -> bool:
+    return _unpacker(stream) is not None
+
+
+def _unpacker(stream: BinaryIO) -> str | None:
+    magic = stream.read(6)
+    stream.seek(0)
+    return next((name for mark, name in _MODULES.items() if magic.startswith(mark)), None)
+
+
 def pieces(file: File) -> Iterator[bytes]:
     """A short piece, which is enough to judge the file by, then long ones."""
     with file.open() as packed:
-        magic = packed.read(6)
-        packed.seek(0)
-        module = next((name for mark, name in _MODULES.items() if magic.startswith(mark)), None)
-        if module is None:
+        if (module := _unpacker(packed)) is None:
             yield from _read(packed)
             return
         unpacked = 0

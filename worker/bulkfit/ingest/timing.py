@@ -1,0 +1,36 @@
+"""From records whose x is a time to records whose x is the time elapsed in their series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bulkfit.ingest.values import dates
+from bulkfit.ingest.values.dates import Instants
+from bulkfit.spec import Reading
+
+
+def origins(pieces: Iterable[np.ndarray], lengths: np.ndarray, reading: Reading) -> Instants:
+    """The time that is x = 0 for each series: as given, or that of its earliest usable row.
+
+    Several series must come as one piece.
+    """
+    if reading.time_origin:
+        given = dates.instant(reading.time_origin, reading, "--time-origin")
+        return Instants(*np.repeat(given, len(lengths), 1))
+    earliest = np.full(len(lengths), complex(np.inf, 0))
+    starts = lengths.cumsum() - lengths
+    for seconds, nanos, y, *w in (piece.T for piece in pieces):
+        usable = np.isfinite(seconds) & np.isfinite(y)
+        if w:
+            usable &= np.isfinite(w[0]) & (w[0] != 0)
+        # numpy orders complex numbers by their real part, then their imaginary one.
+        times = np.where(usable, seconds + 1j * nanos, np.inf)
+        earliest = np.minimum(earliest, np.minimum.reduceat(times, starts))
+    return Instants(np.where(np.isinf(earliest), np.nan, earliest.real), earliest.imag)
+
+
+def elapsed(piece: np.ndarray, lengths: np.ndarray, origin: Instants, unit: str) -> np.ndarray:
+    start = origin if len(lengths) == 1 else Instants(*np.repeat(origin, lengths, 1))
+    return Instants(piece[:, 0], piece[:, 1]).since(start, unit)
