@@ -8,7 +8,8 @@ import pytest
 import sqlalchemy as sa
 
 import bulkfit
-from bulkfit.store.query import Query
+from bulkfit.spec.query import Query
+from bulkfit.store.query import ordered
 from bulkfit.store.schema import MEASURES, fits
 from tests.support.site import ROOT, sample
 
@@ -80,7 +81,7 @@ def test_a_bad_query_is_refused(site, query):
 def test_one_series_is_found_by_the_index(any_site):
     frame = pl.DataFrame({"k": range(5000), "x": 1, "y": 1})
     job, database = any_site.client.fit(frame, by="k", degree=0), any_site.database
-    select = Query(["7"]).ordered(job.id, database.is_sqlite, fits.c.c0)
+    select = ordered(Query(("7",)), job.id, database.is_sqlite, fits.c.c0)
     with database.read() as connection:
         text = select.compile(connection, compile_kwargs={"literal_binds": True})
         plan = connection.exec_driver_sql(

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, TYPE_CHECKING
 
 from bulkfit.cli.output_options import FORMATS
 from bulkfit.errors import UsageError
 from bulkfit.render import files, tables
+from bulkfit.spec.query import Query
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from bulkfit.client.job import Job
-    from bulkfit.client.stored import Stored
-    from bulkfit.store.query import Query
+    from bulkfit.answers.fitted import Fitted
 
 _EXTENSIONS = {f".{name}": name for name in FORMATS[1:]} | {".ndjson": "jsonl", ".txt": "table"}
+_FIRST_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Output:
     @classmethod
     def of(cls, format_: str | None, path: Path | None) -> Output:
         if path is None or str(path) == "-":
-            if format_ == "parquet" and sys.stdout.isatty():
-                raise UsageError("Parquet is binary: give -o FILE.parquet, or redirect the output")
+            if format_ in ("parquet", "xlsx") and sys.stdout.isatty():
+                raise UsageError(f"{format_} is binary: give -o FILE.{format_}, or redirect it")
             return cls(format_ or "table", None)
         files.check_target(path)
         if not (format_ := format_ or _EXTENSIONS.get(path.suffix.lower())):
@@ -58,30 +58,41 @@ class Output:
             with self._stream() as stream:
                 stream.write(f"{text}\n".encode())
 
-    def export(self, stored: Stored, batches: Iterable[pl.DataFrame]) -> None:
+    def export(self, batches: Iterable[pl.DataFrame], fitted: Fitted | None = None) -> None:
         from bulkfit.render import exports
-        from bulkfit.store.datasets import scratch_directory
 
-        width = stored.spec.model.top_degree + 1
-        with self._stream() as stream, scratch_directory(stored.services.settings) as scratch:
-            exports.write(batches, self.format, stream, width, Path(scratch))
+        scratch = fitted.keeper.scratch() if fitted else TemporaryDirectory(prefix="bulkfit-")
+        with self._stream() as stream, scratch as folder:
+            exports.write(batches, self.format, stream, Path(folder))
 
-    def fits(self, job: Job, stored: Stored, query: Query) -> None:
+    def rows(
+        self,
+        batches: Iterable[pl.DataFrame],
+        fitted: Fitted | None = None,
+        table: Callable[[pl.DataFrame, bool], str] = tables.table,
+    ) -> None:
+        """Any rows. A `table` is told whether it has them all, which in a file it does."""
+        import polars as pl
+
         if self.format != "table":
-            self.export(stored, stored.results(query))
+            self.export(batches, fitted)
             return
-        from bulkfit.client.fit import Fit
+        most, first = sys.maxsize if self.path else _FIRST_ROWS, []
+        for batch in batches:
+            first.append(batch)
+            if sum(map(len, first)) > most:
+                break
+        rows = pl.concat(first)
+        self.text(table(rows[:most], len(rows) <= most))
 
-        status = job.status()
-        filtered = query.series or query.status or query.where
-        total = stored.count(replace(query, limit=None)) if filtered else status.series_done
-        rows = stored.rows(
-            replace(query, limit=tables.FIRST_ROWS) if query.limit is None else query
-        )
-        if total == len(rows) == 1:
-            fit = Fit._of(stored, rows)
-            names = stored.axis_names(fit.series)
-            self.text(tables.single(vars(fit), job.id, *names))
+    def fits(self, fitted: Fitted, query: Query | None = None, columns: Sequence[str] = ()) -> None:
+        from bulkfit.client import descriptions
+        from bulkfit.render import exports
+
+        query = query or Query()
+        if self.format != "table":
+            flat = self.format in exports.FLAT
+            self.export(fitted.results(query, flat, columns or None), fitted)
         else:
-            asked = re.findall(r"\w+", " ".join([*query.where, *query.sort]))
-            self.text(tables.fits(stored.presented(rows), total, status, asked))
+            most = None if self.path else tables.FIRST_ROWS
+            self.text(descriptions.text(fitted, query, columns or None, most))

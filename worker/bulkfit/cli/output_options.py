@@ -7,9 +7,22 @@ import click
 
 from bulkfit.cli.options import F, option, together
 
-FORMATS = ("table", "csv", "json", "jsonl", "parquet")
+FORMATS = ("table", "csv", "tsv", "json", "jsonl", "parquet", "xlsx")
 
-series_option = option("--series", "KEY", "Only this series; repeats.", multiple=True)
+
+def repeated(name: str, value: str | tuple[str, ...], text: str) -> Callable[[F], F]:
+    """None unless it is given, since to choose among no series is to choose none."""
+    return option(
+        name, value, f"{text}; repeats.", multiple=True, callback=lambda _, __, it: it or None
+    )
+
+
+series_option = repeated("--series", "KEY", "Only this series")
+choice_options = together(
+    series_option,
+    option("--source", "FILE", "Only the series of this file."),
+    repeated("--where", "TEST", "Only the fits that pass, such as 'p1 < 0.05 or r2 > 0.9'"),
+)
 
 output_options = together(
     click.option("--format", "format_", type=click.Choice(FORMATS), help="Default: table."),

@@ -10,23 +10,33 @@ import click
 
 from bulkfit.cli import options
 from bulkfit.cli.output import Output
-from bulkfit.cli.output_options import output_options, picture_option, series_option
+from bulkfit.cli.output_options import (
+    choice_options,
+    output_options,
+    picture_option,
+    repeated,
+    series_option,
+)
 from bulkfit.cli.reading_options import reading_options
 from bulkfit.cli.terminal import progress_bar
 from bulkfit.render import tables
 
-_FIRST_PREDICTIONS = 50
-
 
 @click.command()
-@series_option
-@options.option("--status", "STATUS", "Only this status; repeats.", multiple=True)
-@options.option("--where", "TEST", "Such as 'r2 < 0.9 and c1 > 0'; repeats.", multiple=True)
-@options.option("--sort", "FIELD", "Ascending; -FIELD descends; repeats.", multiple=True)
+@choice_options
+@repeated("--status", "STATUS", "Only this status")
+@repeated("--sort", "FIELD", "Ascending, or -FIELD for descending")
+@repeated("--columns", "FIELD,...", "Only these fields")
 @click.option("--limit", type=int, metavar="N", help="At most this many fits.")
 @output_options
 @options.job_argument
-def results(job: str, format_: str | None, output: Path | None, **filters: Any) -> None:
+def results(
+    job: str,
+    format_: str | None,
+    output: Path | None,
+    columns: tuple[str, ...] | None,
+    **filters: Any,
+) -> None:
     """Print or export a job's fits.
 
     \b
@@ -34,9 +44,8 @@ def results(job: str, format_: str | None, output: Path | None, **filters: Any) 
       bulkfit results june -o fits.parquet
     """
     target = Output.of(format_, output)
-    found = options.client().job(job)
-    stored = found._stored()
-    target.fits(found, stored, stored.query(**filters))
+    fitted = options.client().job(job)._fitted()
+    target.fits(fitted, fitted.query(**filters), columns or ())
 
 
 @click.command()
@@ -67,21 +76,19 @@ def predict(
       bulkfit predict last --at 20 --at 25 --series probe-0007
       bulkfit predict calibration --points new_readings.csv -o corrected.csv
     """
-    from bulkfit.client import prediction
+    from bulkfit.answers import prediction
+    from bulkfit.client.inputs import as_files
 
     target = Output.of(format_, output)
-    stored = options.client().job(job)._stored()
-    with progress_bar("Predicting"):
-        batches = prediction.predict(
-            stored, stored.query(series), at or None, points, level, reading
-        )
-        rows = next(batches)
-        while len(rows) <= _FIRST_PREDICTIONS and (more := next(batches, None)) is not None:
-            rows = rows.vstack(more)
-    if target.format == "table":
-        target.text(tables.predictions(rows, _FIRST_PREDICTIONS))
-    else:
-        target.export(stored, chain([rows], batches))
+    fitted = options.client().job(job)._fitted()
+    with fitted.keeper.scratch() as scratch:
+        with progress_bar("Predicting"):
+            files = as_files(points, Path(scratch)) if points else None
+            batches = prediction.predict(
+                fitted, fitted.query(series), at or None, files, level, reading
+            )
+            first = next(batches)
+        target.rows(chain([first], batches), fitted, tables.predictions)
 
 
 @click.command()

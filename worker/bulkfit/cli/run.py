@@ -46,8 +46,7 @@ def fit(files: list[str], format_: str | None, output: Path | None, **chosen: An
         job = options.client().fit(list(files), on_progress=move, **chosen)
     status = job.status()
     if status.series_done:
-        stored = job._stored(quiet=True)
-        target.fits(job, stored, stored.query())
+        target.fits(job._fitted(quiet=True))
     return conclude(status)
 
 

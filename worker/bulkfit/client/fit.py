@@ -15,7 +15,7 @@ from bulkfit.solvers.curves import Curves
 if TYPE_CHECKING:
     import polars as pl
 
-    from bulkfit.client.stored import Stored
+    from bulkfit.answers.fitted import Fitted
 
 
 @dataclass(frozen=True)
@@ -51,17 +51,11 @@ class Fit:
     _curves: Curves = field(repr=False, compare=False)
 
     @classmethod
-    def _of(cls, stored: Stored, row: pl.DataFrame) -> Fit:
-        from bulkfit.client import inference
-        from bulkfit.client.stored import FIELDS
+    def _of(cls, fitted: Fitted, row: pl.DataFrame) -> Fit:
+        from bulkfit.answers.fields import RESERVED
 
-        values = stored.presented(row).select(FIELDS).row(0, named=True)
-        t = p = None
-        if values["stderr"] is not None:
-            arrays = (np.array(values[name], float) for name in ("coefficients", "stderr"))
-            found = inference.tests(row, stored.spec, *arrays)
-            t, p = ([None if np.isnan(v) else v for v in array.tolist()] for array in found)
-        return cls(**values, t=t, p=p, _curves=stored.curves(row))
+        values = fitted.presented(row).select(*RESERVED, t="tvalues", p="pvalues")
+        return cls(**values.row(0, named=True), _curves=fitted.curves(row))
 
     def __call__(self, x: ArrayLike) -> NDArray[np.float64]:
         """The curve at x, in double-double. For dates, x is in time units since the origin."""

@@ -3,38 +3,31 @@
 from __future__ import annotations
 
 import logging
-import os
 import time
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import Row
 
+from bulkfit.client.reader import Reader
 from bulkfit.client.services import Services
-from bulkfit.errors import NotFoundError, StoreError, UsageError, WaitTimeoutError
+from bulkfit.errors import StoreError, WaitTimeoutError
 from bulkfit.spec import Spec
 from bulkfit.store import ledger, status
 from bulkfit.store.status import JobStatus, Progress
 
 if TYPE_CHECKING:
-    from datetime import date
-
     import polars as pl
 
-    from bulkfit.client.fit import Fit
-    from bulkfit.client.inputs import Data
-    from bulkfit.client.stored import Stored
+    from bulkfit.answers.fitted import Fitted
 
 log = logging.getLogger(__name__)
-
-Texts = str | Sequence[str]
 
 _LONGEST_PAUSE = 0.1
 _PATIENCE_FOR_WORKERS = 2.0  # seconds; one may be starting
 
 
-class Job:
+class Job(Reader["pl.DataFrame"]):
     """Get one from `Client.submit`, `Client.fit` or `Client.job`."""
 
     def __init__(self, services: Services, row: Row[Any]) -> None:
@@ -95,88 +88,15 @@ class Job:
         """Remove the job, its fits and its files."""
         self._services.delete(self.id)
 
-    def results(
-        self,
-        *,
-        series: Texts = (),
-        status: Texts = (),
-        where: Texts = (),
-        sort: Texts = (),
-        limit: int | None = None,
-    ) -> pl.DataFrame:
-        """One row a series, filtered and sorted by the database.
-
-        `where` is like ``"r2 < 0.9 and n >= 10"``, and `sort` like ``"r2"`` or ``"-rss"``.
-        """
-        import polars as pl
-
-        return pl.concat(
-            self.iter_results(series=series, status=status, where=where, sort=sort, limit=limit)
-        )
-
-    def iter_results(
-        self,
-        *,
-        series: Texts = (),
-        status: Texts = (),
-        where: Texts = (),
-        sort: Texts = (),
-        limit: int | None = None,
-    ) -> Iterator[pl.DataFrame]:
-        """`results` in batches, for a job that memory would not hold."""
-        stored = self._stored()
-        return stored.results(stored.query(series, status, where, sort, limit))
-
-    def fit(self, series: str | None = None, *, source: str | None = None) -> Fit:
-        """One series' fit. Either argument may be left out where it does not take it to tell."""
-        from bulkfit.client.fit import Fit
-
-        stored = self._stored()
-        rows = stored.rows(stored.query(() if series is None else series, limit=2, source=source))
-        if rows.is_empty():
-            raise NotFoundError(f"job {self.id} has no such fit: `results` lists those that exist")
-        if len(rows) > 1:
-            raise UsageError(f"job {self.id} has several such fits: give the series and its source")
-        return Fit._of(stored, rows)
-
-    def predict(
-        self,
-        at: float | str | date | Sequence[float | str | date] | None = None,
-        *,
-        points: Data | None = None,
-        series: Texts = (),
-        level: float = 0.95,
-        **reading: Any,
-    ) -> pl.DataFrame:
-        """Values with confidence and prediction intervals: of each series `at` some x, or at the
-        `points` of a file or frame, whose rows are matched to series by the job's key columns.
-
-        `reading` says how to read them, with options such as `x`, `by`, `sheet` and `timezone`.
-        """
-        import polars as pl
-
-        from bulkfit.client.prediction import predict
-
-        stored = self._stored()
-        return pl.concat(predict(stored, stored.query(series), at, points, level, reading))
-
-    def plot(self, path: str | os.PathLike[str], series: Texts = ()) -> None:
-        """Draw some series, or else the worst fits, to a PNG, SVG or PDF file."""
-        from bulkfit.client.pictures import plot
-
-        stored = self._stored()
-        plot(stored, stored.query(series), Path(path))
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page about the job."""
-        from bulkfit.client.pictures import report
-
-        report(self._stored(), self.status(), Path(path))
-
-    def _stored(self, quiet: bool = False) -> Stored:
+    def _fitted(self, quiet: bool = False) -> Fitted:
+        from bulkfit.answers.fitted import Fitted
         from bulkfit.client.stored import Stored
 
         state = status.progress(self._services.database, self.id).state
         if state != "succeeded" and not quiet:
             log.warning("the state of job %s is %s, so fits may be missing", self.id, state)
-        return Stored(self._services, self.id, Spec.of(self._row.options), self._row.columns)
+        spec = Spec.of(self._row.options)
+        return Fitted(Stored(self._services, self.id, spec, self._row.columns, self.status))
+
+    def _delivered(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -9,19 +10,17 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bulkfit.client.prediction import Predictor
-from bulkfit.client.stored import Stored
+from bulkfit.answers.fitted import Fitted, origins
+from bulkfit.answers.prediction import Predictor
 from bulkfit.errors import NotFoundError
 from bulkfit.render import plots
 from bulkfit.render.plots import Panel
 from bulkfit.solvers.batch import Batch
 from bulkfit.solvers.curves import Curves
+from bulkfit.spec.query import Query
 from bulkfit.spec.reading import SECONDS_IN
-from bulkfit.store import results
-from bulkfit.store.query import Query
-from bulkfit.store.status import JobStatus
 
-_WORST = Query(sort=["r2"], limit=plots.MOST_PANELS)
+_PLACES = ("curve", "task_id", "source_id", "position")
 _LISTED = 20
 _CURVE_POINTS = 400
 # A long series is drawn as one point for each cell of this grid that holds any, outliers and all.
@@ -29,34 +28,45 @@ _GRID = 500, 300
 _DRAWN_WHOLE = 20_000
 
 
-def plot(stored: Stored, query: Query, path: Path) -> None:
+def plot(fitted: Fitted, query: Query, path: Path) -> None:
     plots.check_name(path)
-    query = replace(query, limit=plots.MOST_PANELS) if query.series else _WORST
-    panels = list(_panels(stored, stored.rows(query)))
+    query = (
+        replace(query, limit=plots.MOST_PANELS)
+        if query.series
+        else fitted.query(sort="r2", limit=plots.MOST_PANELS)
+    )
+    panels = list(_panels(fitted, fitted.rows(query, [*fitted.kept, *_PLACES])))
     if not panels:
-        raise NotFoundError(f"job {stored.job_id} has no series to draw: see its status")
-    total = stored.count(Query(query.series))
+        raise NotFoundError(f"{fitted.keeper.title} has no series to draw: see its status")
+    total = fitted.count(Query(query.series))
     which = "first" if query.series else "lowest r²"
-    heading = f"Job {stored.job_id}: {len(panels)} of {total:,} series, {which}"
+    heading = f"{fitted.keeper.title.capitalize()}: {len(panels)} of {total:,} series, {which}"
     plots.save(panels, heading if total > len(panels) or not query.series else None, path)
 
 
-def report(stored: Stored, status: JobStatus, path: Path) -> None:
+def report(fitted: Fitted, path: Path) -> None:
     from bulkfit.render import report as page
 
     def tally(name: str, edges: tuple[float, ...] = ()) -> dict[int, int]:
-        return results.tally(stored.services.database, stored.job_id, name, edges)
+        counts = Counter[int]()
+        for rows in fitted.batches(Query(), [name]):
+            values = rows[name].drop_nulls().to_numpy()
+            counts.update((np.searchsorted(edges, values, "right") if edges else values).tolist())
+        return dict(sorted(counts.items()))
 
-    worst = stored.rows(replace(_WORST, where=["degree is not null"]))
-    troubled = stored.rows(Query(where=["status != ok"], limit=_LISTED))
+    worst = fitted.rows(
+        fitted.query(where="degree is not null", sort="r2", limit=plots.MOST_PANELS),
+        [*fitted.kept, *_PLACES],
+    )
+    troubled = fitted.rows(fitted.query(where="status != ok", limit=_LISTED), fitted.kept)
     spread = page.Spread(tally("r2", page.R2_EDGES), tally("digits"), tally("degree"))
-    page.save(status, spread, list(_panels(stored, worst)), troubled, path)
+    page.save(fitted.keeper.status(), spread, list(_panels(fitted, worst)), troubled, path)
 
 
-def _panels(stored: Stored, rows: pl.DataFrame) -> Iterator[Panel]:
-    predictor, curves = Predictor.of(stored, rows, 0.95), stored.curves(rows)
+def _panels(fitted: Fitted, rows: pl.DataFrame) -> Iterator[Panel]:
+    predictor, curves = Predictor.of(fitted, rows, 0.95), fitted.curves(rows)
     for index, row in enumerate(rows.iter_rows(named=True)):
-        with stored.services.chunk(row["task_id"], stored.spec) as chunk:
+        with fitted.keeper.chunk(row["task_id"]) as chunk:
             own = (pl.col("source_id") == row["source_id"]) & (
                 pl.col("position") == row["position"]
             )
@@ -65,11 +75,11 @@ def _panels(stored: Stored, rows: pl.DataFrame) -> Iterator[Panel]:
         grid = np.linspace(x.min(), x.max(), _CURVE_POINTS) if len(x) else x
         curve, error = predictor.band(np.full(len(grid), index), grid)
         if row["time_origin"]:
-            origin = predictor.origins()
+            origin = origins(rows)
             start = (origin.seconds[index] + origin.nanos[index] / 1e9) * 1e6
             unit = SECONDS_IN[row["time_unit"]] * 1e6
             x, grid = ((start + v * unit).astype("datetime64[us]") for v in (x, grid))
-        x_name, y_name = stored.axis_names(row["series"])
+        x_name, y_name = fitted.labels.axis_names(rows[index])
         yield Panel(
             fit=row,
             x_name=x_name,

@@ -3,31 +3,41 @@
 from __future__ import annotations
 
 import io
+import json
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 import polars as pl
 
+from bulkfit.ingest.structure.shape import distinct
+from bulkfit.render import workbook
 from bulkfit.render.text import visible
 
 Batches = Iterable[pl.DataFrame]
 
 _CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 _FORMULA = r"^\s*[=+\-@＝＋－＠]|^\t"
-_PLAIN_NUMBER = r"^[+-][0-9]+(\.[0-9]+)?$"
+_PLAIN_NUMBER = r"^[+-][0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?$"
 
 
-def write(batches: Batches, format_: str, stream: IO[bytes], width: int, scratch: Path) -> None:
-    """CSV gives a list of coefficients `width` columns. Parquet passes through `scratch`."""
+FLAT = ("csv", "tsv", "xlsx")  # the formats that have no lists
+
+
+def write(batches: Batches, format_: str, stream: IO[bytes], scratch: Path) -> None:
+    """Parquet passes through `scratch`."""
     if format_ == "parquet":
         _parquet(batches, stream, scratch)
+    elif format_ == "xlsx":
+        workbook.write((_cells(batch, _visible) for batch in batches), stream)
+    elif format_ in ("csv", "tsv"):
+        stream.writelines(_delimited(batches, "," if format_ == "csv" else "\t"))
     else:
-        pieces = {"csv": _csv(batches, width), "json": _json(batches), "jsonl": _jsonl(batches)}
-        stream.writelines(pieces[format_])
+        stream.writelines(_json(batches) if format_ == "json" else _jsonl(batches))
 
 
-def _bytes(writer: Callable[[io.BytesIO], None]) -> bytes:
+def _bytes(writer: Callable[[io.BytesIO], object]) -> bytes:
     buffer = io.BytesIO()
     writer(buffer)
     return buffer.getvalue()
@@ -46,30 +56,43 @@ def _json(batches: Batches) -> Iterator[bytes]:
     yield b"\n]\n"
 
 
-def _csv(batches: Batches, width: int) -> Iterator[bytes]:
-    prefixes = {"coefficients": "c", "stderr": "se"}
+def _delimited(batches: Batches, separator: str) -> Iterator[bytes]:
     for index, batch in enumerate(batches):
-        columns = []
-        for column in batch:
-            if column.dtype == pl.List:
-                name = prefixes[column.name]
-                columns += [
-                    column.list.get(k, null_on_oob=True).alias(f"{name}{k}") for k in range(width)
-                ]
-            elif column.dtype == pl.String:
-                columns.append(_inert(column).alias(_inert(pl.Series([column.name]))[0]))
-            else:
-                columns.append(column)
-        buffer = io.BytesIO()
-        pl.DataFrame(columns).write_csv(buffer, include_header=index == 0)
-        yield buffer.getvalue()
+        rows = _cells(batch, _inert)
+        yield _bytes(partial(rows.write_csv, include_header=index == 0, separator=separator))
+
+
+def _cells(batch: pl.DataFrame, tamed: Callable[[pl.Series], pl.Series]) -> pl.DataFrame:
+    """Only plain values, with all text and the names tamed."""
+    columns = [tamed(it) if it.dtype == pl.String else it for it in map(_plain, batch)]
+    names = tamed(pl.Series(batch.columns, dtype=pl.String))
+    return pl.DataFrame(dict(zip(distinct(names), columns, strict=True)))
+
+
+def _plain(column: pl.Series) -> pl.Series:
+    """A user's own column may be of any type."""
+    if column.dtype == pl.Binary:
+        return column.bin.encode("hex")
+    if column.dtype == pl.Duration:
+        return column.dt.to_string()
+    if column.dtype.is_nested():
+        texts = [None if it is None else json.dumps(it, default=str) for it in column.to_list()]
+        return pl.Series(column.name, texts, pl.String)
+    return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum) else column
+
+
+def _visible(texts: pl.Series) -> pl.Series:
+    if len(rows := texts.str.contains(_CONTROL).arg_true()):
+        return texts.clone().scatter(rows, [visible(text) for text in texts[rows]])
+    return texts
 
 
 def _inert(texts: pl.Series) -> pl.Series:
     """A spreadsheet must not run a key as a formula, nor a terminal as an escape sequence."""
-    if len(rows := texts.str.contains(_CONTROL).arg_true()):
-        texts = texts.clone().scatter(rows, [visible(text) for text in texts[rows]])
-    formula = texts.str.contains(_FORMULA) & ~texts.str.contains(_PLAIN_NUMBER)
+    texts = _visible(texts)
+    if not (formula := texts.str.contains(_FORMULA)).any():
+        return texts
+    formula &= ~texts.str.contains(_PLAIN_NUMBER)
     return ("'" + texts).zip_with(formula.fill_null(False), texts)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +16,13 @@ if TYPE_CHECKING:
 FIRST_ROWS = 20
 _LISTED = 10
 _UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
-_EXACT = ("coefficients", "x", "y")
+_EXACT = re.compile(r"coefficients|c\d+|x|y")
 
 
 def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None) -> str:
     lines = [
-        [cell(value, name in _EXACT) for name, value in row.items()] for row in rows.to_dicts()
+        [cell(value, bool(_EXACT.fullmatch(name))) for name, value in row.items()]
+        for row in rows.to_dicts()
     ]
     numeric = [index for index, kind in enumerate(rows.dtypes) if kind.is_numeric()]
     text = aligned([list(map(visible, rows.columns)), *lines], numeric)
@@ -32,21 +34,23 @@ def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None
     return text
 
 
-def predictions(rows: pl.DataFrame, most: int) -> str:
+def predictions(rows: pl.DataFrame, is_complete: bool) -> str:
     shown = ["source"] * (rows["source"].n_unique() > 1) + ["series"]
     shown += rows.columns[-7 - ("time" in rows.columns) :]
-    return table(rows.select(shown).head(most), len(rows) <= most)
+    return table(rows.select(shown), is_complete)
 
 
-def fits(rows: pl.DataFrame, total: int, status: JobStatus, asked: Sequence[str]) -> str:
+def fits(
+    rows: pl.DataFrame, total: int, title: str, status: JobStatus, asked: Sequence[str]
+) -> str:
     """`asked` are the fields that a filter or an order mentions, which are worth seeing."""
     names = ["source"] * (status.files > 1) + ["series", "status", "n"]
     names += ["n_dropped"] * bool(rows["n_dropped"].sum())
     names += ["n_downweighted"] * ("robust" in status.options)
     names += ["degree"] * (status.options["degree"] == "auto")
     names += ["time_origin"] * bool(rows["time_origin"].count())
-    names += ["r2", "digits", *(name for name in asked if name in rows.columns), "coefficients"]
-    parts = [f"Job {status.id}: {_counts(status.counts)}"]
+    names += ["r2", "digits", *asked, "coefficients"]
+    parts = [heading(title, status)]
     if rows.is_empty():
         return f"{parts[0]}\nNo fit matches."
     parts.append(table(rows.select(list(dict.fromkeys(names))), len(rows) == total, total))
@@ -58,9 +62,9 @@ def fits(rows: pl.DataFrame, total: int, status: JobStatus, asked: Sequence[str]
     return "\n\n".join([*parts, "\n".join(notes)])
 
 
-def single(fit: Mapping[str, Any], job_id: str, x: str, y: str) -> str:
+def single(fit: Mapping[str, Any], title: str, x: str, y: str) -> str:
     x, y = visible(x), visible(y)
-    parts = [f"Job {job_id}: series {cell(fit['series'])} of {visible(fit['source'])}"]
+    parts = [f"{title.capitalize()}: series {cell(fit['series'])} of {visible(fit['source'])}"]
     if fit["message"]:
         parts.append(f"{fit['status']}: {fit['message']}")
     if values := fit["coefficients"]:
@@ -96,6 +100,10 @@ def single(fit: Mapping[str, Any], job_id: str, x: str, y: str) -> str:
         for group in groups
     )
     return "\n\n".join([*parts, "\n".join(", ".join(group) for group in pairs if group)])
+
+
+def heading(title: str, status: JobStatus) -> str:
+    return f"{title.capitalize()}: {_counts(status.counts)}"
 
 
 def _counts(counts: Mapping[str, int]) -> str:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import polars as pl
 import sqlalchemy as sa
 
+from bulkfit.spec.query import Query
 from bulkfit.store.database import Database
-from bulkfit.store.query import Query
-from bulkfit.store.schema import fits, sources, tasks
+from bulkfit.store.query import column, filtered, ordered
+from bulkfit.store.schema import tasks
 
 _BATCH = 10_000
 _TYPES = {int: pl.Int64, float: pl.Float64, str: pl.String, bytes: pl.Binary}
@@ -19,10 +19,10 @@ _TYPES = {int: pl.Int64, float: pl.Float64, str: pl.String, bytes: pl.Binary}
 def batches(
     database: Database, job_id: str, query: Query, names: Sequence[str]
 ) -> Iterator[pl.DataFrame]:
-    """Columns of `schema.fits`, after `source`. There is always a batch, if only an empty one."""
-    columns = [sources.c.name.label("source"), *(fits.c[name] for name in names)]
-    schema = {column.name: _TYPES[column.type.python_type] for column in columns}
-    select = query.ordered(job_id, database.is_sqlite, *columns)
+    """Columns of `schema.fits`, or `source`. There is always a batch, if only an empty one."""
+    columns = [column(name) for name in names]
+    schema = {name: _TYPES[column(name).type.python_type] for name in names}
+    select = ordered(query, job_id, database.is_sqlite, *columns)
     with database.read() as connection:
         rows = connection.execution_options(yield_per=_BATCH).execute(select)
         empty = True
@@ -34,27 +34,10 @@ def batches(
 
 
 def count(database: Database, job_id: str, query: Query) -> int:
+    """Whatever the query's limit."""
+    select = filtered(query, job_id, database.is_sqlite, sa.func.count())
     with database.read() as connection:
-        total = int(connection.scalar(query.filtered(job_id, sa.func.count())) or 0)
-    return total if query.limit is None else min(total, query.limit)
-
-
-def tally(
-    database: Database, job_id: str, name: str, edges: Sequence[float] = ()
-) -> dict[Any, int]:
-    """Count the fits by a field's value or, given edges, by how many of them it reaches."""
-    value: Any = fits.c[name]
-    if edges:
-        value = sa.case(
-            *((value < edge, index) for index, edge in enumerate(edges)), else_=len(edges)
-        )
-    values = sa.select(value.label("value")).where(
-        fits.c.job_id == job_id, fits.c[name].is_not(None)
-    )
-    grouped = values.subquery().c.value
-    with database.read() as connection:
-        rows = connection.execute(sa.select(grouped, sa.func.count()).group_by(grouped))
-        return {row[0]: row[1] for row in sorted(rows)}
+        return int(connection.scalar(select) or 0)
 
 
 def chunk_of(database: Database, task_id: int) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""Stored fits at new points, with confidence and prediction intervals."""
+"""Fitted fits at new points, with confidence and prediction intervals."""
 
 from __future__ import annotations
 
@@ -6,23 +6,21 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from bulkfit.client import inference
-from bulkfit.client.inputs import Data, as_files
-from bulkfit.client.stored import Stored
+from bulkfit.answers import inference
+from bulkfit.answers.fitted import Fitted, origins
 from bulkfit.errors import UsageError
 from bulkfit.ingest import series
 from bulkfit.ingest.columns import keys
+from bulkfit.ingest.table import File
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.spec import Reading, Spec
-from bulkfit.store.datasets import scratch_directory
-from bulkfit.store.query import Query
+from bulkfit.spec.query import Query
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +30,10 @@ _BATCH = 200_000  # predictions
 
 
 def predict(
-    stored: Stored,
+    fitted: Fitted,
     query: Query,
     at: Any,
-    points: Data | None,
+    points: list[File] | None,
     level: float,
     options: Mapping[str, Any],
 ) -> Iterator[pl.DataFrame]:
@@ -43,17 +41,17 @@ def predict(
     inference.check_level(level)
     if (at is None) == (points is None):
         raise UsageError("say where to predict: give either --at or --points")
-    dated = stored.rows(replace(query, limit=1))["time_unit"].count() > 0
-    reading = _reading(stored, dated, options)
+    dated = fitted.rows(replace(query, limit=1), ["time_unit"])["time_unit"].count() > 0
+    reading = _reading(fitted, dated, options)
     if points is not None:
-        yield from _at_points(stored, query, points, level, reading)
+        yield from _at_points(fitted, query, points, level, reading)
         return
     x = _given(at, reading, dated)
     count = np.shape(x)[-1]
-    for batch in stored.batches(query, "curve"):
+    for batch in fitted.batches(query, [*fitted.kept, "curve"]):
         for rows in batch.iter_slices(max(1, _BATCH // max(count, 1))) if len(batch) else [batch]:
             which, point = np.divmod(np.arange(len(rows) * count), max(count, 1))
-            yield Predictor.of(stored, rows, level).table(which, _take(x, point))
+            yield Predictor.of(fitted, rows, level).table(which, _take(x, point))
 
 
 def _given(at: Any, reading: Reading, dated: bool) -> np.ndarray | Instants:
@@ -76,12 +74,12 @@ def _take(x: np.ndarray | Instants, rows: np.ndarray) -> np.ndarray | Instants:
     return Instants(x.seconds[rows], x.nanos[rows]) if isinstance(x, Instants) else x[rows]
 
 
-def _reading(stored: Stored, dated: bool, options: Mapping[str, Any]) -> Reading:
+def _reading(fitted: Fitted, dated: bool, options: Mapping[str, Any]) -> Reading:
     """What the job's cells meant still holds. How its files were laid out need not."""
-    job = stored.spec.reading
+    job = fitted.spec.reading
     inherited = {
-        "x": next(iter(stored.columns["x"]), None),
-        "by": stored.columns["by"],
+        "x": next(iter(fitted.keeper.columns["x"]), None),
+        "by": fitted.keeper.columns["by"],
         "time_unit": "d" if dated else None,
         **{
             name: getattr(job, name)
@@ -90,22 +88,26 @@ def _reading(stored: Stored, dated: bool, options: Mapping[str, Any]) -> Reading
     }
     given = {name: value for name, value in options.items() if value not in (None, ())}
     reading = Spec.of(inherited | given).reading
-    if len(reading.by) != len(stored.columns["by"]):
-        raise UsageError(f"the job has {len(stored.columns['by'])} key columns: give as many --by")
+    if len(reading.by) != len(fitted.keeper.columns["by"]):
+        raise UsageError(
+            f"the job has {len(fitted.keeper.columns['by'])} key columns: give as many --by"
+        )
     return reading
 
 
 def _at_points(
-    stored: Stored, query: Query, points: Data, level: float, reading: Reading
+    fitted: Fitted, query: Query, points: list[File], level: float, reading: Reading
 ) -> Iterator[pl.DataFrame]:
-    rows = stored.rows(query)
-    predictor = Predictor.of(stored, rows, level)
-    known = pl.DataFrame({"label": keys.label(stored.keys(rows)) if reading.by else rows["series"]})
+    rows = fitted.rows(query, [*fitted.kept, "curve"])
+    predictor = Predictor.of(fitted, rows, level)
+    known = pl.DataFrame(
+        {"label": keys.label(fitted.labels.keys(rows)) if reading.by else rows["series"]}
+    )
     known = known.with_row_index("fit")
     yield predictor.table(np.zeros(0, int), _given([], reading, reading.time_unit is not None))
     unmatched = 0
-    with scratch_directory(stored.services.settings) as scratch:
-        for file in as_files(points, Path(scratch)):
+    with fitted.keeper.scratch():
+        for file in points:
             for labels, x in series.probes(file, reading):
                 if labels is None:
                     count = np.shape(x)[-1] * len(rows)
@@ -132,20 +134,20 @@ def _at_points(
 class Predictor:
     """Evaluates some rows of fits. The index -1 stands for no fit at all."""
 
-    stored: Stored
+    fitted: Fitted
     rows: pl.DataFrame
     reach: np.ndarray
 
     @classmethod
-    def of(cls, stored: Stored, rows: pl.DataFrame, level: float) -> Predictor:
+    def of(cls, fitted: Fitted, rows: pl.DataFrame, level: float) -> Predictor:
         rows = pl.concat([rows, rows.clear(1)])
-        return cls(stored, rows, inference.quantiles(rows, stored.spec, level))
+        return cls(fitted, rows, inference.quantiles(rows, fitted.spec, level))
 
     def band(self, which: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value of fit ``which[i]`` at ``x[i]``, and its standard error."""
         order = np.argsort(which, kind="stable")
         chosen, starts = np.unique(which[order], return_index=True)
-        curves = self.stored.curves(self.rows[chosen])
+        curves = self.fitted.curves(self.rows[chosen])
         found = np.empty((2, len(x)))
         found[:, order] = curves.at(x[order], np.append(starts, len(x)))
         return found[0], found[1]
@@ -157,12 +159,12 @@ class Predictor:
         columns: dict[str, Any] = {}
         if isinstance(at, Instants):
             columns["time"] = at.iso()
-            x = at.since(Instants(*np.array(self.origins())[:, which]), self.time_unit)
+            x = at.since(Instants(*np.array(origins(self.rows))[:, which]), self.time_unit)
         else:
             x = at
         y, error = self.band(which, x)
         # A new reading's own sigma is unknown. With --weight it is taken to have weight 1.
-        noise = per_point("residual_sd") if self.stored.spec.reading.sigma is None else np.nan
+        noise = per_point("residual_sd") if self.fitted.spec.reading.sigma is None else np.nan
         confidence, prediction = self.reach[which] * [error, np.hypot(error, noise)]
         columns |= {"x": x, "y": y, "ci_low": y - confidence, "ci_high": y + confidence}
         columns |= {"pi_low": y - prediction, "pi_high": y + prediction}
@@ -172,14 +174,9 @@ class Predictor:
             extrapolated=pl.when(pl.col("y").is_finite()).then("extrapolated"),
         )
         names = self.rows.select("source", "series", "keys")[which]
-        labels = [names["source"], names["series"], *self.stored.key_columns(names, _FIELDS)]
+        labels = [names["source"], names["series"], *self.fitted.labels.key_columns(names, _FIELDS)]
         return pl.DataFrame([*labels, *table])
 
     @property
     def time_unit(self) -> str:
-        return self.stored.spec.reading.time_unit or "d"
-
-    def origins(self) -> Instants:
-        found = dates.DateReader(Reading(), None).parse(self.rows["time_origin"])
-        assert isinstance(found, Instants)
-        return found
+        return self.fitted.spec.reading.time_unit or "d"

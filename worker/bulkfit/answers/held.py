@@ -1,0 +1,64 @@
+"""Fits that are kept in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from bulkfit.answers import sieve
+from bulkfit.answers.fields import kept_type
+from bulkfit.ingest.table import File
+from bulkfit.spec import Reading, Spec
+from bulkfit.spec.query import Query
+
+if TYPE_CHECKING:
+    from bulkfit.store.chunks import Chunk
+    from bulkfit.store.status import JobStatus
+
+_BATCH = 100_000
+
+
+@dataclass(frozen=True)
+class Held:
+    """A `Keeper`. The `frames` are rows of the table `fits`, in any order, less any null column."""
+
+    spec: Spec
+    columns: dict[str, list[str]]
+    frames: Sequence[pl.DataFrame]
+    sources: Mapping[int, str]  # the name of each source_id
+    status: Callable[[], JobStatus]
+    chunk: Callable[[int], AbstractContextManager[Chunk]]
+    files: Callable[[], Iterator[tuple[int, File, Reading]]]
+    title: str = "the table"
+
+    @cached_property
+    def _rows(self) -> pl.DataFrame:
+        places = pl.DataFrame(schema={"source_id": pl.Int64, "position": pl.Int64})
+        rows = pl.concat([places, *self.frames], how="diagonal_relaxed")
+        if not (rows["source_id"].n_unique() == 1 and rows["position"].is_sorted()):
+            rows = rows.sort(places.columns)
+        source = pl.col("source_id").replace_strict(self.sources, return_dtype=pl.String)
+        return rows.with_columns(source=source)
+
+    def _chosen(self, query: Query, names: Sequence[str]) -> pl.DataFrame:
+        rows = self._rows.with_columns(
+            (pl.col(name) if name in self._rows else pl.lit(None)).cast(kept_type(name)).alias(name)
+            for name in {*names, *query.mentioned, "series", "status"}
+        )
+        return sieve.passing(rows, query)
+
+    def batches(self, query: Query, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        rows = sieve.leading(self._chosen(query, names), query).select(names)
+        return rows.iter_slices(_BATCH) if len(rows) else iter([rows])
+
+    def count(self, query: Query) -> int:
+        return len(self._chosen(query, ()))
+
+    def scratch(self) -> AbstractContextManager[str]:
+        return TemporaryDirectory(prefix="bulkfit-")

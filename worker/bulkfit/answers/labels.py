@@ -1,0 +1,56 @@
+"""From a series' label back to the columns that it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import polars as pl
+
+from bulkfit.answers.fields import numbered
+from bulkfit.ingest.structure.shape import distinct
+from bulkfit.spec.model import MAX_DEGREE
+
+_NUMBERED = {*numbered("c", MAX_DEGREE), *numbered("se", MAX_DEGREE)}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Its methods take rows with the columns `series` and `keys`."""
+
+    columns: dict[str, list[str]]  # the names of x, y and by
+    layout: str
+
+    @property
+    def has_several_y(self) -> bool:
+        return self.layout == "columns" or len(self.columns["y"]) > 1
+
+    def keys(self, rows: pl.DataFrame) -> list[pl.Series]:
+        """The value of each --by column."""
+        places = range(len(self.columns["by"]))
+        if rows["keys"].null_count() == len(rows):
+            return [rows["series"] for _ in places]
+        values = rows["keys"].str.json_decode(pl.List(pl.String))
+        return [values.list.get(i, null_on_oob=True).fill_null(rows["series"]) for i in places]
+
+    def key_names(self, taken: Collection[str]) -> list[str]:
+        """Each is the column's own or, where a field has that, by_<name>."""
+        return distinct(
+            f"by_{n}" if n in taken or n in _NUMBERED else n for n in self.columns["by"]
+        )
+
+    def key_columns(self, rows: pl.DataFrame, taken: Collection[str]) -> list[pl.Series]:
+        return [it.alias(n) for it, n in zip(self.keys(rows), self.key_names(taken), strict=True)]
+
+    def y_names(self, rows: pl.DataFrame) -> pl.Series:
+        """After any keys, it is the last part of the label; see `ingest.columns.keys.label`."""
+        if not self.has_several_y:
+            return pl.repeat(next(iter(self.columns["y"]), "y"), len(rows), eager=True)
+        if not self.columns["by"]:
+            return rows["series"]
+        last = rows["series"].str.extract(r"(?s)^(?:(?:[^\\/]|\\.)*/)*((?:[^\\/]|\\.)*)$")
+        return last.str.replace_all(r"\\([\\/])", "$1")
+
+    def axis_names(self, row: pl.DataFrame) -> tuple[str, str]:
+        """What the user's file calls one series' x and y."""
+        return next(iter(self.columns["x"]), "x"), self.y_names(row)[0]

@@ -1,0 +1,27 @@
+"""Fits as a person reads them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from bulkfit.answers.fitted import Fitted, Texts
+from bulkfit.client.fit import Fit
+from bulkfit.render import tables
+from bulkfit.spec.query import Query
+
+
+def text(fitted: Fitted, query: Query, columns: Texts | None, most: int | None) -> str:
+    """A table of up to `most` fits, unless the query has a limit. One alone gets its equation."""
+    status, title = fitted.keeper.status(), fitted.keeper.title
+    total = fitted.count(query) if query.is_filtered else status.series_done
+    shown = replace(query, limit=most) if query.limit is None else query
+    rows = fitted.rows(shown, [*fitted.kept, "curve"])
+    if columns is not None:
+        picked = fitted.presented(rows, columns=fitted.picked(columns))
+        return tables.table(picked, len(rows) == total, total)
+    if total == len(rows) == 1:
+        return tables.single(vars(Fit._of(fitted, rows)), title, *fitted.labels.axis_names(rows))
+    asked = fitted.mentioned(query)
+    usual = fitted.presented(rows)
+    more = fitted.presented(rows, columns=[name for name in asked if name not in usual])
+    return tables.fits(usual.with_columns(more), total, title, status, asked)
