@@ -109,7 +109,7 @@ def test_an_empty_batch_has_no_fits():
         ({"weight": [1, 2]}, "shape"),
         ({"weight": 1, "sigma": 1}, "only one"),
         ({"y": np.ones((3, 2))}, "one series a row"),
-        ({"x": np.arange(3).astype("datetime64[D]")}, "unit"),
+        ({"y": np.arange(3).astype("datetime64[D]")}, "unit"),
         ({"x": ["a", "b", "c"]}, "numbers"),
         ({"y": [1j, 2, 3]}, "complex"),
         ({"degree": 0, "no_intercept": True}, "nothing to fit"),

@@ -19,11 +19,11 @@ from bulkfit.errors import (
 )
 
 if TYPE_CHECKING:
+    from bulkfit.arrays.fits import Fits
+    from bulkfit.arrays.fitting import fit
     from bulkfit.client.client import Client
     from bulkfit.client.fit import Fit
     from bulkfit.client.job import Job
-    from bulkfit.solvers.arrays import fit
-    from bulkfit.solvers.fits import Fits
     from bulkfit.store.status import JobStatus
 
 __all__ = [
@@ -46,10 +46,10 @@ __all__ = [
 _HOMES = {
     "Client": "client.client",
     "Fit": "client.fit",
-    "Fits": "solvers.fits",
+    "Fits": "arrays.fits",
     "Job": "client.job",
     "JobStatus": "store.status",
-    "fit": "solvers.arrays",
+    "fit": "arrays.fitting",
 }
 
 

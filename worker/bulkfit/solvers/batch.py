@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import math
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bulkfit.solvers.layout import REWEIGHT, UNWEIGHTED, WEIGHT
+from bulkfit.solvers.layout import REWEIGHT, UNWEIGHTED, WEIGHT, Points
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -45,6 +47,21 @@ class Batch:
                 usable &= w != 0
             yield x[usable], y[usable], w[usable]
             self.evict()
+
+    def for_kernel(self, through: tuple[float, float] | None = None) -> Points:
+        w = self.y if self.w is None else self.w
+        anchor = through or (math.nan, math.nan)
+        return Points(
+            self.x, self.y, w, self.offsets, self.shared_x, self.weighting, *anchor, *self._pages()
+        )
+
+    def _pages(self) -> tuple[int, int, int]:
+        """The address of madvise, and the address and length of the mapping to call it on."""
+        if self.mapping is None:
+            return 0, 0, 0
+        madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value
+        assert madvise is not None
+        return madvise, np.frombuffer(self.mapping, np.uint8).ctypes.data, len(self.mapping)
 
     def evict(self) -> None:
         if self.mapping is not None:

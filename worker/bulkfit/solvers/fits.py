@@ -62,9 +62,6 @@ class Fits:
     def __len__(self) -> int:
         return len(self.n)
 
-    def __repr__(self) -> str:
-        return f"<Fits of {len(self)} series, {np.count_nonzero(self._status == Status.ok)} ok>"
-
     @cached_property
     def status(self) -> NDArray[Any]:
         """``"ok"``, or the reason why a series has no fit."""
@@ -78,8 +75,8 @@ class Fits:
     @cached_property
     def solver(self) -> NDArray[Any]:
         """The method that produced each fit, or None."""
-        methods = np.where(self._curves.terms > 0, self._method, len(METHODS))
-        return np.array([*METHODS, None], object)[methods]
+        methods = np.where(self._curves.terms > 0, self._method.ravel(), len(METHODS))
+        return np.array([*METHODS, None], object)[methods].reshape(self.n.shape)
 
 
 def fit_batch(batch: Batch, model: Model, threads: int = 1) -> Fits:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import IntEnum
@@ -70,16 +68,7 @@ class Solutions:
 
     def run(self, method: str, batch: Batch, chosen: Indices, terms: int, threads: int) -> None:
         """Fit the chosen series with one kernel."""
-        points = layout.Points(
-            batch.x,
-            batch.y,
-            batch.y if batch.w is None else batch.w,
-            batch.offsets,
-            batch.shared_x,
-            batch.weighting,
-            *(self.model.through or (math.nan, math.nan)),
-            *_eviction(batch),
-        )
+        points = batch.for_kernel(self.model.through)
         tables = layout.Tables(
             series=len(batch),
             width=self.coefficients.shape[1],
@@ -114,12 +103,3 @@ def _teams(chosen: Indices, lengths: Indices) -> Indices:
     # The last team is filled up with copies of one member, which all write the same fit.
     order = np.concatenate([order.ravel(), rest, np.repeat(rest[-1:], -len(short) % LANES)])
     return np.concatenate([short[order], np.repeat(chosen[is_long], LANES)]).reshape(-1, LANES)
-
-
-def _eviction(batch: Batch) -> tuple[int, int, int]:
-    """The address of madvise, and the address and length of the mapping to call it on."""
-    if batch.mapping is None:
-        return 0, 0, 0
-    madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value
-    assert madvise is not None
-    return madvise, np.frombuffer(batch.mapping, np.uint8).ctypes.data, len(batch.mapping)
