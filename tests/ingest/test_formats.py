@@ -71,7 +71,7 @@ def test_typed_dates(times):
     assert read(written(pl.DataFrame({"x": times, "y": [1, 2]}))) == {"y": [(0, 1), (2, 2)]}
 
 
-@pytest.mark.parametrize("cells", [[True], [[1.0]], [b"1"]])
+@pytest.mark.parametrize("cells", [[[1.0]], [{"a": 1}], [b"\xff"]])
 def test_a_column_of_another_type_is_refused(cells):
     with pytest.raises(InputError, match="row 1, column 'y'"):
         read(written(pl.DataFrame({"x": [1], "y": cells})))

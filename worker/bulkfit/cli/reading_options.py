@@ -7,6 +7,7 @@ from bulkfit.spec import reading
 
 column_options = together(
     option("--x", "COL", "Column of x: a name or a 1-based position."),
+    option("--time", "COL", "Column of the time of day, where x holds only the date."),
     option("--y", "COL", "Column of y; repeats, for one series each.", multiple=True),
     option("--by", "COL", "One series per value of this column; repeats.", multiple=True),
     option(
@@ -22,17 +23,21 @@ column_options = together(
     ),
     option("--weight", "COL", "Multiplies the squared residual."),
     option("--sigma", "COL", "Absolute uncertainty of y."),
-    option("--time-unit", tuple(reading.SECONDS_IN), "Unit of x for dates (default d)."),
+    option(
+        "--time-unit", tuple(reading.SECONDS_IN), "Unit of x for dates and durations (default d)."
+    ),
     option("--time-origin", "TIME", "Date that is x = 0 (default: each series' earliest)."),
 )
 
 reading_options = together(
     option("--missing", "TEXT", "One more marker of a missing value; repeats.", multiple=True),
+    click.option("--ignore-flags", is_flag=True, help="Read 12.3*, 12.3# and 12.3 e as 12.3."),
     option("--timezone", "ZONE", "Zone of the times that name none, such as Europe/Paris."),
     option("--date-order", reading.DATE_ORDERS, "Order of the parts of dates such as 01/02/2024."),
     option("--date-format", "FORMAT", "Spelling of dates, in strptime codes such as %Y%m%d."),
     option("--input-format", reading.INPUT_FORMATS, "Format of the files."),
     option("--sheet", "NAME", "Sheet of a workbook, by name or position."),
+    option("--table", "N|all", "Which of several tables in a file; all fits each by itself."),
     option("--encoding", "NAME", "Text encoding, such as cp1252."),
     option("--delimiter", "MARK", f"One character, or one of {', '.join(reading.DELIMITERS)}."),
     option("--decimal", ".|,", "Decimal mark. The other one then separates thousands."),

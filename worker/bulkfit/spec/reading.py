@@ -11,7 +11,7 @@ from bulkfit.errors import UsageError
 from bulkfit.spec.checks import one_of, settle, texts, whole
 
 LAYOUTS = ("long", "columns", "rows")
-INPUT_FORMATS = ("text", "jsonl", "parquet", "arrow", "xlsx")
+INPUT_FORMATS = ("text", "jsonl", "json", "parquet", "arrow", "xlsx", "xls", "ods", "zip")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "y": 31_557_600}
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
@@ -32,7 +32,9 @@ class ReadingOptions(TypedDict, total=False):
     timezone: str | None
     date_order: Literal["dmy", "mdy", "ymd"] | None
     date_format: str | None
-    input_format: Literal["text", "jsonl", "parquet", "arrow", "xlsx"] | None
+    input_format: (
+        Literal["text", "jsonl", "json", "parquet", "arrow", "xlsx", "xls", "ods", "zip"] | None
+    )
     sheet: str | int | None
     encoding: str | None
     delimiter: str | None
@@ -41,6 +43,9 @@ class ReadingOptions(TypedDict, total=False):
     header_line: int | None
     data_line: int | None
     footer_lines: int | None
+    table: int | Literal["all"] | None
+    time: str | int | None
+    ignore_flags: bool | None
     combine: bool | None
 
 
@@ -69,11 +74,14 @@ class Reading:
     header_line: int | None = None
     data_line: int | None = None
     footer_lines: int | None = None
+    table: int | str | None = None
+    time: str | None = None
+    ignore_flags: bool | None = None
     combine: bool | None = None  # all files are one table
 
     def __post_init__(self) -> None:
         settle(self, y=texts(self.y), by=texts(self.by), missing=texts(self.missing))
-        for name in ("x", "weight", "sigma", "sheet", "time_origin"):
+        for name in ("x", "weight", "sigma", "sheet", "time_origin", "time"):
             if getattr(self, name) is not None:
                 settle(self, **{name: str(getattr(self, name))})
         for name, least in (("header_line", 0), ("data_line", 1), ("footer_lines", 0)):
@@ -81,6 +89,9 @@ class Reading:
                 most = 100 if name == "footer_lines" else 10_000
                 settle(self, **{name: whole(name.replace("_", "-"), value, least, most)})
         settle(self, combine=True if self.combine else None)
+        if self.table not in (None, "all"):
+            settle(self, table=whole("table", self.table, 1, 100_000, ", or all"))
+        settle(self, ignore_flags=bool(self.ignore_flags) or None)
         one_of("layout", self.layout, LAYOUTS)
         one_of("time-unit", self.time_unit, SECONDS_IN, optional=True)
         one_of("date-order", self.date_order, DATE_ORDERS, optional=True)
@@ -92,10 +103,10 @@ class Reading:
             settle(self, encoding=_encoding(self.encoding))
         if self.data_line and self.data_line <= (self.header_line or 0):
             raise UsageError("--data-line must lie below --header-line")
-        if self.layout == "rows" and (self.x or self.y or self.weight or self.sigma):
+        if self.layout == "rows" and (self.x or self.y or self.time or self.weight or self.sigma):
             raise UsageError(
                 "with --layout rows the headers are x and the cells are y: "
-                "leave out --x, --y, --weight and --sigma"
+                "leave out --x, --y, --time, --weight and --sigma"
             )
 
 

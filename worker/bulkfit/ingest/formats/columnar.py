@@ -1,139 +1,242 @@
-"""Formats that name and type their own columns: Parquet, Arrow and JSON Lines."""
+"""Formats that name and type their own columns: Parquet and Arrow.
+
+pyarrow reads them, since it checks a page's checksum and opens any valid schema. A column is
+converted only when it is used.
+"""
 
 from __future__ import annotations
 
 import io
 import json
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import polars as pl
+import pyarrow as pa
 
-from bulkfit.errors import InputError
-from bulkfit.ingest.structure import text
-from bulkfit.ingest.structure.shape import column_kind
-from bulkfit.ingest.table import PLACE, Column, File, Guesses, Table, check_width
+from bulkfit.errors import InputError, UsageError
+from bulkfit.ingest.formats import arrow_types
+from bulkfit.ingest.structure.shape import UNNAMED_INDEX, column_kind
+from bulkfit.ingest.table import PLACE, Blocks, Column, File, Split, Table, check_width, shown
 from bulkfit.ingest.values.cells import Kind
 from bulkfit.spec import Reading
 
 _BLOCK_CELLS = 1_500_000
 _SAMPLE_ROWS = 100
-_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+_END_OF_STREAM = b"\0\0\0\0"
+
+# Reads the given fields, which ascend, at most so many rows at a time.
+_Batches = Callable[[Sequence[int], int], Iterator[pa.RecordBatch]]
 
 
 def open_parquet(file: File, reading: Reading) -> Table:
-    with _refusing("Parquet"):
-        return _typed_table(pl.scan_parquet(file.content, glob=False), "parquet", reading)
+    from pyarrow import parquet
+
+    with _opened(file, "Parquet") as stream:
+        opened = parquet.ParquetFile(stream)
+        schema, footer = opened.schema_arrow, opened.metadata
+        groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
+        first_rows = [0, *accumulate(group.num_rows for group in groups)]
+    first_leaves = [0, *accumulate(arrow_types.leaves(field.type) for field in schema)]
+
+    def batches(split: Split, fields: Sequence[int], rows: int) -> Iterator[pa.RecordBatch]:
+        with _opened(file, "Parquet") as stream:
+            reader = parquet.ParquetFile(
+                stream, metadata=footer, page_checksum_verification=True, pre_buffer=False
+            ).reader  # which takes columns by position: names may repeat
+            leaves, count = [first_leaves[index] for index in fields], 0
+            for batch in reader.iter_batches(rows, range(*split), leaves, use_threads=False):
+                count += len(batch)
+                yield batch
+            if count != first_rows[split.end] - first_rows[split.start]:
+                raise OSError("rows are missing")
+
+    def splits(size: int) -> list[Split]:
+        cuts, held = [0], 0
+        for index, group in enumerate(groups):
+            if held >= size:
+                cuts.append(index)
+                held = 0
+            held += max(group.total_byte_size, 8 * group.num_rows)
+        return list(map(Split, cuts, [*cuts[1:], len(groups)]))
+
+    def stretch(split: Split) -> Blocks:
+        return replace(typed, batches=partial(batches, split), start=first_rows[split.start]).blocks
+
+    whole = partial(batches, Split(0, len(groups)))
+    typed = _Typed("Parquet", schema, _arranged(schema, footer.num_rows), whole)
+    return replace(typed.table(reading), splits=splits, stretch=stretch)
 
 
 def open_arrow(file: File, reading: Reading) -> Table:
-    with _refusing("Arrow"), file.open() as stream:
-        if stream.read(6) == b"ARROW1":
-            return _typed_table(pl.scan_ipc(file.content, glob=False), "arrow", reading)
-        # polars would take a stream that was cut short for a shorter one.
+    with _opened(file, "Arrow") as stream:
+        is_stream = stream.read(6) != b"ARROW1"
         stream.seek(max(0, stream.seek(0, io.SEEK_END) - len(_END_OF_STREAM)))
-        if stream.read() != _END_OF_STREAM:
-            raise OSError("its end is missing")
+        is_ended = not is_stream or stream.read() == _END_OF_STREAM
         stream.seek(0)
-        return _typed_table(pl.read_ipc_stream(stream).lazy(), "arrow", reading)
+        schema = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(stream).schema
+
+    def batches(fields: Sequence[int], rows: int) -> Iterator[pa.RecordBatch]:
+        options = pa.ipc.IpcReadOptions(included_fields=list(fields), use_threads=False)
+        with _opened(file, "Arrow") as stream:
+            if is_stream:
+                stored = pa.ipc.open_stream(stream, options=options)
+            else:
+                reader = pa.ipc.open_file(stream, options=options)
+                stored = map(reader.get_batch, range(reader.num_record_batches))
+            for batch in stored:
+                batch.validate()
+                yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
+
+    count = sum(map(len, batches([0], _BLOCK_CELLS))) if _ranges(schema) else 0
+    table = _Typed("Arrow", schema, _arranged(schema, count), batches).table(reading)
+    if not is_ended:
+        table.notes.append("The Arrow stream has no end marker: check that it was not cut short.")
+    return table
+
+
+@contextmanager
+def _opened(file: File, name: str) -> Iterator[Any]:
+    content = file.content
+    with file.open() as stream, _refusing(name):
+        if isinstance(content, Path) and str(content).isascii():
+            with pa.OSFile(str(content)) as native:  # which Arrow reads without the GIL
+                yield native
+        else:
+            yield stream
 
 
 @contextmanager
 def _refusing(name: str) -> Iterator[None]:
+    faults = (pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException)
     try:
         yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        cause = str(error).partition("\n")[0]
+    except UsageError:
+        raise
+    except (*faults, OSError, ValueError, KeyError, OverflowError) as error:
+        cause = "".join(filter(str.isprintable, str(error).partition("\n")[0]))[:200]
         raise InputError(
             f"it is truncated, damaged or not {name} ({cause}): write or fetch it again"
         ) from None
 
 
-def _typed_table(frame: pl.LazyFrame, name: str, reading: Reading) -> Table:
-    names = frame.collect_schema().names()
-    check_width(len(names))
-    sample = frame.head(_SAMPLE_ROWS).collect()
+class _Slot(NamedTuple):
+    """A column of the table: one of the file's fields, or an index that pandas only described."""
 
-    def blocks(used: Sequence[int], _: Collection[int], __: bool) -> Iterator[pl.DataFrame]:
-        chosen = frame.select(pl.nth(index).alias(str(index)) for index in used)
-        size, first = max(1, _BLOCK_CELLS // len(used)), 0
-        with _refusing(name):
-            while len(block := chosen.slice(first, size).collect()):
-                yield _numbered(block, first + 1)
-                first += len(block)
-
-    return Table(_columns(sample, reading), blocks, "row", {"input-format": name})
+    name: str
+    source: int | range
 
 
-def _numbered(block: pl.DataFrame, first: int) -> pl.DataFrame:
-    block = block.with_columns(pl.selectors.by_dtype(pl.Categorical, pl.Enum).cast(pl.String))
-    return block.with_columns(pl.int_range(first, first + len(block)).alias(PLACE))
+def _pandas_indexes(schema: pa.Schema) -> list[Any]:
+    try:
+        return list(json.loads((schema.metadata or {})[b"pandas"])["index_columns"])
+    except (KeyError, TypeError, ValueError):
+        return []
 
 
-def _columns(sample: pl.DataFrame, reading: Reading) -> list[Column]:
-    if sample.is_empty():
-        raise InputError("it has no rows of data: check that the export finished")
-
-    def kind(column: pl.Series) -> Kind:
-        if column.dtype in (pl.String, pl.Categorical, pl.Enum, pl.Null):
-            return column_kind(column.cast(pl.String).drop_nulls().to_list(), reading)
-        if column.dtype in (pl.Date, pl.Datetime):
-            return Kind.DATE
-        return Kind.NUMBER if column.dtype.is_numeric() else Kind.TEXT
-
-    return [Column(column.name, kind(column)) for column in sample]
-
-
-def open_jsonl(file: File, reading: Reading) -> Table:
-    guesses: Guesses = {"input-format": "jsonl"}
-    head = next(text.blocks(file, reading, guesses), b"")
-    names = list({name: None for record in _records(head, 1) for name in record})
-    check_width(len(names))
-
-    def parse(block: bytes, line: int, wanted: Sequence[str]) -> pl.DataFrame:
-        lines = pl.Series(block.split(b"\n")[:-1], dtype=pl.Binary).cast(pl.String)
-        places = (lines.str.strip_chars() != "").arg_true().cast(pl.Int64) + line
-        schema = dict.fromkeys(wanted, pl.String)
+def _ranges(schema: pa.Schema) -> list[_Slot]:
+    """pandas' evenly spaced indexes, unless they merely count the rows."""
+    found = []
+    for index in _pandas_indexes(schema):
         try:
-            frame = pl.read_ndjson(io.BytesIO(block), schema=schema)
-        except pl.exceptions.PolarsError:  # NaN and Infinity, which Python writes, or a real fault
-            rows = [[_cell(it.get(name)) for name in wanted] for it in _records(block, line)]
-            frame = pl.DataFrame(rows, schema=schema, orient="row")
-        if len(frame) != len(places):
-            list(_records(block, line))
-        return frame.select(
-            pl.nth(i).alias(str(names.index(n))) for i, n in enumerate(wanted)
-        ).with_columns(places.alias(PLACE))
-
-    def blocks(used: Sequence[int], _: Collection[int], __: bool) -> Iterator[pl.DataFrame]:
-        line = 1
-        for block in text.blocks(file, reading, guesses):
-            if block.strip():
-                yield parse(block, line, [names[index] for index in used])
-            line += block.count(b"\n")
-
-    sample = parse(head, 1, names).drop(PLACE).head(_SAMPLE_ROWS) if names else pl.DataFrame()
-    sample.columns = names
-    return Table(_columns(sample, reading), blocks, "line", guesses)
+            name, values = index["name"], range(index["start"], index["stop"], index["step"])
+        except (KeyError, TypeError, ValueError):
+            continue
+        if name is not None or (values.start, values.step) != (0, 1):
+            found.append(_Slot(UNNAMED_INDEX if name is None else str(name), values))
+    return found
 
 
-def _records(block: bytes, first_line: int) -> Iterator[dict[str, Any]]:
-    for line, content in enumerate(block.split(b"\n"), start=first_line):
-        if content.strip():
-            try:
-                record = json.loads(content)
-            except (ValueError, RecursionError):
-                record = None
-            if not isinstance(record, dict):
+def _arranged(schema: pa.Schema, rows: int) -> list[_Slot]:
+    """pandas stores its index last. It comes first here, unless it is integers without a name."""
+    with _refusing("Parquet or Arrow"):
+        slots = [_Slot(name, place) for place, name in enumerate(schema.names)]
+    indexes = _pandas_indexes(schema)
+    first = [slot for name in indexes for slot in slots if slot.name == name]
+    rest = [slot for slot in slots if slot not in first]
+    # Another program may have dropped rows, and left pandas' description as it was.
+    first += [
+        it for it in _ranges(schema) if isinstance(it.source, range) and _has(it.source, rows)
+    ]
+    if len(first) == 1 and first[0].name == UNNAMED_INDEX:
+        source = first[0].source
+        if isinstance(source, range) or pa.types.is_integer(schema.field(source).type):
+            return rest + first
+        return [_Slot("index", source), *rest]
+    return [_Slot(name.replace("__index_", "").removesuffix("__"), at) for name, at in first] + rest
+
+
+def _has(values: range, count: int) -> bool:
+    return max(map(abs, (values.start, values.stop))) < 2**62 and len(values) == count
+
+
+@dataclass(frozen=True)
+class _Typed:
+    format: str
+    schema: pa.Schema
+    slots: list[_Slot]
+    batches: _Batches
+    start: int = 0  # rows above the first batch
+
+    def table(self, reading: Reading) -> Table:
+        check_width(len(self.slots))
+        with _refusing(self.format):
+            kinds = [
+                Kind.NUMBER if isinstance(at, range) else arrow_types.kind(self.schema.field(at))
+                for _, at in self.slots
+            ]
+        texts = [index for index, kind in enumerate(kinds) if kind is None]
+        sample = next(self._read(texts, _SAMPLE_ROWS), pl.DataFrame()) if texts else pl.DataFrame()
+        if not self.slots or (texts and sample.is_empty()):
+            raise InputError("it has no rows of data: check that the export finished")
+        columns = []
+        for index, (slot, kind) in enumerate(zip(self.slots, kinds, strict=True)):
+            if kind is None:
+                kind = column_kind(sample[str(index)].drop_nulls(), reading)
+            aliases = ("index",) if slot.name == UNNAMED_INDEX else ()
+            columns.append(Column(slot.name, kind, aliases))
+        return Table(columns, self.blocks, "row", {"input-format": self.format.lower()})
+
+    def blocks(self, used: Sequence[int], _: Collection[int], __: bool) -> Iterator[pl.DataFrame]:
+        size, held = max(1, _BLOCK_CELLS // len(used)), list[pl.DataFrame]()
+        count = 0
+        for block in self._read(used, size):  # a stream's batches may be a row each
+            held.append(block)
+            if (count := count + len(block)) >= size // 8:
+                yield pl.concat(held, rechunk=True)
+                held, count = [], 0
+        if held:
+            yield pl.concat(held, rechunk=True)
+
+    def _read(self, used: Sequence[int], rows: int) -> Iterator[pl.DataFrame]:
+        slots = {str(index): self.slots[index] for index in used}
+        fields = sorted(at for _, at in slots.values() if isinstance(at, int)) or [0]
+        for field in map(self.schema.field, fields):
+            if not arrow_types.is_plain(field):
                 raise InputError(
-                    f"line {line} is not one whole JSON object: JSON Lines holds one a line; "
-                    "check whether the file is truncated"
+                    f"row 1, column {shown(field.name)}: its type, {shown(str(field.type))}, is "
+                    "not one number, time or key: choose another column"
                 )
-            yield record
+        first = self.start
+        for batch in self.batches(fields, rows):
+            arrays, last = dict(zip(fields, batch.columns, strict=True)), first + len(batch)
+            with _refusing(self.format):
+                columns = {
+                    name: _counted(at[first:last])
+                    if isinstance(at, range)
+                    else arrow_types.cells(self.schema.field(at), arrays[at])
+                    for name, (_, at) in slots.items()
+                }
+                block = pl.DataFrame(columns | {PLACE: _counted(range(first + 1, last + 1))})
+            if last > first:
+                yield block
+            first = last
 
 
-def _cell(value: object) -> str | None:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)  # as polars spells it
-    return value if value is None or isinstance(value, str) else json.dumps(value)
+def _counted(values: range) -> pl.Series:
+    return pl.int_range(values.start, values.stop, values.step, eager=True)

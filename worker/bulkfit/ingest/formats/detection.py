@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.formats import columnar, delimited
-from bulkfit.ingest.structure import text
+from bulkfit.ingest.formats import delimited, records
 from bulkfit.ingest.table import File, Table
 from bulkfit.spec import Reading
 
@@ -24,11 +23,17 @@ def parts(file: File, reading: Reading) -> list[tuple[str | None, str]]:
 def open_table(file: File, reading: Reading) -> Table:
     match reading.input_format or _detect(file, reading):
         case "parquet":
+            from bulkfit.ingest.formats import columnar
+
             return columnar.open_parquet(file, reading)
         case "arrow":
+            from bulkfit.ingest.formats import columnar
+
             return columnar.open_arrow(file, reading)
         case "jsonl":
-            return columnar.open_jsonl(file, reading)
+            return records.open_lines(file, reading)
+        case "json":
+            return records.open_array(file, reading)
         case "xlsx":
             from bulkfit.ingest.formats import workbook
 
@@ -47,7 +52,4 @@ def _detect(file: File, reading: Reading) -> str:
         raise InputError(
             "it is an old or password-protected workbook: save it as plain xlsx or CSV"
         )
-    opening = b"".join(next(text.blocks(file, reading, {}), b"")[:200].split())
-    if opening.startswith(b'[{"'):
-        raise InputError("it is one JSON array: write it as JSON Lines, with one object a line")
-    return "jsonl" if opening.startswith(b'{"') else "text"
+    return records.detect(file) or "text"

@@ -4,42 +4,61 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.structure.shape import distinct
+from bulkfit.ingest.structure.shape import UNNAMED_INDEX, distinct
+from bulkfit.ingest.values import periods
+from bulkfit.ingest.values.cells import encodable
 
 
 def to_polars(frame: Any) -> pl.DataFrame | pl.LazyFrame:
+    """A pandas index comes first. Integers without a name come last, unless they count rows."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        return frame
+        objects = [name for name, kind in frame.collect_schema().items() if kind == pl.Object]
+        if not objects:
+            return frame
+        whole = frame.lazy().collect()
+        return whole.with_columns(_spelled(whole[name].to_list()).alias(name) for name in objects)
     if not hasattr(frame, "iloc") or frame.ndim != 2:
         raise UsageError(
             f"cannot read a {type(frame).__name__}: pass a path, or a polars or pandas DataFrame"
         )
-    if any(frame.index.names) or frame.index.dtype.kind in "MfO":
+    index, unnamed = frame.index, {}
+    if any(name is not None for name in index.names) or index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)  # an index that means something
+    elif not np.array_equal(index, np.arange(len(index))):
+        unnamed = {UNNAMED_INDEX: _from_pandas(index.to_series())}
     names = [
         " ".join(map(str, n)).strip() if isinstance(n, tuple) else str(n) for n in frame.columns
     ]
-    columns = (_from_pandas(frame.iloc[:, index]) for index in range(len(names)))
-    return pl.DataFrame(dict(zip(distinct(names), columns, strict=True)))
+    columns = (_from_pandas(frame.iloc[:, place]) for place in range(len(names)))
+    named = dict(zip(distinct(map(encodable, names)), columns, strict=True))
+    return pl.DataFrame(named | {name: it for name, it in unnamed.items() if name not in named})
 
 
 def _from_pandas(column: Any) -> pl.Series:
-    """polars' own conversion needs pyarrow, and stops at a column of mixed types."""
-    import numpy as np
-
-    if getattr(column.dtype, "tz", None) is not None:
-        return pl.Series(column.dt.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufbM":
-        values = column.to_numpy()
-        return pl.Series(
-            values.astype("M8[ms]") if values.dtype == "M8[s]" else values, nan_to_null=True
-        )
-    if column.dtype.kind == "f":
-        return pl.Series(
-            column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan), nan_to_null=True
-        )
+    """polars' own conversion stops at a column of mixed types."""
+    dtype = column.dtype
+    if getattr(dtype, "tz", None) is not None:
+        return _from_pandas(column.dt.tz_convert(None)).dt.replace_time_zone("UTC")
+    if str(dtype).startswith("period["):
+        ordinals = pl.Series(column.array.asi8).set(pl.Series(column.isna().to_numpy()), None)
+        return periods.labels(ordinals, column.array.freqstr)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iufbMm":
+        values = column.to_numpy().astype(dtype.newbyteorder("="), copy=False)
+        if dtype.kind in "Mm" and np.datetime_data(dtype)[0] == "s":
+            values = values.astype(f"{dtype.kind}8[ms]")
+        elif dtype.kind == "f" and dtype.itemsize not in (4, 8):
+            with np.errstate(over="ignore"):
+                values = values.astype(np.float32 if dtype.itemsize < 4 else np.float64)
+        return pl.Series(values, nan_to_null=True)
+    if dtype.kind == "f" and hasattr(dtype, "numpy_dtype"):
+        return pl.Series(column.to_numpy(dtype.numpy_dtype, na_value=np.nan), nan_to_null=True)
     cells = zip(column.tolist(), column.isna().tolist(), strict=True)
-    return pl.Series([None if missing else str(cell) for cell, missing in cells], dtype=pl.String)
+    return _spelled([None if missing else cell for cell, missing in cells])
+
+
+def _spelled(cells: list[Any]) -> pl.Series:
+    return pl.Series([None if it is None else encodable(str(it)) for it in cells], dtype=pl.String)

@@ -19,6 +19,7 @@ from bulkfit.ingest.values.cells import Kind, folded, kind_of
 from bulkfit.spec import Reading
 
 HEAD_ROWS = 1000
+UNNAMED_INDEX = "__index_level_0__"  # pandas' name for it
 _JUDGED_ROWS = 40
 
 _UNIT = re.compile(

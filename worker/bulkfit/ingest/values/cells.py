@@ -69,6 +69,14 @@ DATE = (
     r"(?P<sign>[+-])(?P<zone_hour>[0-9]{1,2}):?(?P<zone_minute>[0-9]{2})?)?)?$"
 )
 COMPACT_DATE = r"^([0-9]{4})([0-9]{2})([0-9]{2})[tT]([0-9]{2})([0-9]{2})([0-9]{2})"
+# Matches lower-case text: 2024q1, 2024-w05-3, 2024m01, q1 2024, 1q2024, 2024-01-01/2024-01-07.
+PERIOD = (
+    r"^(?:(?P<year>[0-9]{4})[-/ :._]?(?P<unit>[qtmhsw])(?P<count>[0-9]{1,2})"
+    r"(?:-?(?P<weekday>[1-7]))?"
+    r"|(?:(?P<early_unit>[qthw])(?P<early_count>[0-9]{1,2})[-/ ,._]+"
+    r"|(?P<late_count>[1-4])(?P<late_unit>[qth])[-/ ]?)(?P<late_year>[0-9]{4})"
+    r"|(?P<start>[0-9]{4}-[0-9]{2}-[0-9]{2})/[0-9]{4}-[0-9]{2}-[0-9]{2})$"
+)
 
 
 class Kind(Enum):
@@ -76,6 +84,7 @@ class Kind(Enum):
     MISSING = "missing"
     NUMBER = "number"
     DATE = "date"
+    DURATION = "duration"  # or a time of day
     TEXT = "text"
 
     @property
@@ -112,3 +121,8 @@ def kind_of(cell: str) -> Kind:
 def folded(name: str) -> str:
     """A column's name, without what should not matter: case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().strip("\ufeff\u200b").split())
+
+
+def encodable(text: str) -> str:
+    """Python and JSON can spell half of a surrogate pair, which UTF-8 cannot."""
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,109 @@
+"""Arrow's many types, as the few that cells have here."""
+
+from __future__ import annotations
+
+import json
+import uuid
+
+import polars as pl
+import pyarrow as pa
+
+from bulkfit.ingest.values import periods
+from bulkfit.ingest.values.cells import Kind
+
+_is = pa.types
+
+
+def kind(field: pa.Field) -> Kind | None:
+    """None for text, which is judged by what it spells."""
+    if _frequency(field):
+        return Kind.DATE
+    stored = _stored(field.type)
+    if _is.is_timestamp(stored) or _is.is_date(stored):
+        return Kind.DATE
+    if _is.is_duration(stored) or _is.is_time(stored):
+        return Kind.DURATION
+    if _is.is_integer(stored) or _is.is_floating(stored) or _is.is_decimal(stored):
+        return Kind.NUMBER
+    if _is.is_null(stored):
+        return Kind.EMPTY
+    return None if _is_text(stored) else Kind.TEXT
+
+
+def is_plain(field: pa.Field) -> bool:
+    """Does each cell hold one value?"""
+    stored = _stored(field.type)
+    return not (_is.is_nested(stored) or _is.is_interval(stored))
+
+
+def cells(field: pa.Field, array: pa.Array) -> pl.Series:
+    array.validate(full=True)  # Arrow trusts a file's offsets and its UTF-8 until it is asked
+    if isinstance(array, pa.ExtensionArray):
+        array = array.storage
+    if _is.is_dictionary(array.type):
+        values = cells(field.with_type(array.type.value_type), array.dictionary)
+        return values.gather(pl.Series(array.indices))
+    if _is.is_run_end_encoded(array.type):
+        from pyarrow import compute
+
+        return cells(field.with_type(array.type.value_type), compute.run_end_decode(array))
+    if frequency := _frequency(field):
+        return periods.labels(pl.Series(array), frequency)
+    if _is.is_timestamp(array.type) and array.type.tz:
+        times = pl.Series(array.view(pa.timestamp(array.type.unit, "UTC")))
+        try:
+            return times.dt.convert_time_zone(array.type.tz)
+        except pl.exceptions.PolarsError:  # an offset such as +05:30; the instants are the same
+            return times
+    if _is.is_decimal(array.type) and not _is.is_decimal128(array.type):
+        array = array.cast(pa.string())
+    found = pl.Series(array.cast(pa.float32()) if _is.is_float16(array.type) else array)
+    if found.dtype != pl.Binary:
+        return found
+    spell = _uuid if _extension(field)[0] == "arrow.uuid" else _binary
+    distinct = found.drop_nulls().unique()
+    spelled = pl.Series(list(map(spell, distinct)), dtype=pl.String)
+    return found.replace_strict(distinct, spelled, default=None, return_dtype=pl.String)
+
+
+def _uuid(value: bytes) -> str:
+    return str(uuid.UUID(bytes=value))
+
+
+def _binary(value: bytes) -> str:
+    """Some writers store text as bytes. Other bytes are spelled in hexadecimal."""
+    text = value.decode(errors="surrogateescape")
+    return text if text.isprintable() else "0x" + value.hex()
+
+
+def _stored(type_: pa.DataType) -> pa.DataType:
+    if isinstance(type_, pa.BaseExtensionType):
+        return _stored(type_.storage_type)
+    is_encoded = _is.is_dictionary(type_) or _is.is_run_end_encoded(type_)
+    return _stored(type_.value_type) if is_encoded else type_
+
+
+def _is_text(type_: pa.DataType) -> bool:
+    return bool(_is.is_string(type_) or _is.is_large_string(type_) or _is.is_string_view(type_))
+
+
+def _extension(field: pa.Field) -> tuple[str, bytes]:
+    """Its name and parameters. They stay in the metadata unless a library registered the type."""
+    if isinstance(field.type, pa.ExtensionType):
+        return field.type.extension_name, field.type.__arrow_ext_serialize__()
+    if isinstance(field.type, pa.BaseExtensionType):
+        return field.type.extension_name, b""
+    marks = field.metadata or {}
+    name = marks.get(b"ARROW:extension:name", b"").decode()
+    return name, marks.get(b"ARROW:extension:metadata", b"")
+
+
+def _frequency(field: pa.Field) -> str | None:
+    name, parameters = _extension(field)
+    return str(json.loads(parameters)["freq"]) if name == "pandas.period" else None
+
+
+def leaves(type_: pa.DataType) -> int:
+    """How many of Parquet's columns it takes."""
+    type_ = _stored(type_)
+    return sum(leaves(type_.field(index).type) for index in range(type_.num_fields)) or 1
