@@ -23,7 +23,7 @@ FRAME = pl.DataFrame({"x": X, "y": Y, "w": W})
 
 def test_the_typed_options_are_those_of_the_spec():
     names = {field.name for kind in (Model, Reading) for field in dataclasses.fields(kind)}
-    assert Options.__annotations__.keys() == names | {"no_intercept"}
+    assert Options.__annotations__.keys() == names - {"weight_formula"}
 
 
 def test_every_public_name_loads():

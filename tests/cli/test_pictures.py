@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from bulkfit.client import pictures
+from bulkfit.answers import pictures
 from tests.conftest import needs
 from tests.support.site import sample
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 import bulkfit
 from bulkfit.solvers import robust
-from bulkfit.spec.model import SOLVERS
+from bulkfit.spec.model import SOLVERS, TUNING
 
 NORMS = {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}
 
@@ -51,13 +51,14 @@ def test_condition_is_that_of_the_centred_design_with_unit_columns():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("no_intercept", [False, True])
-def test_degree_auto_takes_the_lowest_bic(solver, no_intercept):
+def test_degree_auto_takes_the_lowest_bicc(solver, no_intercept):
     first = int(no_intercept)
     for seed in range(12):
         x, y, w = sample(seed, n=25)
         options = {"weight": w, "solver": solver, "no_intercept": no_intercept}
         bics = [sm.WLS(y, powers(x, d)[:, first:], weights=w).fit().bic for d in range(first, 9)]
-        best = first + int(np.argmin(bics))
+        p = np.arange(1, len(bics) + 1)
+        best = first + int(np.argmin(bics + p * np.log(25) * (25 / (25 - p - 1) - 1)))
         fit = bulkfit.fit(x, y, "auto", **options)
         assert fit.degree[0] == best
         fixed = bulkfit.fit(x, y, best, **options).coefficients[0].tolist()
@@ -74,7 +75,7 @@ def test_exactly_polynomial_data_gets_its_true_degree(solver, x):
 
 def test_a_short_series_is_not_interpolated():
     rng = np.random.default_rng(0)
-    for n, highest in [(1, 0), (2, 0), (3, 1), (4, 1), (5, 2), (7, 4)]:
+    for n, highest in [(1, 0), (2, 1), (3, 1), (4, 1), (5, 2), (7, 3)]:
         fits = bulkfit.fit(np.arange(n), rng.normal(size=(200, n)), "auto")
         assert set(fits.status) == {"ok"}
         assert fits.degree.max() == highest
@@ -101,7 +102,7 @@ def test_robust_fits_are_those_of_rlm(solver, loss, variant):
     assert fit.stderr[0, first:] == pytest.approx(want.bse, rel=1e-7)
     assert fit.residual_sd[0] == pytest.approx(want.scale, rel=1e-7)
     assert fit.rss[0] == pytest.approx((want.resid**2).sum(), rel=1e-7)
-    assert fit.n_downweighted[0] == (abs(want.sresid) > robust.TUNING[loss]).sum()
+    assert fit.n_downweighted[0] == (abs(want.sresid) > TUNING[loss]).sum()
     assert (fit.n[0], fit.n_dropped[0]) == (len(x), 0)
 
 

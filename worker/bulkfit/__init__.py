@@ -19,10 +19,10 @@ from bulkfit.errors import (
 )
 
 if TYPE_CHECKING:
+    from bulkfit.answers.fit import Fit
     from bulkfit.arrays.fits import Fits
     from bulkfit.arrays.fitting import fit
     from bulkfit.client.client import Client
-    from bulkfit.client.fit import Fit
     from bulkfit.client.job import Job
     from bulkfit.store.status import JobStatus
 
@@ -45,7 +45,7 @@ __all__ = [
 
 _HOMES = {
     "Client": "client.client",
-    "Fit": "client.fit",
+    "Fit": "answers.fit",
     "Fits": "arrays.fits",
     "Job": "client.job",
     "JobStatus": "store.status",

@@ -115,7 +115,7 @@ class Pipeline:
         started = time.monotonic()
         with leases.renewing(lambda: ledger.renew(self.database, task, lease), lease) as lost:
             try:
-                spec = Spec.of(task.options)
+                spec = Spec.stored(task.options)
                 if task.kind == "prepare":
                     added = self._prepare(task, spec.reading, lost)
                 else:

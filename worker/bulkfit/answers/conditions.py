@@ -10,7 +10,6 @@ A name that is more than a word stands in double quotes or backticks.
 
 from __future__ import annotations
 
-import math
 import operator
 import re
 import unicodedata
@@ -21,6 +20,7 @@ from functools import reduce
 
 from bulkfit.errors import UsageError
 from bulkfit.solvers.solutions import METHODS, Status
+from bulkfit.spec.checks import number
 from bulkfit.spec.query import RELATIONS, Comparison, Field, Junction, Order, Test
 
 _CHOICES = {"status": tuple(Status.__members__), "solver": METHODS}
@@ -147,7 +147,7 @@ class _Parser:
             self.place = start
             return self.between(left, kind, relation, *self.field())
         value, is_quoted = self.value()
-        other = None if is_quoted or _number(value) is not None else self.known.find(value)
+        other = None if is_quoted or number(value) is not None else self.known.find(value)
         if other and (kind is Kind.NUMBER or _is_field(left.name, kind, *other)):
             return self.between(left, kind, relation, Field(other[0]), other[1])
         return self.against(left, kind, relation, value, is_quoted)
@@ -179,21 +179,21 @@ class _Parser:
         return Comparison(left, relation, right)
 
     def against(self, left: Field, kind: Kind, relation: str, value: str, is_quoted: bool) -> Test:
-        number = _number(value)
+        amount = number(value)
         if kind is Kind.TIME:
             return Comparison(left, relation, self.known.seconds(value))
         if kind is Kind.NUMBER:
-            if number is None:
+            if amount is None:
                 raise self.refusal(f"compares with {value!r}: give a finite number or a field")
-            return Comparison(left, relation, number)
+            return Comparison(left, relation, amount)
         as_text = Comparison(left, relation, as_stored(value))
         # A double cannot tell long serial numbers apart.
         is_equality = relation in ("=", "==", "!=", "<>")
-        if kind is Kind.TEXT or is_quoted or number is None or (is_equality and len(value) > 15):
+        if kind is Kind.TEXT or is_quoted or amount is None or (is_equality and len(value) > 15):
             check_choice("--where", left.name, as_stored(value))
             return as_text
         spelled = replace(left, as_number=True)
-        as_number = Comparison(spelled, relation, number)
+        as_number = Comparison(spelled, relation, amount)
         if relation in ("!=", "<>"):
             return Junction(operator.or_, as_number, Comparison(spelled, "=", None))
         return as_number
@@ -204,10 +204,3 @@ def _is_field(left: str, kind: Kind, right: str, other: Kind) -> bool:
     if Kind.TIME in (kind, other):
         return kind is other
     return not {left, right} <= _LABELS and (other is not Kind.NUMBER or kind is Kind.KEY)
-
-
-def _number(value: str) -> float | None:
-    try:
-        return number if math.isfinite(number := float(value)) else None
-    except ValueError:
-        return None

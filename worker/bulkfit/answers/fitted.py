@@ -19,10 +19,10 @@ from bulkfit.answers.labels import Labels
 from bulkfit.errors import NotFoundError, UsageError
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.structure.shape import distinct
-from bulkfit.ingest.values import dates
+from bulkfit.ingest.values import dates, origins
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers.curves import Curves
-from bulkfit.spec import Reading, Spec
+from bulkfit.spec import Spec
 from bulkfit.spec.checks import texts
 from bulkfit.spec.model import MAX_DEGREE
 from bulkfit.spec.query import Query
@@ -160,7 +160,7 @@ class Fitted:
         if name.startswith("key"):
             return self.labels.keys(rows)[int(name[3:])]
         if name == "time_origin":
-            return pl.Series(_seconds(origins(rows)), nan_to_null=True)
+            return pl.Series(_seconds(origins.of(rows)), nan_to_null=True)
         values = inference.t_values(rows, int(name[1:]))
         if name[0] == "p":
             values = inference.p_values(values, inference.freedom(rows, self.spec))
@@ -226,13 +226,6 @@ class Fitted:
 def side_by_side(columns: Sequence[pl.Series]) -> pl.DataFrame:
     """Where names repeat, the later ones are numbered."""
     return pl.DataFrame(dict(zip(distinct(it.name for it in columns), columns, strict=True)))
-
-
-def origins(rows: pl.DataFrame) -> Instants:
-    """The time that is x = 0 for each fit."""
-    found = dates.DateReader(Reading(), None).parse(rows["time_origin"])
-    assert isinstance(found, Instants)
-    return found
 
 
 def _seconds(times: Instants) -> np.ndarray:

@@ -10,7 +10,7 @@ from bulkfit.spec import Spec
 
 
 def freedom(rows: pl.DataFrame, spec: Spec) -> np.ndarray:
-    if spec.reading.sigma is not None or spec.model.robust:
+    if spec.reading.sigma is not None or spec.model.robust in ("huber", "tukey"):
         return np.full(len(rows), np.inf)
     terms = rows["degree"] + 1 - spec.model.lowest_degree
     return (rows["n"] - terms).cast(pl.Float64).to_numpy()

@@ -12,12 +12,12 @@ import numpy as np
 import polars as pl
 
 from bulkfit.answers import inference
-from bulkfit.answers.fitted import Fitted, origins
+from bulkfit.answers.fitted import Fitted
 from bulkfit.errors import UsageError
 from bulkfit.ingest import series
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.table import File
-from bulkfit.ingest.values import dates
+from bulkfit.ingest.values import dates, origins
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.spec import Reading, Spec
 from bulkfit.spec.query import Query
@@ -159,7 +159,7 @@ class Predictor:
         columns: dict[str, Any] = {}
         if isinstance(at, Instants):
             columns["time"] = at.iso()
-            x = at.since(Instants(*np.array(origins(self.rows))[:, which]), self.time_unit)
+            x = at.since(Instants(*np.array(origins.of(self.rows))[:, which]), self.time_unit)
         else:
             x = at
         y, error = self.band(which, x)

@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bulkfit.arrays import times, wrappers
+from bulkfit.arrays import times
 from bulkfit.errors import UsageError
 from bulkfit.solvers import fits as solved
+from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Floats, Indices
-from bulkfit.spec import Model
+from bulkfit.spec import Model, Reading, Spec
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from bulkfit.client.fit import Fit
+    from bulkfit.answers.fit import Fit
 
 _ARRAYS = [field.name for field in fields(solved.Fits) if field.name != "_curves"]
 
@@ -87,7 +88,7 @@ class Fits(solved.Fits):
 
         model = self._setting.model
         freedom = self.n - (self.degree + 1 - model.lowest_degree)
-        is_normal = self._setting.has_sigma or model.robust
+        is_normal = self._setting.has_sigma or model.robust in ("huber", "tukey")
         p: Floats = 2 * stdtr(np.inf if is_normal else freedom[..., None], -abs(self.t))
         return p
 
@@ -147,11 +148,13 @@ class Fits(solved.Fits):
         )
 
     def _only(self) -> Fit:
-        from bulkfit.client.fit import Fit
+        from bulkfit.answers.fit import Fit
 
         row = self.to_frame().row(0, named=True)
         row["t"], row["p"] = row.pop("tvalues"), row.pop("pvalues")
-        return Fit(source="", **row, _curves=self._curves)
+        return Fit(
+            source="", **row, _curves=self._curves, _spec=Spec(self._setting.model, Reading())
+        )
 
     def _labels(self) -> list[str]:
         """A frame's names for its series, or else their indices, as in 2/3."""

@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from bulkfit.arrays import times, wrappers
+from bulkfit.arrays import times
 from bulkfit.arrays.fits import Fits, Setting
 from bulkfit.arrays.points import arrange
 from bulkfit.errors import UsageError
+from bulkfit.solvers import wrappers
 from bulkfit.solvers.fits import fit_batch
 from bulkfit.spec import Model
 

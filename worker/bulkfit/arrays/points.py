@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bulkfit.arrays import wrappers
 from bulkfit.errors import UsageError
+from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.solvers.layout import SIGMA, UNWEIGHTED, WEIGHT
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bulkfit.arrays import wrappers
 from bulkfit.arrays.points import Points
 from bulkfit.errors import UsageError
+from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Floats
 from bulkfit.solvers.layout import WEIGHT
 from bulkfit.spec import Reading

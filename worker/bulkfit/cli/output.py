@@ -86,7 +86,7 @@ class Output:
         self.text(table(rows[:most], len(rows) <= most))
 
     def fits(self, fitted: Fitted, query: Query | None = None, columns: Sequence[str] = ()) -> None:
-        from bulkfit.client import descriptions
+        from bulkfit.answers import descriptions
         from bulkfit.render import exports
 
         query = query or Query()

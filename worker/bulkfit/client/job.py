@@ -95,7 +95,7 @@ class Job(Reader["pl.DataFrame"]):
         state = status.progress(self._services.database, self.id).state
         if state != "succeeded" and not quiet:
             log.warning("the state of job %s is %s, so fits may be missing", self.id, state)
-        spec = Spec.of(self._row.options)
+        spec = Spec.stored(self._row.options)
         return Fitted(Stored(self._services, self.id, spec, self._row.columns, self.status))
 
     def _delivered(self, rows: pl.DataFrame) -> pl.DataFrame:

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
     import polars as pl
 
+    from bulkfit.answers.fit import Fit
     from bulkfit.answers.fitted import Fitted, Texts
-    from bulkfit.client.fit import Fit
     from bulkfit.client.inputs import Data
 
 Frame = TypeVar("Frame")
@@ -70,7 +70,7 @@ class Reader(ABC, Generic[Frame]):
 
     def fit(self, series: object = None, *, source: str | None = None) -> Fit:
         """One series' fit. Either argument may be left out where it does not take it to tell."""
-        from bulkfit.client.fit import Fit
+        from bulkfit.answers.fit import Fit
 
         fitted = self._fitted()
         query = fitted.query(None if series is None else str(series), limit=2, source=source)
@@ -105,14 +105,14 @@ class Reader(ABC, Generic[Frame]):
 
     def plot(self, path: str | os.PathLike[str], series: Texts | None = None) -> None:
         """Draw some series, or else the worst fits, to a PNG, SVG or PDF file."""
-        from bulkfit.client.pictures import plot
+        from bulkfit.answers.pictures import plot
 
         fitted = self._fitted()
         plot(fitted, fitted.query(series), Path(path))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page about the fits."""
-        from bulkfit.client.pictures import report
+        from bulkfit.answers.pictures import report
 
         report(self._fitted(), Path(path))
 

@@ -6,6 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from bulkfit.render.equations import transformed
+from bulkfit.render.previews import UNITS
 from bulkfit.render.text import aligned, cell, flags, visible
 
 if TYPE_CHECKING:
@@ -15,7 +17,6 @@ if TYPE_CHECKING:
 
 FIRST_ROWS = 20
 _LISTED = 10
-_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
 _EXACT = re.compile(r"coefficients|c\d+|x|y")
 
 
@@ -56,50 +57,13 @@ def fits(
     parts.append(table(rows.select(list(dict.fromkeys(names))), len(rows) == total, total))
     notes = ["Coefficients ascend in power. Other fields are in the exports, or under --series."]
     if unit := next(iter(rows["time_unit"].drop_nulls()), None):
-        notes.append(f"x is in {_UNITS[unit]} since time_origin.")
+        notes.append(f"x is in {UNITS[unit]} since time_origin.")
+    for axis in "xy":
+        if name := status.options.get(f"{axis}_transform"):
+            notes.append(f"Coefficients and diagnostics are for {transformed(axis, name)}.")
     troubles = rows.select("status", "message").drop_nulls().unique(maintain_order=True)
     notes += [f"{name}: {message}" for name, message in troubles.iter_rows()]
     return "\n\n".join([*parts, "\n".join(notes)])
-
-
-def single(fit: Mapping[str, Any], title: str, x: str, y: str) -> str:
-    x, y = visible(x), visible(y)
-    parts = [f"{title.capitalize()}: series {cell(fit['series'])} of {visible(fit['source'])}"]
-    if fit["message"]:
-        parts.append(f"{fit['status']}: {fit['message']}")
-    if values := fit["coefficients"]:
-        name = x if x.isidentifier() and not fit["time_unit"] else "x"
-        terms = ["1", name, *(f"{name}^{k}" for k in range(2, len(values)))][: len(values)]
-        equation = f"{y} = {values[0]!r}"
-        for value, term in zip(values[1:], terms[1:], strict=True):
-            equation += f" {'-' if value < 0 else '+'} {abs(value)!r} {term}"
-        if fit["time_unit"]:
-            equation += (
-                f"\nwhere x is {x}, in {_UNITS[fit['time_unit']]} since {fit['time_origin']}"
-            )
-        elif name != x:
-            equation += f"\nwhere x is {x}"
-        columns = (fit[field] or [None] * len(values) for field in ("stderr", "t", "p"))
-        lines = [
-            [term, cell(value, exact=True), *map(cell, rest)]
-            for term, value, *rest in zip(terms, values, *columns, strict=True)
-        ]
-        parts += [
-            equation,
-            aligned([["term", "coefficient", "stderr", "t", "p"], *lines], range(1, 5)),
-        ]
-    groups = (
-        ("n", "n_dropped", "n_downweighted", "x_min", "x_max"),
-        ("r2", "adj_r2", "aic", "bic"),
-        ("rss", "residual_sd", "max_residual"),
-        ("solver", "condition", "digits"),
-    )
-    known = {k: v for k, v in fit.items() if v is not None and (v or k != "n_downweighted")}
-    pairs = (
-        ["{} {}".format(k, cell(known[k], k[:2] == "x_")) for k in group if k in known]
-        for group in groups
-    )
-    return "\n\n".join([*parts, "\n".join(", ".join(group) for group in pairs if group)])
 
 
 def heading(title: str, status: JobStatus) -> str:

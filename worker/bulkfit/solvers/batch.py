@@ -63,6 +63,18 @@ class Batch:
         assert madvise is not None
         return madvise, np.frombuffer(self.mapping, np.uint8).ctypes.data, len(self.mapping)
 
+    def every_x(self) -> Floats:
+        """One for each y."""
+        return np.tile(self.x, len(self)) if self.shared_x else self.x
+
+    def owners(self) -> Indices:
+        """The series of each row."""
+        return np.repeat(np.arange(len(self)), np.diff(self.offsets))
+
+    def usable(self) -> NDArray[np.bool_]:
+        usable = np.isfinite(self.every_x()) & np.isfinite(self.y)
+        return usable if self.w is None else usable & np.isfinite(self.w) & (self.w != 0)
+
     def evict(self) -> None:
         if self.mapping is not None:
             self.mapping.madvise(mmap.MADV_DONTNEED)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -21,22 +21,48 @@ class Curves:
 
     words: Floats
     terms: Indices
+    # Is a value NaN where its terms cancel hopelessly? A derivative's root would look like that.
+    is_guarded: bool = True
 
     def __getitem__(self, chosen: Indices | slice) -> Curves:
-        return Curves(self.words[chosen], self.terms[chosen])
+        return replace(self, words=self.words[chosen], terms=self.terms[chosen])
 
-    def at(self, x: Floats, offsets: Indices) -> tuple[Floats, Floats]:
+    def at(self, x: Floats, offsets: Indices, derivative: int = 0) -> tuple[Floats, Floats]:
         """The value and standard error of curve i at ``x[offsets[i]:offsets[i + 1]]``."""
         values, errors = np.full((2, len(x)), np.nan)
-        self._evaluate(np.flatnonzero(self.terms), Batch(x, x, offsets), False, values, errors)
+        chosen = np.flatnonzero(self.terms)
+        self.derivative(derivative)._evaluate(
+            chosen, chosen, Batch(x, x, offsets), False, values, errors
+        )
         return values, errors
 
     def excess(self, batch: Batch, chosen: Indices, out: Floats) -> None:
         """Write curve − y, rounded once, for the points of the chosen series."""
-        self._evaluate(chosen, batch, True, out, None)
+        self._evaluate(chosen, chosen, batch, True, out, None)
+
+    def each(
+        self, which: Indices, x: Floats, y: Floats | None = None, errors: Floats | None = None
+    ) -> Floats:
+        """Curve ``which[i]`` at ``x[i]``, less any ``y[i]``. `errors` gets standard errors."""
+        values = np.full(len(x), np.nan)
+        if errors is not None:
+            errors[:] = np.nan
+        starts = np.flatnonzero(np.concatenate([[True], which[1:] != which[:-1]])[: len(x)])
+        curves = which[starts].astype(np.int64) % max(len(self.terms), 1)
+        chosen = np.flatnonzero(self.terms[curves])
+        columns = (np.ascontiguousarray(it) for it in (x, x if y is None else y))
+        runs = Batch(next(columns), next(columns), np.append(starts, len(x)))
+        self._evaluate(chosen, curves[chosen], runs, y is not None, values, errors)
+        return values
 
     def _evaluate(
-        self, chosen: Indices, batch: Batch, has_y: bool, out: Floats, errors: Floats | None
+        self,
+        chosen: Indices,
+        curves: Indices,
+        batch: Batch,
+        has_y: bool,
+        out: Floats,
+        errors: Floats | None,
     ) -> None:
         native.call(
             "evaluate",
@@ -44,6 +70,7 @@ class Curves:
             self.words.shape[1],
             self.terms,
             chosen,
+            curves,
             len(chosen),
             batch.offsets,
             batch.x,
@@ -53,7 +80,27 @@ class Curves:
             out,
             out if errors is None else errors,
             errors is not None,
+            self.is_guarded,
         )
+
+    def derivative(self, order: int = 1) -> Curves:
+        """With respect to x. Their standard errors are those of the derivative."""
+        if not order:
+            return self
+        words = self.words.copy()
+        native.call("differentiate", words, words.shape[1], self.terms, len(words), order)
+        return Curves(words, self.terms, is_guarded=False)
+
+    def coefficients(self) -> Floats:
+        """Of the powers of t, rounded to doubles, less the offset. Past a curve's degree, zero."""
+        powers = np.arange(self.terms.max(initial=0) + 1)
+        stored = self.words[:, layout.CURVE_HEADER :][:, : len(powers) - 1]
+        q = np.where(powers < self.terms[:, None], np.pad(stored, [(0, 0), (0, 1)]), 0)
+        centre, scale, anchor = self.words.T[
+            [layout.CENTRE, layout.X_SCALE, layout.ANCHOR], :, None
+        ]
+        with np.errstate(all="ignore"):
+            return np.where(np.isnan(anchor), q, q * (centre - anchor) + np.roll(q, 1, 1) / scale)
 
     def polynomial(self, index: int) -> Polynomial:
         words = self.words[index]

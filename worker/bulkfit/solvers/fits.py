@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bulkfit.solvers import degree, ladder, layout, robust
+from bulkfit.solvers import baseline, clipping, degree, ladder, layout, preparation, robust
 from bulkfit.solvers.batch import BLOCK, Batch, Floats, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import METHODS, Solutions, Status
@@ -24,8 +25,8 @@ MESSAGES = {
     Status.ill_conditioned: "too ill-conditioned for this solver: use auto, or a lower degree",
     Status.out_of_range: "a coefficient lies beyond float64: rescale x or y, or lower the degree",
     Status.not_converged: (
-        f"the robust weights still moved after {robust.MAX_ROUNDS} rounds, and this is the last "
-        "one: look at the plot, or try the other loss or a lower degree"
+        "the robust fit was still moving in its last round, which this is: look at the plot, or "
+        "try another loss or a lower degree"
     ),
 }
 
@@ -79,15 +80,33 @@ class Fits:
         return np.array([*METHODS, None], object)[methods].reshape(self.n.shape)
 
 
-def fit_batch(batch: Batch, model: Model, threads: int = 1) -> Fits:
-    out = Solutions.blank(len(batch), model)
+def fit_batch(
+    given: Batch,
+    model: Model,
+    threads: int = 1,
+    ranges: preparation.Ranges | None = None,
+    notes: Counter[str] | None = None,
+) -> Fits:
+    """`ranges` stands for the model's own where x is a date. `notes` counts the rows left out."""
+    batch = preparation.prepared(given, model, ranges, Counter() if notes is None else notes)
+    out = Solutions.blank(len(batch), preparation.on_fitted_scale(model))
     if model.degree == "auto":
         degree.solve(out, batch, threads)
     else:
         ladder.solve(out, batch, np.arange(len(batch)), model.degree, threads)
-    scatter = robust.solve(out, batch, threads) if model.robust else None
+    scatter = clipped = None
+    if model.robust == "clip":
+        batch, clipped = clipping.solve(out, batch, threads)
+    elif model.robust:
+        scatter = (baseline if model.robust == "baseline" else robust).solve(out, batch, threads)
+    if model.x_transform:
+        out.summary[[layout.X_MIN, layout.X_MAX]] = preparation.extent(given, batch)
     with np.errstate(all="ignore"):
-        return _diagnose(out, batch, scatter)
+        fits = _diagnose(out, batch, scatter)
+    if clipped is not None:
+        fits.n_downweighted[:] = clipped
+        fits.n_dropped[:] -= clipped
+    return fits
 
 
 def _diagnose(out: Solutions, batch: Batch, scatter: Floats | None) -> Fits:

@@ -17,7 +17,6 @@ from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import Solutions, Status
 
-TUNING = {"huber": 1.345, "tukey": 4.685}
 MAX_ROUNDS = 500
 TOLERANCE = 1e-10  # on the change of any point's weight
 
@@ -49,7 +48,7 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
             batch.y if batch.w is None else batch.w,
             batch.w is not None,
             model.robust == "tukey",
-            TUNING[str(model.robust)],
+            model.k,
             weights,
             work,
             scatter,
@@ -73,7 +72,7 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
         out.summary[field] = plain.summary[field]
     with np.errstate(all="ignore"):
         _restate(out, plain, fitted, scatter[:, fitted], p)
-        _measure(out, plain, fitted, batch, residuals)
+        measure(out, plain, fitted, batch, residuals)
     return scatter
 
 
@@ -91,7 +90,7 @@ def _restate(out: Solutions, plain: Solutions, fitted: Indices, scatter: Floats,
     out.summary[layout.CONDITION] = plain.summary[layout.CONDITION]
 
 
-def _measure(
+def measure(
     out: Solutions, plain: Solutions, fitted: Indices, batch: Batch, residuals: Floats
 ) -> None:
     """Measure the fit on all points, outliers included. `residuals` is overwritten."""

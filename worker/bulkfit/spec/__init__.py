@@ -34,7 +34,7 @@ class Spec:
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Spec:
         """Build a spec from users' options, in which None means the default."""
-        for_model = {field.name for field in fields(Model)} | {"no_intercept"}
+        for_model = {field.name for field in fields(Model)}
         known = for_model | {field.name for field in fields(Reading)}
         if unknown := sorted(options.keys() - known):
             raise UsageError(
@@ -46,11 +46,16 @@ class Spec:
             Reading(**{name: given[name] for name in given.keys() - for_model}),
         )
 
+    @classmethod
+    def stored(cls, options: Mapping[str, Any]) -> Spec:
+        """Build a spec from what `options` gave in any release. The first knew only BIC."""
+        return cls.of({"criterion": "bic" if options.get("degree") == "auto" else None, **options})
+
     def options(self) -> dict[str, Any]:
         """The options that `of` turns back into this spec."""
         options = asdict(self.model) | asdict(self.reading)
         if self.model.degree != "auto":
-            del options["max_degree"]
+            del options["max_degree"], options["criterion"]
         return {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in options.items()

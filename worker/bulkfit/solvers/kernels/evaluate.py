@@ -74,6 +74,7 @@ def kernel(
     curve_width: int,
     terms: Integers,
     chosen: Integers,
+    curve_of: Integers,
     chosen_count: int,
     offsets: Integers,
     x: Doubles,
@@ -83,11 +84,12 @@ def kernel(
     excess: Doubles,
     errors: Doubles,
     wants_errors: bool,
+    is_guarded: bool,
 ) -> None:
     """For the points of each chosen series, write curve(x) − y and the curve's standard error."""
     for index in range(chosen_count):
         series = chosen[index]
-        curve, p = at(curves, series * curve_width), terms[series]
+        curve, p = at(curves, curve_of[index] * curve_width), terms[curve_of[index]]
         c = at(curve, CURVE_HEADER)
         start, end = offsets[series], offsets[series + 1]
         for first in range(start, end, LANES):
@@ -102,9 +104,10 @@ def kernel(
             scale = magnitude(value.hi) + abs(curve[Y_OFFSET])
             scale += 0.0 if isnan(curve[SPREAD]) else curve[SPREAD]
             lost = (size * magnitude(g.hi) > HOPELESS_CANCELLATION * scale) & (scale > 0.0)
+            value = DD(where(lost, nan, value.hi), value.lo) if is_guarded else value
             if has_y:
                 value = add(value, minus(exact(_load(at(y, first), end - first))))
-            _store(excess, first, end, where(lost, nan, value.hi))
+            _store(excess, first, end, value.hi)
 
             if wants_errors:
                 squares = sizes = fill(0.0)

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bulkfit.answers.fitted import Fitted, origins
+from bulkfit.answers.fitted import Fitted
 from bulkfit.answers.prediction import Predictor
 from bulkfit.errors import NotFoundError
+from bulkfit.ingest.values import origins
 from bulkfit.render import plots
 from bulkfit.render.plots import Panel
 from bulkfit.solvers.batch import Batch
@@ -75,7 +76,7 @@ def _panels(fitted: Fitted, rows: pl.DataFrame) -> Iterator[Panel]:
         grid = np.linspace(x.min(), x.max(), _CURVE_POINTS) if len(x) else x
         curve, error = predictor.band(np.full(len(grid), index), grid)
         if row["time_origin"]:
-            origin = origins(rows)
+            origin = origins.of(rows)
             start = (origin.seconds[index] + origin.nanos[index] / 1e9) * 1e6
             unit = SECONDS_IN[row["time_unit"]] * 1e6
             x, grid = ((start + v * unit).astype("datetime64[us]") for v in (x, grid))

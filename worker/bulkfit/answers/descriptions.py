@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from bulkfit.answers.fit import Fit
 from bulkfit.answers.fitted import Fitted, Texts
-from bulkfit.client.fit import Fit
 from bulkfit.render import tables
 from bulkfit.spec.query import Query
 
@@ -20,7 +20,7 @@ def text(fitted: Fitted, query: Query, columns: Texts | None, most: int | None) 
         picked = fitted.presented(rows, columns=fitted.picked(columns))
         return tables.table(picked, len(rows) == total, total)
     if total == len(rows) == 1:
-        return tables.single(vars(Fit._of(fitted, rows)), title, *fitted.labels.axis_names(rows))
+        return f"{title.capitalize()}: s{Fit._of(fitted, rows).summary()[1:]}"
     asked = fitted.mentioned(query)
     usual = fitted.presented(rows)
     more = fitted.presented(rows, columns=[name for name in asked if name not in usual])

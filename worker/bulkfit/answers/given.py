@@ -1,0 +1,75 @@
+"""The values that users name in an argument: numbers, or dates of any kind."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bulkfit.errors import UsageError
+from bulkfit.ingest.values import dates
+from bulkfit.ingest.values.dates import Instants
+from bulkfit.solvers import wrappers
+from bulkfit.spec import Reading
+from bulkfit.spec.checks import number
+
+
+def _items(values: Any) -> Any:
+    if (
+        isinstance(values, str)
+        or not hasattr(values, "__iter__")
+        or getattr(values, "ndim", 1) == 0
+    ):
+        return [values]
+    return values if hasattr(values, "__array__") else list(values)
+
+
+def _has_text(items: Any) -> bool:
+    kind = getattr(getattr(items, "dtype", None), "kind", "O")
+    return kind in "OUT" and any(isinstance(it, str) for it in np.ravel(np.array(items, object)))
+
+
+def numbers(option: str, values: Any, role: str) -> np.ndarray:
+    """In one row. What is masked or missing is NaN."""
+    items = _items(values)
+    if _has_text(items):
+        wrong = [it for it in items if number(it) is None]
+    else:
+        found = wrappers.unwrapped(option, items)
+        wrong = [] if found.dtype.kind == "f" else list(found.ravel())
+        items = found
+    if wrong:
+        raise UsageError(
+            f"{option} {str(wrong[0])!r} is not a finite number, as the fitted {role} is"
+        )
+    return np.array(items, np.float64).ravel()
+
+
+def are_dates(values: Any) -> bool:
+    items = _items(values)
+    if _has_text(items):
+        return any(isinstance(it, str) and number(it) is None for it in np.ravel(items))
+    return wrappers.unwrapped("x", items).dtype.kind == "M"
+
+
+def instants(option: str, values: Any, reading: Reading) -> Instants:
+    """In one row. A time that names no zone is in that of the `reading`."""
+    items = _items(values)
+    if _has_text(items) or not are_dates(items) or (reading.timezone and not _is_zoned(items)):
+        texts = [str(it) for it in (np.ravel(items) if np.ndim(items) > 1 else items)]
+        cells = pl.Series(texts, dtype=pl.String).replace(["NaT", "None", "--"], None)
+        plain = dates.DateReader(Reading(timezone=reading.timezone), None).parse(cells)
+        if isinstance(plain, Instants) and np.isnan(plain.seconds).sum() == cells.null_count():
+            return plain
+        found = [dates.instant(text, reading, option) for text in texts]
+        return Instants(*np.array(found).reshape(-1, 2).T)
+    times = wrappers.unwrapped(option, items).ravel()
+    whole = times.astype("M8[s]")
+    seconds = np.where(np.isnat(times), np.nan, whole.astype(np.int64))
+    return Instants(seconds, (times - whole) / np.timedelta64(1, "ns"))
+
+
+def _is_zoned(items: Any) -> bool:
+    kind = getattr(items, "dtype", None)
+    return bool(getattr(kind, "tz", None) or getattr(kind, "time_zone", None))
