@@ -123,11 +123,37 @@ class Postgres(Server):
             return False
         return True
 
-    def new_database(self):
+    def new_database(self, options=""):
         name = f"test_{secrets.token_hex(4)}"
         with psycopg.connect(self.url(), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} {options}")
         return self.url(name)
+
+
+class PgBouncer(Server):
+    """In transaction mode, with few sessions, so that its clients keep swapping them."""
+
+    binary = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
+
+    def __init__(self, postgres):
+        super().__init__()
+        self.postgres = postgres
+
+    def start(self):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder).chmod(0o755)
+            Path(folder, "users").write_text(f'"admin" "{PASSWORD}"\n')
+            Path(folder, "ini").write_text(
+                f"[databases]\n* = host=127.0.0.1 port={self.postgres.port}\n[pgbouncer]\n"
+                f"listen_addr = 127.0.0.1\nlisten_port = {self.port}\nunix_socket_dir =\n"
+                f"auth_type = plain\nauth_file = {folder}/users\npool_mode = transaction\n"
+                "default_pool_size = 3\nserver_round_robin = 1\n"
+                "server_reset_query_always = 1\nserver_reset_query = RESET ALL\n"
+            )
+            self.launch(self.binary, f"{folder}/ini", **self.postgres.user)
+
+    def before(self, url):
+        return url.replace(f":{self.postgres.port}/", f":{self.port}/")
 
 
 class S3(Server):

@@ -39,7 +39,7 @@ def run(settings: Settings, concurrency: int, burst: bool) -> None:
         signal.signal(number, lambda number, _: stops.append(number))
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
     with ExitStack() as stack:
-        database = stack.enter_context(closing(Database(settings)))
+        database = stack.enter_context(closing(Database(settings, resident=True)))
         datasets = open_datasets(settings, database)
         broker = hints.Broker(settings, installation_id(database))
         embedded = None

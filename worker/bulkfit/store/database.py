@@ -1,50 +1,42 @@
-"""Connections to SQLite or PostgreSQL, set up for durability, with driver errors translated."""
+"""Transactions on SQLite or PostgreSQL, whose schema is current and whose errors give advice."""
 
 from __future__ import annotations
 
-import threading
-import time
+import logging
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import sqlalchemy as sa
 
 from bulkfit.errors import StoreError, UsageError
 from bulkfit.settings import Settings
-from bulkfit.store.schema import REVISIONS
+from bulkfit.store.backends import Backend, FullError, RefusedError, postgres
+from bulkfit.store.schema import REVISIONS, metadata
 
-_BUSY_SECONDS = 60
+__all__ = ["Database", "FullError", "RefusedError", "migrations"]
+
+log = logging.getLogger(__name__)
+
 _MIGRATION_LOCK = int.from_bytes(b"bulkfit")
-
-_POSTGRES_DEFAULTS = {
-    "application_name": "bulkfit",
-    "connect_timeout": "5",
-    "keepalives_idle": "10",
-    "keepalives_interval": "5",
-    "keepalives_count": "3",
-    "client_encoding": "utf8",
-}
+_IN_EVERY_REVISION = {"alembic_version", "installation", "jobs", "tasks", "fits", "presences"}
+_DELETED_AT_ONCE = 20_000
 
 
 class Database:
-    """Create one after any fork, never before."""
+    """Create one after any fork, never before.
 
-    def __init__(self, settings: Settings) -> None:
+    Only a process that runs none of a user's code may be `resident`, and keep SQLite open between
+    transactions. That spares its neighbours a checkpoint each time that they close.
+    """
+
+    def __init__(self, settings: Settings, resident: bool = False) -> None:
         self._settings = settings
-        url = _parse_url(settings)
-        self.is_sqlite = url.get_backend_name() == "sqlite"
-        self._name = url.database if self.is_sqlite else url.set(query={}).render_as_string()
-        self._engine = _sqlite_engine(url) if self.is_sqlite else _postgres_engine(url)
-        # SQLite's writers poll for its lock, at up to 100 ms. Threads can queue for it instead.
-        self._writers = threading.Lock() if self.is_sqlite else nullcontext()
-        self.now: sa.ColumnElement[float] = sa.literal_column(
-            "((julianday('now') - 2440587.5) * 86400.0)"
-            if self.is_sqlite
-            else "CAST(EXTRACT(EPOCH FROM clock_timestamp()) AS DOUBLE PRECISION)",
-            sa.Double,
-        )
+        self._backend = _backend(settings, resident)
+        self._engine = self._backend.engine
+        self.name = settings.redact(self._backend.name)
+        self.is_sqlite = self._engine.name == "sqlite"
+        self.now: sa.ColumnElement[float] = sa.literal_column(self._backend.clock, sa.Double)
         try:
             self._bring_up_to_date()
         except BaseException:
@@ -54,43 +46,65 @@ class Database:
     def close(self) -> None:
         self._engine.dispose()
 
-    def read(self) -> AbstractContextManager[sa.Connection]:
-        """A transaction that sees one moment."""
-        if self.is_sqlite:
-            return self._transaction("BEGIN")
-        return self._transaction("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-
     @contextmanager
-    def write(self) -> Iterator[sa.Connection]:
-        """SQLite locks at once: a reader that later tried to write would fail, and not wait."""
-        opening = "BEGIN IMMEDIATE" if self.is_sqlite else None
-        with self._writers, self._transaction(opening) as connection:
+    def read(self) -> Iterator[sa.Connection]:
+        """A transaction that sees one moment."""
+        with self._translating(), self._backend.read() as connection:
             yield connection
 
     @contextmanager
-    def _transaction(self, opening: str | None) -> Iterator[sa.Connection]:
+    def write(self, urgent: bool = False) -> Iterator[sa.Connection]:
+        """On SQLite it waits to be the only one. An `urgent` one gets room on a full disk."""
+        with self._translating(), self._backend.write(urgent) as connection:
+            yield connection
+
+    def delete_in_batches(self, table: sa.Table, condition: sa.ColumnElement[bool]) -> None:
+        """Each batch is a transaction: short enough for other writers, and small enough to fit."""
+        place: sa.ColumnElement[object] = sa.literal_column(self._backend.row_id)
+        size = _DELETED_AT_ONCE
+        while True:
+            some = sa.select(place).select_from(table).where(condition).limit(size).correlate(None)
+            try:
+                with self.write(urgent=True) as connection:
+                    if not connection.execute(table.delete().where(place.in_(some))).rowcount:
+                        return
+            except FullError:
+                if size == 1:
+                    raise
+                size = max(size // 4, 1)
+
+    def shrink(self) -> None:
+        """Give the space of deleted rows back to the disk. If that fails, new rows will use it."""
         try:
-            with self._engine.begin() as connection:
-                if opening:
-                    connection.exec_driver_sql(opening)
-                yield connection
+            with self._translating():
+                self._backend.shrink()
+        except StoreError as error:
+            log.warning("the database keeps its size for now: %s", error)
+
+    @contextmanager
+    def _translating(self) -> Iterator[None]:
+        try:
+            yield
         except (sa.exc.DBAPIError, self._engine.dialect.loaded_dbapi.Error) as error:
-            cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
-            raise StoreError(
-                self._settings.redact(
-                    f"cannot use the database {self._name} ({cause}): check that it is up and has "
-                    "room, and that BULKFIT_DATABASE_URL is right"
-                )
-            ) from None
+            original = getattr(error, "orig", error)
+            kind, advice = self._backend.diagnose(original)
+            cause = self._settings.redact(str(original).strip().partition("\n")[0])
+            raise kind(f"cannot use the database {self.name} ({cause}): {advice}") from None
 
     def _bring_up_to_date(self) -> None:
         with self.read() as connection:
-            if self._is_current(connection):
-                return
+            is_current = self._is_current(connection)
+        with self._translating():
+            self._backend.adopt()
+            if not is_current:
+                self._migrate()
+                self._backend.adopt()
+
+    def _migrate(self) -> None:
         from alembic.command import upgrade
         from alembic.config import Config
 
-        with self.write() as connection:
+        with self.write(urgent=True) as connection:
             if not self.is_sqlite:
                 connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
             if not self._is_current(connection):
@@ -99,13 +113,21 @@ class Database:
                 upgrade(config, "head")
 
     def _is_current(self, connection: sa.Connection) -> bool:
-        if not sa.inspect(connection).has_table("alembic_version"):
+        tables = set(sa.inspect(connection).get_table_names())
+        taken = tables & {*_IN_EVERY_REVISION, *metadata.tables}
+        if not taken:
             return False
+        if not taken >= _IN_EVERY_REVISION:
+            other = "file" if self.is_sqlite else "database, or a schema of its own"
+            raise RefusedError(
+                f"the database {self.name} has another program's {', '.join(sorted(taken))}, and "
+                f"was left untouched: in BULKFIT_DATABASE_URL, give bulkfit another {other}"
+            )
         revision = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
-        if revision is not None and revision not in REVISIONS:
-            raise StoreError(
-                f"the database {self._name} has schema {revision}, from a newer bulkfit or from "
-                "another program, and was left untouched: upgrade bulkfit, or use another database"
+        if revision not in REVISIONS:
+            raise RefusedError(
+                f"the database {self.name} has schema {revision}, from a newer bulkfit, and was "
+                "left untouched: upgrade bulkfit, or use another database"
             )
         return bool(revision == REVISIONS[-1])
 
@@ -117,61 +139,28 @@ def migrations() -> Path:
     return shipped if shipped.is_dir() else package.parents[1] / "migrations"
 
 
-def _parse_url(settings: Settings) -> sa.URL:
-    if settings.database_url is None:
-        return sa.URL.create("sqlite", database=str(settings.folder() / "bulkfit.db"))
+def _backend(settings: Settings, resident: bool) -> Backend:
+    text = settings.database_url
     try:
-        url = sa.make_url(settings.database_url)
-        backend = url.get_backend_name()
-        if backend in ("postgres", "postgresql"):
-            return url.set(
-                drivername="postgresql+psycopg", query=_POSTGRES_DEFAULTS | dict(url.query)
-            )
-        if backend == "sqlite" and url.database not in (None, "", ":memory:"):
-            return url.set(drivername="sqlite")
+        if text and text.startswith("postgres"):
+            url = sa.make_url(postgres.with_hosts_in_query(text))
+            if url.get_backend_name() in ("postgres", "postgresql"):
+                return postgres.Postgres(url)
+        elif path := _sqlite_path(text) if text else str(settings.folder() / "bulkfit.db"):
+            from bulkfit.store.backends.sqlite import Sqlite
+
+            return Sqlite(path, resident)
+    except UsageError:
+        raise
     except (sa.exc.ArgumentError, ValueError):
         pass
     raise UsageError(
         "BULKFIT_DATABASE_URL must look like postgresql://user:password@host:5432/name "
-        "or sqlite:///path/to/file.db"
+        "or sqlite:////absolute/path/to/file.db"
     )
 
 
-def _sqlite_engine(url: sa.URL) -> sa.Engine:
-    # A current SQLite: those before 3.51.3, as in Debian 12, can corrupt a WAL when it resets.
-    from pysqlite3 import dbapi2
-
-    arguments = {"timeout": _BUSY_SECONDS, "isolation_level": None}
-    engine = sa.create_engine(url, module=dbapi2, connect_args=arguments)
-
-    @sa.event.listens_for(engine, "connect")
-    def configure(connection: Any, _: object) -> None:
-        connection.execute("PRAGMA page_size = 16384")
-        deadline = time.monotonic() + _BUSY_SECONDS
-        while True:
-            try:
-                connection.execute("PRAGMA journal_mode = WAL")
-                break
-            except dbapi2.OperationalError as error:  # this switch ignores the busy timeout
-                if "locked" not in str(error) or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.01)
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute("PRAGMA foreign_keys = ON")
-        connection.execute("PRAGMA cache_size = -32768")
-
-    return engine
-
-
-def _postgres_engine(url: sa.URL) -> sa.Engine:
-    try:
-        engine = sa.create_engine(url, pool_pre_ping=True, isolation_level="READ COMMITTED")
-    except ImportError:
-        raise UsageError("PostgreSQL needs a driver: install bulkfit's [postgres] extra") from None
-
-    @sa.event.listens_for(engine, "connect")
-    def configure(connection: Any, _: object) -> None:
-        connection.execute("SET extra_float_digits = 3")  # floats come back bit for bit
-        connection.commit()
-
-    return engine
+def _sqlite_path(text: str) -> str | None:
+    url = sa.make_url(text)
+    is_file = url.database != ":memory:" and not url.host and "uri" not in url.query
+    return url.database if url.get_backend_name() == "sqlite" and is_file else None

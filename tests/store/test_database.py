@@ -1,0 +1,128 @@
+"""Whose database it is, and SQLite beside a user's own connections."""
+
+import fcntl
+import sqlite3
+import subprocess
+import sys
+import tarfile
+import threading
+from contextlib import closing
+
+import psutil
+import psycopg
+import pytest
+import sqlalchemy as sa
+
+from bulkfit import Client, StoreError, UsageError
+from bulkfit.store import schema
+from tests.support.site import ROOT, sample
+
+DATA = sample(5)
+
+
+def connect(site):
+    if url := site.settings.get("database_url"):
+        return psycopg.connect(url, autocommit=True)
+    site.home.mkdir(exist_ok=True)
+    return closing(sqlite3.connect(site.home / "bulkfit.db", isolation_level=None))
+
+
+@pytest.mark.parametrize(
+    "theirs",
+    [
+        "CREATE TABLE alembic_version AS SELECT '0001' AS version_num",
+        "CREATE TABLE alembic_version (version_num text)",
+        "CREATE TABLE jobs (title text)",
+    ],
+)
+def test_another_programs_database_is_refused_untouched(any_site, theirs):
+    with connect(any_site) as connection:
+        connection.execute(theirs)
+    before = {path: path.read_bytes() for path in any_site.home.glob("*")}
+    with pytest.raises(StoreError, match=f"another program's {theirs.split()[2]}"):
+        any_site.client.jobs()
+    assert {path: path.read_bytes() for path in any_site.home.glob("*")} == before
+    with connect(any_site) as connection:
+        connection.execute("CREATE TABLE fits (absent_so_far text)")
+
+
+def test_the_hint_for_a_sqlite_url_works_as_it_reads(tmp_path, monkeypatch):
+    with pytest.raises(UsageError, match="sqlite:/") as caught:
+        Client(home=tmp_path, database_url="sqlite://fits.db").jobs()
+    url = str(caught.value).split()[-1].replace("/absolute/path/to", str(tmp_path))
+    assert Client(home=tmp_path, database_url=url).jobs() == []
+    assert (tmp_path / "file.db").exists()
+
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(StoreError, match="four slashes"):
+        Client(home=tmp_path, database_url=url.replace("////", "///")).jobs()
+    relative = Client(home=tmp_path, database_url="sqlite:///file.db")
+    job = relative.submit(DATA)
+    monkeypatch.chdir("/")
+    assert relative.job().id == job.id
+
+
+def test_reading_with_sqlite3_beside_a_client_loses_no_job(site):
+    count = "import sqlite3, sys; print(*sqlite3.connect(sys.argv[1]).execute(sys.argv[2]))"
+    outside = [sys.executable, "-c", count, site.home / "bulkfit.db", "SELECT count(*) FROM jobs"]
+    for number in range(1, 4):
+        site.client.submit(DATA)
+        assert subprocess.check_output(outside, text=True) == f"({number},)\n"
+        with connect(site) as connection:
+            assert connection.execute("SELECT count(*) FROM jobs").fetchall() == [(number,)]
+            assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+
+def test_an_idle_client_leaves_nothing_for_another_sqlite_to_break(site):
+    job = site.client.fit(DATA, by="k")
+    job.results(), job.fit("s1"), job.predict(1.0), job.status()
+    assert not [it for it in psutil.Process().open_files() if str(site.home) in it.path]
+    assert not (site.home / "bulkfit.db-wal").exists()
+
+
+@pytest.mark.parametrize("action", ["submit", "shrink"])
+def test_writes_and_checkpoints_wait_for_the_lock(site, action):
+    job = site.client.submit(DATA)
+    target = {"submit": lambda: site.client.submit(DATA), "shrink": site.database.shrink}[action]
+    with (site.home / "bulkfit.db-lock").open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        (thread := threading.Thread(target=target)).start()
+        thread.join(0.5)
+        assert thread.is_alive()
+        assert [it.id for it in site.client.jobs()] == [job.id], "readers do not wait"
+    thread.join()
+
+
+def test_a_writer_that_froze_while_it_waited_holds_up_nobody(site):
+    job = site.client.submit(DATA)
+    with (site.home / "bulkfit.db-turn").open() as turnstile:
+        fcntl.flock(turnstile, fcntl.LOCK_EX)
+        assert job.cancel()
+
+
+def test_batches_delete_what_is_asked_and_no_more(any_site, monkeypatch):
+    monkeypatch.setattr("bulkfit.store.database._DELETED_AT_ONCE", 2)
+    doomed, kept = (any_site.client.fit(DATA, by="k") for _ in range(2))
+    any_site.database.delete_in_batches(schema.fits, schema.fits.c.job_id == doomed.id)
+    with any_site.database.read() as connection:
+        assert connection.scalars(sa.select(schema.fits.c.job_id)).all() == [kept.id] * 5
+
+
+@pytest.mark.parametrize("age", ["new", "released"])
+def test_the_file_shrinks(site, age):
+    if age == "released":
+        with tarfile.open(ROOT / "tests/release/sqlite.tar.xz") as archive:
+            archive.extractall(site.home, filter="data")
+    site.client.jobs()
+    file = site.home / "bulkfit.db"
+    empty = file.stat().st_size
+    for _ in range(2):  # a released home is rebuilt the first time, and like a new one after that
+        doomed, kept = site.client.fit(sample(5000), by="k"), site.client.fit(DATA, by="k")
+        full, want = file.stat().st_size, kept.results()
+        site.database.delete_in_batches(schema.fits, schema.fits.c.job_id == doomed.id)
+        site.database.shrink()
+        assert file.stat().st_size - empty < (full - empty) / 10
+        assert kept.results().equals(want)
+    with connect(site) as connection:
+        assert connection.execute("PRAGMA auto_vacuum").fetchall() == [(2,)]
+        assert connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
