@@ -35,7 +35,7 @@ class Exact:
 
 
 def solve(x, y, degree, weight=None, sigma=None, through=None):
-    xs, ys = [Fraction(float(v)) for v in x], [Fraction(v) for v in np.asarray(y).tolist()]
+    xs, ys = ([Fraction(v) for v in np.asarray(values).tolist()] for values in (x, y))
     if sigma is not None:
         ws = [1 / Fraction(float(s)) ** 2 for s in sigma]
     else:
