@@ -20,8 +20,10 @@ from bulkfit.errors import (
 
 if TYPE_CHECKING:
     from bulkfit.answers.fit import Fit
+    from bulkfit.arrays.cubes import fit_xarray
     from bulkfit.arrays.fits import Fits
     from bulkfit.arrays.fitting import fit
+    from bulkfit.arrays.moving import Rolling, rolling
     from bulkfit.client.client import Client
     from bulkfit.client.job import Job
     from bulkfit.store.status import JobStatus
@@ -37,10 +39,13 @@ __all__ = [
     "Job",
     "JobStatus",
     "NotFoundError",
+    "Rolling",
     "StoreError",
     "UsageError",
     "WaitTimeoutError",
     "fit",
+    "fit_xarray",
+    "rolling",
 ]
 
 _HOMES = {
@@ -49,7 +54,10 @@ _HOMES = {
     "Fits": "arrays.fits",
     "Job": "client.job",
     "JobStatus": "store.status",
+    "Rolling": "arrays.moving",
     "fit": "arrays.fitting",
+    "fit_xarray": "arrays.cubes",
+    "rolling": "arrays.moving",
 }
 
 

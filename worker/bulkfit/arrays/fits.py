@@ -15,6 +15,7 @@ from bulkfit.errors import UsageError
 from bulkfit.solvers import fits as solved
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Floats, Indices
+from bulkfit.solvers.scales import SCALES
 from bulkfit.spec import Model, Reading, Spec
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ class Fits(solved.Fits):
 
     @cached_property
     def p(self) -> Floats:
-        """Two-sided: by Student's t, or by the normal distribution with `sigma` or `robust`."""
+        """Two-sided: by Student's t, or by the normal with `sigma`, Huber or Tukey."""
         from scipy.special import stdtr
 
         model = self._setting.model
@@ -114,9 +115,11 @@ class Fits(solved.Fits):
             if self._clock is None:
                 raise UsageError("these fits are over numbers, not times: give numbers")
             numbers = self._clock.numbers(numbers)
+        model = self._setting.model
+        numbers = SCALES[model.x_transform].forward(numbers)
         points = np.broadcast_to(numbers, (self.n.size, given.size)).ravel()
         values, _ = self._curves.at(points, np.arange(self.n.size + 1) * given.size)
-        return values.reshape(self.shape + given.shape)
+        return SCALES[model.y_transform].back(values).reshape(self.shape + given.shape)
 
     @overload
     def __getitem__(self, index: slice | list[int] | np.ndarray) -> Fits: ...

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from bulkfit.arrays import times
 from bulkfit.arrays.fits import Fits, Setting
-from bulkfit.arrays.points import arrange
+from bulkfit.arrays.points import arrange, warn
 from bulkfit.errors import UsageError
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.fits import fit_batch
 from bulkfit.spec import Model
+from bulkfit.spec.model import Span
 
 
 def fit(
@@ -23,12 +26,17 @@ def fit(
     axis: int = -1,
     offsets: ArrayLike | None = None,
     solver: str = "auto",
-    weight: ArrayLike | None = None,
+    weight: ArrayLike | str | None = None,
     sigma: ArrayLike | None = None,
     no_intercept: bool = False,
     through: tuple[float, float] | None = None,
     robust: str | None = None,
     max_degree: int | None = None,
+    tuning: float | None = None,
+    criterion: str | None = None,
+    x_transform: str | None = None,
+    y_transform: str | None = None,
+    x_range: Span | Sequence[Span] | None = None,
     time_unit: str | None = None,
     time_origin: Any = None,
     threads: int = 1,
@@ -45,7 +53,10 @@ def fit(
     `weight` multiplies the squared residual, and `sigma` is the absolute uncertainty of y; either
     is one row or broadcasts to the shape of `y`. A row with a NaN, an infinity, a masked cell or a
     zero weight is dropped. A series that cannot be fitted gets a status, and stops no other.
+
+    The options of the model are those of a job. So `weight` may also be a formula such as "1/x".
     """
+    formula, weight = (weight, None) if isinstance(weight, str) else (None, weight)
     model = Model.of(
         degree=degree,
         max_degree=max_degree,
@@ -53,13 +64,23 @@ def fit(
         no_intercept=no_intercept,
         through=through,
         robust=robust,
+        tuning=tuning,
+        criterion=criterion,
+        x_transform=x_transform,
+        y_transform=y_transform,
+        x_range=x_range,
+        weight_formula=formula,
     )
     model.check_weighting(weight=weight is not None, sigma=sigma is not None)
     if not isinstance(threads, int) or threads < 1:
         raise UsageError(f"threads must be a whole number from 1 up, not {threads!r}")
     points = arrange(x, y, axis, offsets, weight, sigma)
     numbers, clock = times.as_numbers(points, time_unit, time_origin)
-    found = fit_batch(points.batch(numbers), model, threads)
+    ranges = clock.ranges(model.x_range) if clock and model.x_range else None
+    notes: Counter[str] = Counter()
+    found = fit_batch(points.batch(numbers), model, threads, ranges, notes)
+    for reason, count in notes.items():
+        warn(f"{reason}: {count:,}")
     shape = points.shape or (len(found),)
     setting = Setting(model, sigma is not None, wrappers.unit_of(x), shape, _names(y, axis))
     return Fits._of(found, setting, clock)

@@ -61,7 +61,7 @@ def arrange(x: Any, y: Any, axis: int, offsets: Any, weight: Any, sigma: Any) ->
     if axis == 0:
         _compare_indexes(y, {"x": x, name: third})
     if length == 1 and ys.ndim == 2 and axis == 1 and len(ys) > 1:
-        _warn(
+        warn(
             f"y has the shape {ys.shape}, so each of its rows is a series of one point. For one "
             'series, pass df["y"] rather than df[["y"]], or give axis=0'
         )
@@ -116,13 +116,13 @@ def _weights(name: str, given: Any, y: Floats, axis: int) -> Floats:
 def _compare_indexes(y: Any, others: dict[str, Any]) -> None:
     for name, other in others.items():
         if hasattr(y, "iloc") and hasattr(other, "iloc") and not y.index.equals(other.index):
-            _warn(
+            warn(
                 f"{name} and y have different indexes, and are paired by position. To pair them "
                 f"by label, use {name}.reindex(y.index); to accept this, pass {name}.to_numpy()"
             )
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals["__name__"].startswith("bulkfit."):
         frame, level = frame.f_back, level + 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from bulkfit.arrays.points import Points
 from bulkfit.errors import UsageError
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Floats
-from bulkfit.solvers.layout import WEIGHT
+from bulkfit.solvers.preparation import Ranges, ranges_of
 from bulkfit.spec import Reading
 
 if TYPE_CHECKING:
@@ -37,6 +38,12 @@ class Clock:
             raise UsageError("these fits are over {0}, not {1}: give {0} or numbers".format(*kinds))
         origins = np.zeros((), "m8[s]") if self.origins is None else self.origins.reshape(-1, 1)
         return since(times, origins, self.unit)
+
+    def ranges(self, spans: Sequence[str]) -> Ranges:
+        """The ends are dates for dates, and numbers of the unit for durations."""
+        if self.origins is None:
+            return ranges_of("x_range", spans)
+        return ranges_of("x_range", spans, lambda end: self.numbers(date("x_range", end))[:, 0])
 
 
 def unit_for(x: np.ndarray, unit: str | None) -> str | None:
@@ -80,7 +87,7 @@ def _earliest(points: Points) -> np.ndarray:
     """The time of each series' earliest usable row."""
     usable = np.isfinite(points.y)
     if points.w is not None:
-        usable &= np.isfinite(points.w) & ((points.w != 0) | (points.weighting != WEIGHT))
+        usable &= np.isfinite(points.w) & (points.w != 0)
     ticks = np.where(np.isnat(points.x), _NEVER, points.x.astype(np.int64))
     earliest = np.full(len(points.offsets) - 1, _NEVER)
     if points.shared_x and len(points.y):

@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 
     from bulkfit.answers.fitted import Fitted
 
-_EXTENSIONS = {f".{name}": name for name in FORMATS[1:]} | {".ndjson": "jsonl", ".txt": "table"}
+_EXTENSIONS = {f".{name}": name for name in FORMATS[1:]} | {
+    ".ndjson": "jsonl",
+    ".txt": "table",
+    ".nc": "netcdf",
+}
 _FIRST_ROWS = 50
 
 
@@ -32,7 +36,7 @@ class Output:
     @classmethod
     def of(cls, format_: str | None, path: Path | None) -> Output:
         if path is None or str(path) == "-":
-            if format_ in ("parquet", "xlsx") and sys.stdout.isatty():
+            if format_ in ("parquet", "xlsx", "netcdf") and sys.stdout.isatty():
                 raise UsageError(f"{format_} is binary: give -o FILE.{format_}, or redirect it")
             return cls(format_ or "table", None)
         files.check_target(path)
@@ -61,6 +65,8 @@ class Output:
     def export(self, batches: Iterable[pl.DataFrame], fitted: Fitted | None = None) -> None:
         from bulkfit.render import exports
 
+        if self.format == "netcdf":
+            raise UsageError("NetCDF holds fits on a grid, not rows: choose Parquet or CSV")
         scratch = fitted.keeper.scratch() if fitted else TemporaryDirectory(prefix="bulkfit-")
         with self._stream() as stream, scratch as folder:
             exports.write(batches, self.format, stream, Path(folder))
@@ -90,7 +96,14 @@ class Output:
         from bulkfit.render import exports
 
         query = query or Query()
-        if self.format != "table":
+        if self.format == "netcdf":
+            from bulkfit.render import netcdf
+
+            if columns:
+                raise UsageError("NetCDF has a variable for every field: leave out --columns")
+            with self._stream() as stream, fitted.keeper.scratch() as folder:
+                netcdf.write(fitted, query, stream, Path(folder))
+        elif self.format != "table":
             flat = self.format in exports.FLAT
             self.export(fitted.results(query, flat, columns or None), fitted)
         else:

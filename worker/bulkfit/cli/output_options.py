@@ -7,7 +7,7 @@ import click
 
 from bulkfit.cli.options import F, option, together
 
-FORMATS = ("table", "csv", "tsv", "json", "jsonl", "parquet", "xlsx")
+FORMATS = ("table", "csv", "tsv", "json", "jsonl", "parquet", "xlsx", "netcdf")
 
 
 def repeated(name: str, value: str | tuple[str, ...], text: str) -> Callable[[F], F]:

@@ -12,6 +12,7 @@ from typing import IO, TYPE_CHECKING, Any, TypeAlias
 import polars as pl
 
 from bulkfit.errors import UsageError
+from bulkfit.ingest.formats import zarr_stores
 from bulkfit.ingest.formats.frames import to_polars
 from bulkfit.ingest.structure.shape import distinct
 from bulkfit.ingest.table import File
@@ -24,6 +25,7 @@ Data: TypeAlias = "Item | Sequence[Item]"
 
 _TABLES = (
     ".csv .tsv .tab .txt .dat .parquet .pq .arrow .arrows .feather .ipc .jsonl .ndjson .xlsx .xlsm"
+    " .nc .nc4"
 )
 _PACKED = (".gz", ".zst", ".xz")
 
@@ -55,6 +57,8 @@ def _expand(item: Any, spare: Path) -> Iterator[File]:
     try:
         if item == "-":
             yield File("stdin", _spooled(sys.stdin.buffer, spare))
+        elif zarr_stores.is_store(path):
+            yield File(str(path.absolute()), zarr_stores.pack(path, spare))
         elif path.is_dir():
             yield from _folder(path)
         else:

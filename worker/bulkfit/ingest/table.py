@@ -80,6 +80,7 @@ class Table:
     suggests_decimal_comma: bool = False
     notes: list[str] = field(default_factory=list)  # sentences for the user
     facts: dict[str, Any] = field(default_factory=dict)  # JSON that holds throughout the file
+    options: dict[str, Any] = field(default_factory=dict)  # of reading, as its format settles them
     splits: Callable[[int], list[Split]] | None = None
     stretch: Callable[[Split], Blocks] | None = None
     is_split: bool = False  # `blocks` is a stretch, which knows nothing of the rows above it

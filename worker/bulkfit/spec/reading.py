@@ -11,7 +11,19 @@ from bulkfit.errors import UsageError
 from bulkfit.spec.checks import one_of, settle, texts, whole
 
 LAYOUTS = ("long", "columns", "rows")
-INPUT_FORMATS = ("text", "jsonl", "json", "parquet", "arrow", "xlsx", "xls", "ods", "zip")
+INPUT_FORMATS = (
+    "text",
+    "jsonl",
+    "json",
+    "parquet",
+    "arrow",
+    "xlsx",
+    "xls",
+    "ods",
+    "zip",
+    "netcdf",
+    "zarr",
+)
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "y": 31_557_600}
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
@@ -33,7 +45,20 @@ class ReadingOptions(TypedDict, total=False):
     date_order: Literal["dmy", "mdy", "ymd"] | None
     date_format: str | None
     input_format: (
-        Literal["text", "jsonl", "json", "parquet", "arrow", "xlsx", "xls", "ods", "zip"] | None
+        Literal[
+            "text",
+            "jsonl",
+            "json",
+            "parquet",
+            "arrow",
+            "xlsx",
+            "xls",
+            "ods",
+            "zip",
+            "netcdf",
+            "zarr",
+        ]
+        | None
     )
     sheet: str | int | None
     encoding: str | None

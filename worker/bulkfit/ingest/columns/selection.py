@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bulkfit.errors import InputError, UsageError
 from bulkfit.ingest.structure.shape import distinct
@@ -74,7 +74,7 @@ class Finder:
 
 
 def select(table: Table, reading: Reading) -> Selection:
-    find = Finder(table)
+    find, reading = Finder(table), replace(reading, **table.options)
     if len(table.columns) < 2:
         raise InputError(
             f"it has only the column {shown(find.labels[0])}, and a fit needs x and y: "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.formats import delimited, records
+from bulkfit.ingest.formats import delimited, records, zarr_stores
 from bulkfit.ingest.table import File, Table
 from bulkfit.spec import Reading
 
@@ -12,6 +12,7 @@ _MAGIC = {
     b"ARROW1\0": "arrow",
     b"\xff\xff\xff\xff": "arrow",
     b"PK\x03\x04": "xlsx",
+    **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n"], "netcdf"),
 }
 
 
@@ -38,13 +39,24 @@ def open_table(file: File, reading: Reading) -> Table:
             from bulkfit.ingest.formats import workbook
 
             return workbook.open_table(file, reading)
+        case "netcdf" | "zarr" as kind:
+            from bulkfit.ingest.formats import grids
+
+            return grids.open_table(file, reading, kind)
         case _:
             return delimited.open_table(file, reading)
+
+
+def cube_kind(file: File, reading: Reading) -> str | None:
+    kind = reading.input_format or _detect(file, reading)
+    return kind if kind in ("netcdf", "zarr") else None
 
 
 def _detect(file: File, reading: Reading) -> str:
     with file.open() as stream:
         start = stream.read(8)
+        if start.startswith(b"PK") and zarr_stores.is_zipped_store(stream):
+            return "zarr"
     for magic, name in _MAGIC.items():
         if start.startswith(magic):
             return name
