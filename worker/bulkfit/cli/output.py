@@ -97,7 +97,7 @@ class Output:
 
         query = query or Query()
         if self.format == "netcdf":
-            from bulkfit.render import netcdf
+            from bulkfit.client import netcdf
 
             if columns:
                 raise UsageError("NetCDF has a variable for every field: leave out --columns")
