@@ -24,6 +24,7 @@ from bulkfit.errors import BulkfitError, InputError, StoreError, UsageError
 from bulkfit.ingest import series, timing
 from bulkfit.ingest.grouping import GROUP_POINTS, GROUP_SERIES
 from bulkfit.ingest.table import File, Guesses
+from bulkfit.ingest.values import origins
 from bulkfit.settings import Settings
 from bulkfit.solvers.fits import Fits, fit_batch
 from bulkfit.solvers.layout import UNWEIGHTED
@@ -212,7 +213,11 @@ class Pipeline:
     def _solve(self, name: str, digest: str, spec: Spec) -> tuple[pl.DataFrame, Fits]:
         with self.datasets.fetch(name, digest) as path:
             chunk = chunks.load(path, spec.reading)
-            return chunk.series, fit_batch(chunk.batch, spec.model)
+            return chunk.series, fit_batch(
+                chunk.batch,
+                spec.model,
+                ranges=origins.ranges("--x-range", spec.model.x_range, chunk.series, spec.reading),
+            )
 
     def _rebuild(self, task: Task, name: str, reading: Reading) -> str:
         """Write a lost chunk again from the files that it came from."""

@@ -45,6 +45,12 @@ class Fitted:
     def labels(self) -> Labels:
         return Labels(self.keeper.columns, self.spec.reading.layout)
 
+    @cached_property
+    def is_dated(self) -> bool | None:
+        """Is x a date? None while there is no fit to tell by."""
+        first = self.rows(Query(limit=1), ["time_unit"])
+        return first.item() is not None if len(first) else None
+
     def query(
         self,
         series: Texts | None = None,

@@ -56,20 +56,25 @@ def are_dates(values: Any) -> bool:
 def instants(option: str, values: Any, reading: Reading) -> Instants:
     """In one row. A time that names no zone is in that of the `reading`."""
     items = _items(values)
-    if _has_text(items) or not are_dates(items) or (reading.timezone and not _is_zoned(items)):
-        texts = [str(it) for it in (np.ravel(items) if np.ndim(items) > 1 else items)]
-        cells = pl.Series(texts, dtype=pl.String).replace(["NaT", "None", "--"], None)
-        plain = dates.DateReader(Reading(timezone=reading.timezone), None).parse(cells)
-        if isinstance(plain, Instants) and np.isnan(plain.seconds).sum() == cells.null_count():
-            return plain
-        found = [dates.instant(text, reading, option) for text in texts]
-        return Instants(*np.array(found).reshape(-1, 2).T)
-    times = wrappers.unwrapped(option, items).ravel()
-    whole = times.astype("M8[s]")
-    seconds = np.where(np.isnat(times), np.nan, whole.astype(np.int64))
-    return Instants(seconds, (times - whole) / np.timedelta64(1, "ns"))
+    plain, zoned = dates.DateReader(Reading(timezone=reading.timezone), None), _zoned(items)
+    if not _has_text(items) and are_dates(items) and len(zoned) == 1:
+        times = wrappers.unwrapped(option, items).ravel()
+        cells = pl.Series(times if times.dtype == "M8[ns]" else times.astype("M8[us]"))
+        found = plain.parse(cells.dt.replace_time_zone("UTC" if True in zoned else None))
+        if isinstance(found, Instants):
+            return found
+        raise UsageError(f"{option} {cells[found.row]} {found.text}")
+    texts = list(map(str, np.ravel(items) if np.ndim(items) > 1 else items))
+    found = plain.parse(pl.Series(texts, dtype=pl.String))
+    if isinstance(found, Instants) and not np.isnan(found.seconds).any():
+        return found
+    each = [dates.instant(text, reading, option) for text in texts]
+    return Instants(*np.array(each).reshape(-1, 2).T)
 
 
-def _is_zoned(items: Any) -> bool:
+def _zoned(items: Any) -> set[bool]:
+    """Whether the times name their zone. Those of a list may differ in that."""
+    if isinstance(items, list):
+        return {getattr(it, "tzinfo", None) is not None for it in items}
     kind = getattr(items, "dtype", None)
-    return bool(getattr(kind, "tz", None) or getattr(kind, "time_zone", None))
+    return {bool(getattr(kind, "tz", None) or getattr(kind, "time_zone", None))}

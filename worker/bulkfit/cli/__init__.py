@@ -33,7 +33,7 @@ def bulkfit() -> None:
 for _command in (
     *(run.fit, run.submit, run.worker),
     *(operate.jobs, operate.status, operate.cancel, operate.retry, operate.delete),
-    *(query.results, query.predict, query.plot, query.report),
+    *(query.results, query.predict, query.invert, query.residuals, query.plot, query.report),
 ):
     bulkfit.add_command(_command)
 

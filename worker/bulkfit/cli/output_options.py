@@ -17,9 +17,8 @@ def repeated(name: str, value: str | tuple[str, ...], text: str) -> Callable[[F]
     )
 
 
-series_option = repeated("--series", "KEY", "Only this series")
 choice_options = together(
-    series_option,
+    repeated("--series", "KEY", "Only this series"),
     option("--source", "FILE", "Only the series of this file."),
     repeated("--where", "TEST", "Only the fits that pass, such as 'p1 < 0.05 or r2 > 0.9'"),
 )

@@ -1,25 +1,33 @@
-"""The commands that use stored fits: results, predict, plot and report."""
+"""The commands that use stored fits: results, predict, invert, residuals, plot and report."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from bulkfit.cli import options
+from bulkfit.cli.options import F
 from bulkfit.cli.output import Output
 from bulkfit.cli.output_options import (
     choice_options,
     output_options,
     picture_option,
     repeated,
-    series_option,
 )
 from bulkfit.cli.reading_options import reading_options
 from bulkfit.cli.terminal import progress_bar
 from bulkfit.render import tables
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from bulkfit.answers.fitted import Fitted
+    from bulkfit.answers.questions import Question
 
 
 @click.command()
@@ -48,61 +56,121 @@ def results(
     target.fits(fitted, fitted.query(**filters), columns or ())
 
 
-@click.command()
-@options.option("--at", "X", "A number, or a date if x was one; repeats.", multiple=True)
-@click.option(
-    "--points", metavar="FILE", help="A table of x, with or without the job's key columns."
-)
-@series_option
-@click.option("--level", type=float, default=0.95, help="Of the intervals; default 0.95.")
-@output_options
-@options.option("--x", "COL", "Column of x in --points; default: named as in the job.")
-@options.option("--by", "COL", "Key column in --points; likewise.", multiple=True)
-@reading_options
-@options.job_argument
-def predict(
+def _question_options(role: str, values: str) -> Callable[[F], F]:
+    return options.together(
+        repeated("--at", role.upper(), values),
+        click.option(
+            "--points", metavar="FILE", help=f"A table of {role}, with or without the key columns."
+        ),
+        choice_options,
+        click.option("--level", type=float, default=0.95, help="Of the intervals; default 0.95."),
+        click.option(
+            "--derivative", type=int, default=0, metavar="K", help="y is the K-th derivative."
+        ),
+        output_options,
+        options.option(f"--{role}", "COL", f"Column of {role} in --points; default: the job's."),
+        options.option("--by", "COL", "Key column in --points; likewise.", multiple=True),
+        reading_options,
+        options.job_argument,
+    )
+
+
+def _ask(
+    pose: Callable[[Fitted], Question],
     job: str,
-    at: tuple[str, ...],
+    at: tuple[str, ...] | None,
     points: str | None,
-    series: tuple[str, ...],
-    level: float,
     format_: str | None,
     output: Path | None,
-    **reading: Any,
+    **rest: Any,
 ) -> None:
-    """Evaluate fits, with confidence and prediction intervals.
+    from bulkfit.client.reader import answered
+
+    target = Output.of(format_, output)
+    fitted = options.client().job(job)._fitted()
+    query = fitted.query(**{name: rest.pop(name) for name in ("series", "source", "where")})
+    batches = answered(pose(fitted), query, at, points, rest)
+    table = partial(tables.answers, keys=len(fitted.keeper.columns["by"]))
+    target.rows(_started(batches), fitted, table)
+
+
+def _started(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Show the wait for the first batch, which may include that for a kernel."""
+    with progress_bar("Working"):
+        return chain([next(batches)], batches)
+
+
+@click.command()
+@_question_options("x", "A number, or a date if x was one")
+def predict(level: float, derivative: int, **rest: Any) -> None:
+    """Evaluate fits or their rates, with confidence and prediction intervals.
 
     \b
       bulkfit predict last --at 20 --at 25 --series probe-0007
       bulkfit predict calibration --points new_readings.csv -o corrected.csv
     """
     from bulkfit.answers import prediction
-    from bulkfit.client.inputs import as_files
 
-    target = Output.of(format_, output)
-    fitted = options.client().job(job)._fitted()
-    with fitted.keeper.scratch() as scratch:
-        with progress_bar("Predicting"):
-            files = as_files(points, Path(scratch)) if points else None
-            batches = prediction.predict(
-                fitted, fitted.query(series), at or None, files, level, reading
-            )
-            first = next(batches)
-        target.rows(chain([first], batches), fitted, tables.predictions)
+    _ask(lambda fitted: prediction.question(fitted, level, derivative), **rest)
 
 
 @click.command()
-@series_option
+@options.option("--within", "LOW..HIGH", "Where to look for x; default: the fitted range.")
+@click.option("--replicates", type=int, metavar="M", help="y is the mean of M new readings.")
+@click.option("--mean", is_flag=True, help="y is exact: the interval is that of the curve alone.")
+@_question_options("y", "A value of y")
+def invert(
+    level: float,
+    derivative: int,
+    within: str | None,
+    replicates: int | None,
+    mean: bool,
+    **rest: Any,
+) -> None:
+    """Find the x at which fits have a given y, with an interval.
+
+    \b
+      bulkfit invert calibration --points unknowns.csv -o concentrations.csv
+      bulkfit invert growth --derivative 1 --at 0
+    """
+    from bulkfit.answers import inversion
+
+    _ask(lambda it: inversion.question(it, level, derivative, within, replicates, mean), **rest)
+
+
+@click.command()
+@choice_options
+@click.option("--fitted", "curve", is_flag=True, help="With several y: the fit in place of each.")
+@output_options
+@options.job_argument
+def residuals(
+    job: str, curve: bool, format_: str | None, output: Path | None, **choice: Any
+) -> None:
+    """Give back the input, with each point's fitted value and residual.
+
+    \b
+      bulkfit residuals last -o checked.csv
+      bulkfit residuals spectra --fitted -o baselines.parquet
+    """
+    from bulkfit.answers import residuals
+
+    target = Output.of(format_, output)
+    fitted = options.client().job(job)._fitted()
+    target.rows(_started(residuals.rows(fitted, fitted.query(**choice), curve)), fitted)
+
+
+@click.command()
+@choice_options
 @picture_option("png|svg|pdf")
 @options.job_argument
-def plot(job: str, series: tuple[str, ...], output: Path) -> None:
+def plot(job: str, output: Path, **choice: Any) -> None:
     """Draw a series with its fit and residuals, or else the worst fits.
 
     \b
       bulkfit plot last --series probe-0007 -o probe.png
     """
     with progress_bar("Drawing"):
-        options.client().job(job).plot(output, series)
+        options.client().job(job).plot(output, **choice)
 
 
 @click.command()

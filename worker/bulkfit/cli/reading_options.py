@@ -21,7 +21,7 @@ column_options = together(
         default=None,
         help="Take all files as one table, so that a series may continue across them.",
     ),
-    option("--weight", "COL", "Multiplies the squared residual."),
+    option("--weight", "COL", "Multiplies the squared residual. Also 1/x, 1/x^2, 1/y or 1/y^2."),
     option("--sigma", "COL", "Absolute uncertainty of y."),
     option(
         "--time-unit", tuple(reading.SECONDS_IN), "Unit of x for dates and durations (default d)."

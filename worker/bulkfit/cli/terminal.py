@@ -20,7 +20,7 @@ def say(text: str) -> None:
 
 class Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if record.name.startswith("bulkfit.client") or record.exc_info:
+        if record.name.startswith(("bulkfit.client", "bulkfit.answers")) or record.exc_info:
             print(f"bulkfit: {self.format(record)}", file=sys.stderr, flush=True)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -14,10 +14,15 @@ if TYPE_CHECKING:
     from datetime import date
 
     import polars as pl
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
     from bulkfit.answers.fit import Fit
     from bulkfit.answers.fitted import Fitted, Texts
+    from bulkfit.answers.questions import Question
     from bulkfit.client.inputs import Data
+    from bulkfit.spec.model import Span
+    from bulkfit.spec.query import Query
 
 Frame = TypeVar("Frame")
 
@@ -83,11 +88,14 @@ class Reader(ABC, Generic[Frame]):
 
     def predict(
         self,
-        at: float | str | date | Sequence[float | str | date] | None = None,
+        at: ArrayLike | date | Sequence[float | str | date] | None = None,
         *,
         points: Data | None = None,
         series: Texts | None = None,
+        source: str | None = None,
+        where: Texts | None = None,
         level: float = 0.95,
+        derivative: int = 0,
         **reading: Any,
     ) -> Frame:
         """Values with confidence and prediction intervals: of each series `at` some x, or at the
@@ -95,28 +103,101 @@ class Reader(ABC, Generic[Frame]):
 
         `reading` says how to read them, with options such as `x`, `by`, `sheet` and `timezone`.
         """
-        from bulkfit.answers.prediction import predict
-        from bulkfit.client.inputs import as_files
+        from bulkfit.answers import prediction
 
         fitted = self._fitted()
-        with fitted.keeper.scratch() as scratch:
-            files = None if points is None else as_files(points, Path(scratch))
-            return self._joined(predict(fitted, fitted.query(series), at, files, level, reading))
+        question = prediction.question(fitted, level, derivative)
+        query = fitted.query(series, where=where, source=source)
+        return self._joined(answered(question, query, at, points, reading))
 
-    def plot(self, path: str | os.PathLike[str], series: Texts | None = None) -> None:
-        """Draw some series, or else the worst fits, to a PNG, SVG or PDF file."""
-        from bulkfit.answers.pictures import plot
+    def invert(
+        self,
+        at: ArrayLike | None = None,
+        *,
+        points: Data | None = None,
+        series: Texts | None = None,
+        source: str | None = None,
+        where: Texts | None = None,
+        level: float = 0.95,
+        derivative: int = 0,
+        within: Span | None = None,
+        replicates: int | None = None,
+        mean: bool = False,
+        **reading: Any,
+    ) -> Frame:
+        """The x at which each curve, or its `derivative`, has a given y, with an interval.
+
+        There is a row for each root in the fitted range or `within` another, else for the nearest.
+        y is the mean of `replicates` new readings (default 1), or with `mean` exact.
+        """
+        from bulkfit.answers import inversion
 
         fitted = self._fitted()
-        plot(fitted, fitted.query(series), Path(path))
+        question = inversion.question(fitted, level, derivative, within, replicates, mean)
+        query = fitted.query(series, where=where, source=source)
+        return self._joined(answered(question, query, at, points, reading))
+
+    def residuals(
+        self,
+        *,
+        series: Texts | None = None,
+        source: str | None = None,
+        where: Texts | None = None,
+        fitted: bool = False,
+    ) -> Frame:
+        """The input, with the columns `fitted`, `residual` and `studentized`.
+
+        With several y or a wide layout, each y is replaced by its residual, or its `fitted` value.
+        """
+        fits = self._fitted()
+        return self._residuals(fits, fits.query(series, where=where, source=source), fitted)
+
+    def _residuals(self, fitted: Fitted, query: Query, curve: bool) -> Frame:
+        from bulkfit.answers import residuals
+
+        return self._joined(residuals.rows(fitted, query, curve))
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        series: Texts | None = None,
+        *,
+        source: str | None = None,
+        where: Texts | None = None,
+    ) -> Figure | None:
+        """Draw some series, or else the worst fits, to a PNG, SVG or PDF file.
+
+        Without a path, return the matplotlib figure.
+        """
+        from bulkfit.answers import pictures
+        from bulkfit.render import plots
+
+        if path is not None:
+            plots.check_name(Path(path))
+        fitted = self._fitted()
+        figure = pictures.figure(fitted, fitted.query(series, where=where, source=source))
+        if path is None:
+            return figure
+        plots.save(figure, Path(path))
+        return None
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page about the fits."""
-        from bulkfit.answers.pictures import report
+        from bulkfit.answers import pictures
 
-        report(self._fitted(), Path(path))
+        pictures.report(self._fitted(), Path(path))
 
     def _joined(self, batches: Iterator[pl.DataFrame]) -> Frame:
         import polars as pl
 
         return self._delivered(pl.concat(batches))
+
+
+def answered(
+    question: Question, query: Query, at: Any, points: Data | None, reading: Mapping[str, Any]
+) -> Iterator[pl.DataFrame]:
+    from bulkfit.client.inputs import as_files
+
+    with question.fitted.keeper.scratch() as scratch:
+        files = None if points is None else as_files(points, Path(scratch))
+        yield from question.rows(query, at, files, reading)

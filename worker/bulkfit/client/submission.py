@@ -17,6 +17,7 @@ from bulkfit.client.inputs import Data, as_files
 from bulkfit.client.services import Services
 from bulkfit.errors import ConflictError, InputError, StoreError, UsageError
 from bulkfit.ingest import series
+from bulkfit.ingest.resolution import resolved
 from bulkfit.ingest.table import File
 from bulkfit.ingest.values import dates
 from bulkfit.spec import Reading, Spec
@@ -48,6 +49,7 @@ def accepted(
     with ExitStack() as presence:
         with scratch_directory(services.settings) as scratch:
             files = as_files(data, Path(scratch))
+            spec = resolved(spec, files)
             columns = _inspect(files, spec.reading)
             database, datasets = services.database, services.datasets
             presence.enter_context(

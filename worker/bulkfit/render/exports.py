@@ -64,12 +64,12 @@ def _delimited(batches: Batches, separator: str) -> Iterator[bytes]:
 
 def _cells(batch: pl.DataFrame, tamed: Callable[[pl.Series], pl.Series]) -> pl.DataFrame:
     """Only plain values, with all text and the names tamed."""
-    columns = [tamed(it) if it.dtype == pl.String else it for it in map(_plain, batch)]
+    columns = [tamed(it) if it.dtype == pl.String else it for it in map(plain, batch)]
     names = tamed(pl.Series(batch.columns, dtype=pl.String))
     return pl.DataFrame(dict(zip(distinct(names), columns, strict=True)))
 
 
-def _plain(column: pl.Series) -> pl.Series:
+def plain(column: pl.Series) -> pl.Series:
     """A user's own column may be of any type."""
     if column.dtype == pl.Binary:
         return column.bin.encode("hex")

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import base64
 import html
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from bulkfit.render import files, plots, tables
-from bulkfit.render.plots import Panel
+from bulkfit.render.panels import Panel
 from bulkfit.render.text import cell, flags, visible
 from bulkfit.store.status import JobStatus
 
@@ -49,10 +50,33 @@ class Spread:
     degree: Mapping[int, int]
 
 
+@dataclass(frozen=True)
+class Listed:
+    """The first of some fits."""
+
+    rows: pl.DataFrame
+    total: int
+
+    def section(self, heading: str, remark: Callable[[Mapping[str, Any]], str]) -> str:
+        if not self.total:
+            return ""
+        shown = f"the first {len(self.rows)} of " * (self.total > len(self.rows))
+        rows = [
+            (row["status"], cell(row["series"]), row["source"], remark(row))
+            for row in self.rows.iter_rows(named=True)
+        ]
+        return f"<h2>{heading}: {shown}{self.total:,}</h2>{_table(rows)}"
+
+
 def save(
-    status: JobStatus, spread: Spread, worst: Sequence[Panel], troubled: pl.DataFrame, path: Path
+    status: JobStatus,
+    spread: Spread,
+    worst: Sequence[Panel],
+    troubled: Listed,
+    stuck: Listed,
+    path: Path,
 ) -> None:
-    title = _text(f"bulkfit job {status.name or status.id}")
+    title = _text(f"bulkfit job {status.name or status.id}" if status.id else "bulkfit")
     facts = {
         "Job": status.id,
         "State": status.state,
@@ -69,19 +93,19 @@ def save(
         _bars("Right digits, at least", spread.digits),
         _bars("Degree", spread.degree) if len(spread.degree) > 1 else "",
     ]
-    parts = [_HEAD, f"<title>{title}</title><h1>{title}</h1>", _table(facts.items())]
+    parts = [
+        _HEAD,
+        f"<title>{title}</title><h1>{title}</h1>",
+        _table(it for it in facts.items() if it[1]),
+    ]
     if status.failures:
         items = "".join(f"<li>{_text(line)}</li>" for line in tables.failures(status))
         parts.append(f"<h2>Failures</h2><ul>{items}</ul>")
     parts.append(f'<div class="grid">{"".join(charts)}</div>')
-    if len(troubled):
-        total = status.series_done - status.counts.get("ok", 0)
-        shown = f"the first {len(troubled)} of {total:,}" if total > len(troubled) else str(total)
-        rows = [
-            (row["status"], cell(row["series"]), row["source"], row["message"])
-            for row in troubled.iter_rows(named=True)
-        ]
-        parts.append(f"<h2>Series that need attention: {shown}</h2>{_table(rows)}")
+    parts += [
+        troubled.section("Series that need attention", lambda row: row["message"]),
+        stuck.section("Series whose y never changes", lambda row: f"{row['n']:,} equal readings"),
+    ]
     if worst:
         figures = "".join(_figure(panel, status.files > 1) for panel in worst)
         parts.append("<h2>The fits with the lowest r², with their 95% confidence bands</h2>")

@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 
 FIRST_ROWS = 20
 _LISTED = 10
-_EXACT = re.compile(r"coefficients|c\d+|x|y")
+# What is rounded must not seem to lie outside what is not.
+_EXACT = re.compile(r"coefficients|c\d+|[xy]|fitted|.*_(low|high|min|max)")
 
 
 def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None) -> str:
     lines = [
-        [cell(value, bool(_EXACT.fullmatch(name))) for name, value in row.items()]
-        for row in rows.to_dicts()
+        [cell(v, bool(_EXACT.fullmatch(n))) for n, v in row.items()] for row in rows.to_dicts()
     ]
     numeric = [index for index, kind in enumerate(rows.dtypes) if kind.is_numeric()]
     text = aligned([list(map(visible, rows.columns)), *lines], numeric)
@@ -35,10 +35,10 @@ def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None
     return text
 
 
-def predictions(rows: pl.DataFrame, is_complete: bool) -> str:
-    shown = ["source"] * (rows["source"].n_unique() > 1) + ["series"]
-    shown += rows.columns[-7 - ("time" in rows.columns) :]
-    return table(rows.select(shown), is_complete)
+def answers(rows: pl.DataFrame, is_complete: bool, keys: int) -> str:
+    """Of predict or invert. The label shows the keys, and the name of any y."""
+    hidden = ["source"] * (rows["source"].n_unique() < 2) + rows.columns[2 : 2 + keys]
+    return table(rows.drop(*hidden, "y_column", strict=False), is_complete)
 
 
 def fits(

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 import shlex
 from collections.abc import Collection, Mapping, Sequence
+from itertools import takewhile
+from operator import eq
 from typing import Any
 
 # Control characters, and those that reverse the direction of what follows.
@@ -44,9 +46,26 @@ def flags(options: Mapping[str, Any]) -> str:
     """Options as one would type them."""
     words = []
     for name, value in options.items():
+        name = "weight" if name == "weight_formula" else name
         if name == "through":
             value = "{},{}".format(*value)
         for item in value if isinstance(value, list) else [value]:
             text = visible(str(item))
-            words += [f"--{name.replace('_', '-')}", shlex.quote(text)]
+            words += [f"--{name.replace('_', '-')}", *[shlex.quote(text)] * (item is not True)]
     return " ".join(words)
+
+
+def shortened(texts: Sequence[str], width: int) -> list[str]:
+    """Each as a cell of about this width. What tells it from the others is never cut out."""
+    cells = list(map(cell, texts))
+
+    def short(text: str) -> str:
+        if len(text) <= width:
+            return text
+        forks = {sum(takewhile(bool, map(eq, text, other))) for other in cells if other != text}
+        reach = max(2, width // (4 * len(forks) or 1))
+        kept = {*range(width // 3), *range(len(text) - width // 4, len(text))}
+        kept |= {place for fork in forks for place in range(fork - reach, fork + reach)}
+        return re.sub("\0+", "…", "".join(c if i in kept else "\0" for i, c in enumerate(text)))
+
+    return list(map(short, cells))

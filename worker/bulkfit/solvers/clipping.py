@@ -10,6 +10,7 @@ from bulkfit.solvers import ladder, layout
 from bulkfit.solvers.batch import Batch, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import Solutions, Status
+from bulkfit.spec import Model
 
 # A residual within this share of the largest |y| is that y's rounding, and makes no outlier.
 ROUNDING = 2.0**-51
@@ -39,3 +40,11 @@ def solve(out: Solutions, batch: Batch, threads: int) -> tuple[Batch, Indices]:
         rows, owners = rows[~beyond], owners[~beyond]
         ladder.solve(out, kept, moving, out.model.top_degree, threads)
     return kept, clipped
+
+
+def outliers(batch: Batch, model: Model) -> np.ndarray:
+    """Which rows a fit of this model clips."""
+    out = Solutions.blank(len(batch), model)
+    ladder.solve(out, batch, np.arange(len(batch)), model.top_degree, 1)
+    kept, _ = solve(out, batch, 1)
+    return np.isnan(kept.y) & ~np.isnan(batch.y)

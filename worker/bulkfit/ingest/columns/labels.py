@@ -30,8 +30,7 @@ class Labels:
             self._is_key = len(found) == 1 and self._rows is labels
             return
         if not found or len(chosen.ys) > 1 or reading.layout == "columns":
-            names = (name[: limits.KEY_BYTES // 8] for name in _y_names(chosen, reading))
-            self._ys = pl.Series(distinct(names), dtype=pl.String)
+            self._ys = pl.Series(y_names(chosen, reading), dtype=pl.String)
         self._is_key = len(found) == 1 and self._ys is None
 
     def of(self, first: int, count: int) -> pl.DataFrame:
@@ -51,8 +50,9 @@ class Labels:
         return pl.DataFrame({"series": series, "keys": listed, "place": self._places[key]})
 
 
-def _y_names(chosen: Selection, reading: Reading) -> list[str]:
+def y_names(chosen: Selection, reading: Reading) -> list[str]:
     """In files that are combined, a y keeps one name however each header spells it."""
     asked = {folded(name): name for name in reading.y} if reading.combine else {}
     names = [chosen.labels[index] for index in chosen.ys]
-    return [name if name in reading.y else asked.get(folded(name), name) for name in names]
+    names = [name if name in reading.y else asked.get(folded(name), name) for name in names]
+    return distinct(name[: limits.KEY_BYTES // 8] for name in names)
