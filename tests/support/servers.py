@@ -72,13 +72,17 @@ class Server:
 class Redis(Server):
     binary = os.environ.get("TEST_REDIS_SERVER") or server_binary()
 
+    def __init__(self, *options, password=PASSWORD):
+        super().__init__()
+        self.options, self.password = options, password
+
     @property
     def url(self):
-        return f"redis://:{PASSWORD}@127.0.0.1:{self.port}/0"
+        return f"redis://:{self.password}@127.0.0.1:{self.port}/0"
 
     def start(self):
-        options = ["--bind", "127.0.0.1", "--save", "", "--requirepass", PASSWORD]
-        self.launch(self.binary, "--port", self.port, *options)
+        options = ["--bind", "127.0.0.1", "--save", "", "--requirepass", self.password]
+        self.launch(self.binary, "--port", self.port, *options, *self.options)
 
     def client(self):
         return redis.Redis.from_url(self.url, socket_timeout=5)

@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 from bulkfit.errors import StoreError, UsageError
 
-_SECRETS = re.compile(r"://[^:/\s]*:(\S+)@|[?&]\w*(?:password|secret|token)\w*=([^&\s]+)")
+_SECRETS = re.compile(r"://[^:/]*:(.+)@|[?&]\w*(?:password|secret|token)\w*=([^&]+)")
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ class Settings:
         return cls(**values)
 
     def environment(self) -> dict[str, str]:
-        """The variables that give a child process these settings, out of sight of `ps`."""
-        values = {it.name: getattr(self, it.name) for it in fields(self)}
+        """The variables that give a child process just these settings, out of sight of `ps`."""
+        values = {it.name: getattr(self, it.name) for it in fields(self)} | {"config": os.devnull}
         return {_variable(name): str(value) for name, value in values.items() if value is not None}
 
     def folder(self, name: str = "") -> Path:
@@ -72,7 +72,8 @@ class Settings:
                 secret = found[1] or found[2]
                 text = text.replace(found[0], found[0].replace(secret, "***"))
                 # An unescaped @ in a password turns its tail into a host name, in drivers' errors.
-                for part in {secret, unquote(secret), *secret.split("@")[1:]}:
+                spellings = {secret, unquote(secret), secret.replace(";", "%3B")}
+                for part in (*spellings, *secret.split("@")[1:]):
                     text = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "***", text) if part else text
         return text
 

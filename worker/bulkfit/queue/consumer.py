@@ -1,40 +1,20 @@
 """The Celery worker, run by the supervisor as ``python -m bulkfit.queue.consumer``.
 
 It has a process of its own so that the pool forks from one with no database connection and no
-polars threads. It and its children end the moment that the supervisor's end of a pipe closes.
+polars threads. It ends the moment that the supervisor's end of a pipe closes, and its children
+with it.
 """
 
 from __future__ import annotations
 
-import logging
 import os
-import signal
 import sys
 import threading
-from contextlib import suppress
-from functools import cache
-from typing import TYPE_CHECKING
 
-from celery import Celery, signals
+from celery import Celery
 
-from bulkfit.errors import BrokerError, BulkfitError
-from bulkfit.queue import hints, logs
+from bulkfit.queue import child, hints, logs
 from bulkfit.settings import Settings
-
-if TYPE_CHECKING:
-    from bulkfit.pipeline import Pipeline
-
-log = logging.getLogger("bulkfit.queue.consumer")
-
-
-@cache
-def _pipeline(settings: Settings) -> Pipeline:
-    from bulkfit.pipeline import Pipeline
-    from bulkfit.store.database import Database
-    from bulkfit.store.datasets import open_datasets
-
-    database = Database(settings)
-    return Pipeline(settings, database, open_datasets(settings, database))
 
 
 def _end_with_supervisor(lifeline: int) -> None:
@@ -45,9 +25,10 @@ def _end_with_supervisor(lifeline: int) -> None:
     threading.Thread(target=wait, name="lifeline", daemon=True).start()
 
 
-def create_app(broker: hints.Broker, worker: str) -> Celery:
+def create_app(broker: hints.Broker) -> Celery:
     url, tls, transport = broker.address()
-    app = Celery("bulkfit", broker=url, set_as_current=False)
+    # Without fixups, which would load a Django project that the environment happens to name.
+    app = Celery("bulkfit", broker=url, include=[child.__name__], fixups=[], set_as_current=False)
     app.conf.update(
         broker_use_ssl=tls,
         broker_transport_options=transport,
@@ -65,16 +46,6 @@ def create_app(broker: hints.Broker, worker: str) -> Celery:
         worker_proc_alive_timeout=120,
         worker_redirect_stdouts=False,
     )
-
-    def run_next() -> None:
-        try:
-            added = _pipeline(broker.settings).run_next(worker)
-            with suppress(BrokerError):  # the supervisor publishes what was missed
-                broker.publish(added or 0)
-        except (BulkfitError, MemoryError) as error:  # the latter would end the whole worker
-            log.warning("%s", str(error) or "out of memory")
-
-    app.task(name=hints.TASK)(run_next)
     return app
 
 
@@ -82,17 +53,8 @@ def main(worker: str, installation: str, concurrency: str, lifeline: str) -> Non
     settings = Settings.load()
     logs.configure(settings)
     _end_with_supervisor(int(lifeline))
-
-    def start_child(**_: object) -> None:
-        _end_with_supervisor(int(lifeline))
-        # A signal to the whole process group must not cut a task short: the supervisor decides.
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        with suppress(BulkfitError):
-            _pipeline(settings)
-
-    signals.setup_logging.connect(lambda **_: None, weak=False)
-    signals.worker_process_init.connect(start_child, weak=False)
-    app = create_app(hints.Broker(settings, installation), worker)
+    child.brief(worker, installation)
+    app = create_app(hints.Broker(settings, installation))
     options = ["--without-mingle", "--without-gossip", "--without-heartbeat", "--pool=prefork"]
     app.worker_main(["--quiet", "worker", f"--concurrency={concurrency}", *options])
 

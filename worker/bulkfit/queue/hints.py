@@ -27,7 +27,7 @@ _BAD_OPTION = (TypeError, ValueError)  # how the drivers meet one in a URL
 
 
 class WrongUrlError(BrokerError):
-    """The password or an option is wrong, which waiting will not mend."""
+    """The password, an option or the kind of server is wrong, which waiting will not mend."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,10 @@ class Broker:
     def address(self) -> tuple[str, dict[str, Any] | bool, dict[str, Any]]:
         """The URL, the TLS options and the transport's options."""
         url = self.settings.broker_url or f"redis+socket://{embedded.socket_path(self.settings)}"
+        url = url.replace(";", "%3B")  # kombu would split it there
         transport = {
-            "global_keyprefix": f"bulkfit:{self.installation}:",
+            # The braces keep all keys in one slot of a server in cluster mode.
+            "global_keyprefix": f"bulkfit:{{{self.installation}}}:",
             # An acknowledgement that Redis misses would cost Celery that slot for good, and a lost
             # hint costs nothing: so keep acknowledgements in memory.
             "ack_emulation": False,
@@ -72,6 +74,14 @@ class Broker:
             if not channel.queue_declare(QUEUE).message_count:
                 _send(channel, count)
 
+    def check(self) -> None:
+        """Do on a key of its own what a worker will do on the queue."""
+        key = f"check-{uuid.uuid4()}"
+        with self._channel() as channel, channel.conn_or_acquire() as client:
+            client.lpush(key, "")
+            client.brpop([key], 1)
+            channel.queue_declare(QUEUE)
+
     @contextmanager
     def _channel(self) -> Iterator[Any]:
         import kombu
@@ -84,21 +94,42 @@ class Broker:
             connection = kombu.Connection(url, ssl=tls, transport_options=transport)
             yield connection.default_channel
         except (kombu.exceptions.KombuError, redis.RedisError, OSError, *_BAD_OPTION) as error:
-            denied = isinstance(error.__cause__ or error, (redis.AuthenticationError, *_BAD_OPTION))
-            advice = "check that it is up, and that BULKFIT_BROKER_URL is right"
-            text = f"cannot use the broker {url} ({error}): {advice}"
-            raise (WrongUrlError if denied else BrokerError)(self.settings.redact(text)) from None
+            kind, advice = _diagnose(error.__cause__ or error)
+            text = f"cannot use the broker {self.settings.broker_url or url} ({error}): {advice}"
+            raise kind(self.settings.redact(text)) from None
         finally:
             if connection is not None:
                 with suppress(Exception):
                     connection.release()
 
 
+def _diagnose(error: BaseException) -> tuple[type[BrokerError], str]:
+    from redis import exceptions
+
+    if isinstance(error, exceptions.MovedError):
+        return WrongUrlError, (
+            "it is one node of a cluster, and Celery cannot follow redirections: in "
+            f"BULKFIT_BROKER_URL, name {error.host}:{error.port}, which holds bulkfit's keys, or "
+            "a server without shards"
+        )
+    if isinstance(error, exceptions.ReadOnlyError):
+        return WrongUrlError, "it is a replica: name its primary in BULKFIT_BROKER_URL"
+    if isinstance(error, exceptions.NoPermissionError):
+        return WrongUrlError, "give the user in BULKFIT_BROKER_URL all rights to the keys bulkfit:*"
+    if re.search("SELECT is not allowed|DB index", str(error)):
+        return WrongUrlError, "end BULKFIT_BROKER_URL in /0"
+    if isinstance(error, (exceptions.AuthenticationError, *_BAD_OPTION)):
+        return WrongUrlError, "check the password and the options in BULKFIT_BROKER_URL"
+    return BrokerError, "check that it is up, and that BULKFIT_BROKER_URL is right"
+
+
 def check_url(settings: Settings) -> None:
     try:
         parts = urlsplit(settings.broker_url or "redis://")
         is_tcp = parts.scheme in ("redis", "rediss") and re.fullmatch(r"/?[0-9]*", parts.path)
-        if (is_tcp and parts.port != 0) or parts.scheme == "redis+socket":
+        # A # or ? in a password would turn its start into a port, which errors name.
+        is_cut = "@" in parts.fragment or "@" in parts.query.partition("=")[0]
+        if (is_tcp and parts.port != 0 and not is_cut) or parts.scheme == "redis+socket":
             return
     except ValueError:
         pass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+import time
 import warnings
 
 from bulkfit.settings import Settings
@@ -23,9 +24,27 @@ class _Formatter(logging.Formatter):
         return re.sub(r"[\0-\t\v-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
+class _Repeats(logging.Filter):
+    """Celery reports an outage at every attempt to reconnect. Once a minute is enough."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._quiet_until: dict[tuple[str, int], float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not record.name.startswith(("celery.worker.consumer", "kombu")):
+            return True
+        place, now = (record.pathname, record.lineno), time.monotonic()
+        if now < self._quiet_until.get(place, now):
+            return False
+        self._quiet_until[place] = now + 60
+        return True
+
+
 def configure(settings: Settings) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(settings))
+    handler.addFilter(_Repeats())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("bulkfit").setLevel(logging.INFO)
     # Celery's warning is about pickle, which is never accepted here.

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import secrets
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import wait
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 
 from bulkfit.errors import BrokerError, BulkfitError, StoreError
 from bulkfit.queue import hints
+from bulkfit.queue.chores import Chores, in_background
 from bulkfit.queue.embedded import EmbeddedBroker
 from bulkfit.settings import Settings
 from bulkfit.store import leases, ledger, status
@@ -25,6 +29,7 @@ from bulkfit.store.sweep import sweep
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.2
+_PARTING_SECONDS = 5.0  # for handing tasks back
 _QUICK_EXITS = 5  # of Celery in a row, after which the worker gives up
 
 
@@ -33,10 +38,32 @@ def usable_cores() -> int:
 
 
 def run(settings: Settings, concurrency: int, burst: bool) -> None:
-    """Work until SIGTERM or SIGINT or, in a burst, until no job is unfinished."""
-    stops: list[int] = []
+    """Work until SIGTERM or SIGINT or, in a burst, until no job is unfinished.
+
+    This thread touches no service, so it can end the process in time whatever hangs.
+    """
+    stops: list[float] = []
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda number, _: stops.append(number))
+        signal.signal(number, lambda *_: stops.append(time.monotonic()))
+    started = threading.Event()
+    outcome = in_background(lambda: _work(settings, concurrency, burst, stops, started))
+    while not wait([outcome], 0.05).done:
+        if stops and not started.is_set():
+            return
+        if time.monotonic() > _end_of_tasks(settings, stops) + _PARTING_SECONDS:
+            log.warning("the database does not answer: leaving, and the leases will run out")
+            return
+    outcome.result()
+
+
+def _end_of_tasks(settings: Settings, stops: list[float]) -> float:
+    """Running tasks get a while after the first signal, and none after the second."""
+    return min([stops[0] + settings.shutdown_seconds, *stops[1:]]) if stops else math.inf
+
+
+def _work(
+    settings: Settings, concurrency: int, burst: bool, stops: list[float], started: threading.Event
+) -> None:
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
     with ExitStack() as stack:
         database = stack.enter_context(closing(Database(settings, resident=True)))
@@ -48,28 +75,38 @@ def run(settings: Settings, concurrency: int, burst: bool) -> None:
             embedded.ensure_running()
         else:
             _check_broker(broker)
+        started.set()
         stack.enter_context(leases.present(database, name, settings.lease_seconds, concurrency))
         consumer = _Consumer(broker, name, concurrency)
         stack.callback(_leave, settings, database, consumer, stops)
-        rescuer = _Rescuer(settings, database, datasets, broker)
-
         log.info("worker %s started, with a concurrency of %d", name, concurrency)
-        trouble = None
-        while not stops:
-            try:
-                rescuer.rescue()
-                if burst and not status.count_unfinished(database):
-                    rescuer.tidy()
-                    break
-                consumer.ensure_running()
-                if embedded:
-                    embedded.ensure_running()
-                rescuer.republish()
-                trouble = None
-            except (StoreError, BrokerError) as error:
-                if str(error) != trouble:
-                    log.warning("%s", trouble := str(error))
+
+        rescuer = _Rescuer(settings, database, datasets, broker)
+        chores = stack.enter_context(closing(Chores()))
+        chores.repeat(rescuer.rescue, _TICK_SECONDS)
+        chores.repeat(rescuer.republish, _TICK_SECONDS)
+        chores.repeat(rescuer.end_abandoned, settings.lease_seconds)
+        chores.repeat(rescuer.sweep, settings.lease_seconds)
+        if embedded:
+            chores.repeat(embedded.ensure_running, _TICK_SECONDS)
+        else:
+            chores.repeat(rescuer.watch_broker, settings.lease_seconds / 2)
+
+        while not stops and not (burst and _is_all_done(database)):
+            chores.check()
+            consumer.ensure_running()
             time.sleep(_TICK_SECONDS)
+        if not stops:
+            last_sweep = in_background(lambda: chores.attempt(rescuer.sweep))
+            deadline = time.monotonic() + settings.lease_seconds
+            while not (stops or wait([last_sweep], 0.05).done or time.monotonic() > deadline):
+                pass
+
+
+def _is_all_done(database: Database) -> bool:
+    with suppress(StoreError):
+        return not status.count_unfinished(database)
+    return False
 
 
 def check_alive(settings: Settings) -> None:
@@ -82,20 +119,21 @@ def check_alive(settings: Settings) -> None:
 def _check_broker(broker: hints.Broker) -> None:
     """An outage passes, and the worker waits for it to. A wrong URL does not."""
     try:
-        broker.replenish(0)
+        broker.check()
     except hints.WrongUrlError:
         raise
-    except BrokerError as error:
-        log.warning("%s", error)
+    except BrokerError:
+        pass
 
 
-def _leave(settings: Settings, database: Database, consumer: _Consumer, stops: list[int]) -> None:
+def _leave(settings: Settings, database: Database, consumer: _Consumer, stops: list[float]) -> None:
     """Give running tasks a while to finish, unless told to stop twice, and hand back the rest."""
-    deadline = time.monotonic() + settings.shutdown_seconds
+    if not stops:
+        stops.append(time.monotonic())
     with suppress(StoreError):
         if status.count_unfinished(database, consumer.worker) and consumer.take_no_more():
             log.info("waiting for running tasks; signal again to hand them back now")
-            while len(stops) < 2 and time.monotonic() < deadline and consumer.is_running():
+            while time.monotonic() < _end_of_tasks(settings, stops) and consumer.is_running():
                 if not status.count_unfinished(database, consumer.worker):
                     break
                 time.sleep(0.05)
@@ -113,23 +151,32 @@ class _Rescuer:
     database: Database
     datasets: Datasets
     broker: hints.Broker
-    _next_tidy: float = 0.0
+    _refused_since: float = math.inf
+    _sweeping: threading.Lock = field(default_factory=threading.Lock)
 
     def rescue(self) -> None:
         for job_id in ledger.rescue(self.database):
             log.warning("job %s: took back a task whose lease ran out", job_id)
-        if time.monotonic() > self._next_tidy:
-            self.tidy()
 
-    def tidy(self) -> None:
-        self._next_tidy = time.monotonic() + self.settings.lease_seconds
+    def end_abandoned(self) -> None:
         leases.end_stalled_sessions(self.database, self.settings.lease_seconds)
         for job_id in set(ledger.fail_abandoned(self.database)):
             log.warning("job %s: the process that was fitting it is gone", job_id)
-        try:
+
+    def sweep(self) -> None:
+        with self._sweeping:
             sweep(self.settings, self.database, self.datasets)
-        except StoreError as error:
-            log.warning("%s", error)
+
+    def watch_broker(self) -> None:
+        """A refusal may be part of a failover. One that outlasts a lease ends the worker."""
+        refused_since, self._refused_since = self._refused_since, math.inf
+        try:
+            self.broker.check()
+        except hints.WrongUrlError as error:
+            self._refused_since = min(refused_since, time.monotonic())
+            if time.monotonic() - self._refused_since > self.settings.lease_seconds:
+                raise BulkfitError(str(error)) from None
+            raise
 
     def republish(self) -> None:
         if due := ledger.count_due(self.database, hints.MOST_AT_ONCE):
@@ -138,7 +185,7 @@ class _Rescuer:
 
 @dataclass
 class _Consumer:
-    """The Celery process and, through the lifeline that they all watch, its children."""
+    """The Celery process. Its children end when it does."""
 
     broker: hints.Broker
     worker: str

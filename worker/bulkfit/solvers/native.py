@@ -16,7 +16,7 @@ import struct
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -102,9 +102,10 @@ def _sources(kernel: str) -> set[Path]:
 
 
 def _compile(kernel: str, llvm: Any, machine: Any) -> bytes:
-    from bulkfit.solvers.kernels.entry import translate
+    with _numba_defaults():
+        from bulkfit.solvers.kernels.entry import translate
 
-    text, entry = translate(import_module(f"bulkfit.solvers.kernels.{kernel}").kernel)
+        text, entry = translate(import_module(f"bulkfit.solvers.kernels.{kernel}").kernel)
     module = llvm.parse_assembly(text)
     module.get_function(entry).name = _ENTRY
     for function in module.functions:
@@ -116,6 +117,21 @@ def _compile(kernel: str, llvm: Any, machine: Any) -> bytes:
     outside = [f.name for f in module.functions if f.name.startswith(("numba", "NRT", "Py"))]
     assert not outside, f"kernel {kernel} could not run without Numba: it calls {outside}"
     return bytes(machine.emit_object(module))
+
+
+@contextmanager
+def _numba_defaults() -> Iterator[None]:
+    """Variables such as NUMBA_DISABLE_JIT are meant for the user's own code, which keeps them."""
+    from numba.core import config
+
+    config.reload_config()
+    ours = {"DISABLE_JIT": 0, "BOUNDSCHECK": None, "DEBUGINFO_DEFAULT": 0, "JIT_COVERAGE": 0}
+    theirs = {name: getattr(config, name) for name in ours}
+    vars(config).update(ours)
+    try:
+        yield
+    finally:
+        vars(config).update(theirs)
 
 
 def _cache_directories() -> Iterator[Path]:

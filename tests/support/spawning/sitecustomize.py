@@ -1,0 +1,8 @@
+"""Gives Celery the default that billiard has on macOS."""
+
+import sys
+
+if "bulkfit.queue.consumer" in sys.orig_argv:
+    from billiard import context
+
+    context._default_context._default_context = context._concrete_contexts["spawn"]
