@@ -70,7 +70,7 @@ def test_further_markers_match_by_text_or_by_value():
 
 
 @pytest.mark.parametrize(
-    "cell", ["abc", "12%", "1,2,3", "1.2.3", "1 2", "0x10", "1_000", "10²", "(5)"]
+    "cell", ["abc", "12%", "1,2,3", "1.2.3", "1 2", "0x10", "1_000", "10²", "(5"]
 )
 def test_other_text_is_refused(cell):
     with pytest.raises(InputError, match="line 3, column 'y'"):

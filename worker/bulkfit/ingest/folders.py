@@ -35,11 +35,11 @@ def with_columns(table: Table, file: File, reading: Reading) -> Table:
 
     def widened(inner: Blocks) -> Blocks:
         def blocks(
-            used: Sequence[int], numbers: Collection[int], point: bool
+            used: Sequence[int], numbers: Collection[int], mark: str
         ) -> Iterator[pl.DataFrame]:
             constants = {str(index): pl.lit(values[index]) for index in used if index in values}
             read = [index for index in used if index not in values] or [0]
-            for block in inner(read, [index for index in numbers if index not in values], point):
+            for block in inner(read, [index for index in numbers if index not in values], mark):
                 yield block.with_columns(**constants)
 
         return blocks

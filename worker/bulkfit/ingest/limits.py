@@ -2,6 +2,7 @@
 
 LINE_BYTES = 16 << 20
 COLUMNS = 100_000
+TABLES = 10_000  # in one file or archive
 KEY_BYTES = 2_000  # PostgreSQL cannot index much more
 
 # A compressed file may unpack to this size, and past it to this multiple of its packed size.

@@ -19,7 +19,7 @@ Guesses = dict[str, str]
 
 PLACE = "place"
 
-Blocks = Callable[[Sequence[int], Collection[int], bool], Iterator[pl.DataFrame]]
+Blocks = Callable[[Sequence[int], Collection[int], str], Iterator[pl.DataFrame]]
 _Fact = TypeVar("_Fact")
 
 
@@ -51,6 +51,7 @@ class File:
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    is_quoted: bool = False  # it starts with a quote
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,16 @@ class Column:
     name: str
     kind: Kind
     aliases: tuple[str, ...] = ()  # from further header rows
+    own: str | None = None  # its cell of the header, where the name is not simply that
 
 
 @dataclass(frozen=True)
 class Table:
-    """`blocks(used, numbers, point)` reads the file from the top, a bounded stretch at a time.
+    """`blocks(used, numbers, mark)` reads the file from the top, a bounded stretch at a time.
 
     A block has the `used` columns, each named by its index, and PLACE, the number of the line or
     row. Cells are text or as the file types them. The `numbers` among them may come as floats, if
-    `point` allows a point to be read as the decimal mark.
+    a `mark` is given to be read as the decimal one.
 
     A format that can be read in parts offers `splits(size)`, each of about `size` bytes, and
     `stretch(split)`, the `blocks` of one. There PLACE may count from anywhere, for after any
@@ -93,11 +95,19 @@ class Table:
         return fact
 
     def refusal(self, block: pl.DataFrame, row: int, column: int, fault: str) -> InputError:
-        value = shown(str(block[str(column)][row]))
-        return InputError(
-            f"{self.place} {block[PLACE][row]}, column {shown(self.columns[column].name)}: "
-            f"{value} {fault}"
-        )
+        return InputError(f"{self.cell(block, row, column)} {fault}")
+
+    def cell(self, block: pl.DataFrame, row: int, column: int) -> str:
+        """Where a cell is and what it holds, for a message."""
+        cell = block[str(column)].slice(row, 1)
+        if cell.dtype in (pl.Date, pl.Datetime, pl.Duration):
+            cell = cell.to_physical()  # it may be more than Python's times can hold
+        name = shown(self.columns[column].name)
+        return f"{self.place} {block[PLACE][row]}, column {name}: {shown(str(cell[0]))}"
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
 
 def check_width(count: int) -> None:

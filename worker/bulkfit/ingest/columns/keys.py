@@ -10,14 +10,22 @@ import polars as pl
 
 from bulkfit.ingest import limits
 from bulkfit.ingest.numbering import Numbering
-from bulkfit.ingest.table import PLACE, Table
+from bulkfit.ingest.table import PLACE, Table, shown
+from bulkfit.ingest.values import durations
+from bulkfit.ingest.values.cells import TOTAL
 
 _GLANCE = 200  # rows
+# Spaces that look like the plain one, and marks that cannot be seen.
+_LOOKALIKES = dict.fromkeys(
+    "\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", " "
+) | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", "")
 
 
 def _column(table: Table, block: pl.DataFrame, index: int) -> pl.Series:
     cells = block[str(index)]
-    if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration):
+    if cells.dtype == pl.Duration:
+        return durations.spelled(cells)
+    if cells.dtype.is_nested() or cells.dtype == pl.Binary:
         raise table.refusal(block, 0, index, "cannot be a key: choose a column of text or numbers")
     return cells
 
@@ -46,17 +54,22 @@ def label(parts: Sequence[pl.Series]) -> pl.Series:
 
 def identity(labels: pl.Series) -> pl.Series:
     """What the labels of one series have in common, in whichever block, split or file."""
-    return labels
+    if labels.str.len_bytes().sum() == labels.str.len_chars().sum():
+        return labels
+    return labels.str.replace_many(_LOOKALIKES)
 
 
 def check(table: Table, block: pl.DataFrame, by: Sequence[int], parts: Sequence[pl.Series]) -> None:
-    """Refuse the keys that a database could not hold."""
+    """Refuse the keys that a database could not hold, and point out one that may be a total."""
     if (long := label(parts).str.len_bytes() > limits.KEY_BYTES).any():
         fault = f"makes a key longer than the limit of {limits.KEY_BYTES:,} bytes: check --by"
         raise table.refusal(block, long.arg_true()[0], by[0], fault)
     for index, part in zip(by, parts, strict=True):
         if (nul := part.str.contains("\0", literal=True)).any():
             raise table.refusal(block, nul.arg_true()[0], index, "holds a NUL character: remove it")
+        if (is_total := part.str.contains(f"(?i)^{TOTAL}:?$")).any():
+            key = shown(part.filter(is_total)[0])
+            table.note(f"The key {key} was fitted as a series: check that it is not one of totals.")
 
 
 class KeyNumbers:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
+from bisect import bisect
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from bulkfit.errors import InputError, UsageError
-from bulkfit.ingest.structure.shape import distinct
-from bulkfit.ingest.table import Table, shown
-from bulkfit.ingest.values.cells import Kind, folded, kind_of
+from bulkfit.ingest.structure.shape import UNNAMED_INDEX, distinct, kind_in
+from bulkfit.ingest.table import Column, Table, shown
+from bulkfit.ingest.values.cells import FLAG, Kind, folded
 from bulkfit.spec import Reading
 
 _LISTED = 40
@@ -23,16 +26,24 @@ class Selection:
     by: tuple[int, ...]
     w: int | None
     labels: list[str]  # of all the table's columns, distinct
-    dated: bool  # x is a time
+    dated: bool  # x is a date
+    elapsed: bool = False  # x is a duration, which becomes a number in the time unit
+    time: int | None = None  # the time of day, beside a date
+    xs: tuple[int, ...] = ()  # one for each y, where they have x columns of their own
+
+    @property
+    def is_time(self) -> bool:
+        return self.dated or self.elapsed
 
     @property
     def numbers(self) -> set[int]:
-        x = None if self.dated else self.x
-        return {index for index in (x, *self.ys, self.w) if index is not None}
+        xs = () if self.is_time else (self.x, *self.xs)
+        return {index for index in (*xs, *self.ys, self.w) if index is not None}
 
     @property
     def used(self) -> list[int]:
-        return sorted({index for index in (self.x, *self.numbers, *self.by) if index is not None})
+        indices = (self.x, self.time, *self.xs, *self.numbers, *self.by)
+        return sorted({index for index in indices if index is not None})
 
 
 class Finder:
@@ -83,27 +94,40 @@ def select(table: Table, reading: Reading) -> Selection:
     by = [find.one("by", name) for name in reading.by]
     option, name = ("weight", reading.weight) if reading.sigma is None else ("sigma", reading.sigma)
     w = None if name is None else find.one(option, name)
-    x = None if reading.x is None else find.one("x", reading.x)
+    time = None if reading.time is None else find.one("time", reading.time)
+    x = None if reading.x is None else find.all("x", reading.x)[0]
     ys = [index for name in reading.y for index in find.all("y", name)]
     margin = _margin(table)
-    free = sorted(set(range(margin, len(table.columns))) - {x, w, *by, *ys})
+    index = find.matches(UNNAMED_INDEX) if find.labels[-1] == UNNAMED_INDEX else []
+    free = sorted(set(range(margin, len(table.columns))) - {x, w, time, *by, *ys, *index})
 
+    xs: list[int] = []
     if reading.layout == "rows":
-        ys, dated = _header_points(table, free, find)
+        ys, kind = _header_points(table, free, find, reading)
         if not by and margin not in ys:
             by, table.guesses["by"] = [margin], find.labels[margin]
     else:
         if reading.layout == "columns":
-            x, ys = _columns_layout(table, x, ys, free, find)
+            x, ys, xs = _columns_layout(table, x, ys, free, find, reading)
         else:
             x, ys = _long_layout(x, ys, free, find)
         if reading.x is None:
             table.guesses["x"] = find.labels[x]
+            if index and folded(find.labels[x]) != "x":
+                table.note(
+                    f"x is the column {shown(find.labels[x])}, and the frame's unnamed index was "
+                    "passed over: give --x index to fit against that."
+                )
+        elif not xs:
+            find.one("x", reading.x)
         if not reading.y and reading.layout == "long":
             table.guesses["y"] = ", ".join(find.labels[index] for index in ys)
-        dated = table.columns[x].kind is Kind.DATE
-    dated = dated or reading.date_format is not None
-    if not dated and (reading.time_unit or reading.time_origin):
+        kind = table.columns[x].kind
+    dated = kind is Kind.DATE or reading.date_format is not None or time is not None
+    elapsed = kind is Kind.DURATION and not dated
+    if elapsed and reading.time_origin:
+        raise UsageError("--time-origin is for dates, and x holds durations: leave it out")
+    if not dated and not elapsed and (reading.time_unit or reading.time_origin):
         raise UsageError(
             "--time-unit and --time-origin are for dates, and x holds none: leave them out, or "
             "describe the dates with --date-format"
@@ -111,7 +135,9 @@ def select(table: Table, reading: Reading) -> Selection:
     if clash := set(by) & {x, w, *ys}:
         label = shown(find.labels[clash.pop()])
         raise UsageError(f"column {label} cannot be both --by and a number to fit: choose another")
-    return Selection(x, tuple(dict.fromkeys(ys)), tuple(dict.fromkeys(by)), w, find.labels, dated)
+    own = dict(zip(ys, xs or ys, strict=True))
+    keys, paired = tuple(dict.fromkeys(by)), tuple(own.values()) if xs else ()
+    return Selection(x, tuple(own), keys, w, find.labels, dated, elapsed, time, paired)
 
 
 def _margin(table: Table) -> int:
@@ -131,7 +157,9 @@ def select_probes(table: Table, reading: Reading) -> Selection:
         raise UsageError(f"it must have all of the key columns {names}, or none; {find.listing()}")
     by = [find.one("by", name) for name in reading.by] if has_keys else []
     x = 0 if len(table.columns) == 1 else find.one("x", reading.x or "x")
-    return Selection(x, (), tuple(by), None, find.labels, reading.time_unit is not None)
+    dated = reading.time_unit is not None
+    time = next(iter(find.matches(reading.time)), None) if reading.time and dated else None
+    return Selection(x, (), tuple(by), None, find.labels, dated, time=time)
 
 
 def _long_layout(
@@ -149,11 +177,15 @@ def _long_layout(
 
 
 def _columns_layout(
-    table: Table, x: int | None, ys: list[int], free: list[int], find: Finder
-) -> tuple[int, list[int]]:
+    table: Table, x: int | None, ys: list[int], free: list[int], find: Finder, reading: Reading
+) -> tuple[int, list[int], list[int]]:
+    """x, the ys, and the x of each y if they have their own."""
     if x is None and free:
         x, *free = free
+    is_explicit = ys and reading.x and len(find.matches(reading.x)) == 1
+    starts = [] if x is None or is_explicit else _repeats_of(table, x)
     if not ys:
+        free = [i for i in free if i not in starts and not (starts and _is_spacer(table, i))]
         ys = [index for index in free if table.columns[index].kind in (Kind.NUMBER, Kind.EMPTY)]
         if skipped := sorted(set(free) - set(ys)):
             table.guesses["y"] = "all but " + ", ".join(find.labels[index] for index in skipped)
@@ -161,16 +193,55 @@ def _columns_layout(
         raise UsageError(
             f"no column of numbers stands beside x: give --x and --y; {find.listing()}"
         )
-    return x, ys
+    if not starts:
+        return x, ys, []
+    table.note(
+        f"The column {shown(find.labels[x])} comes again as {shown(find.labels[starts[1]])}, so "
+        "each y was fitted against the x on its left: to choose, give --y, and --x by position."
+    )
+    return x, ys, [starts[max(0, bisect(starts, y) - 1)] for y in ys]
 
 
-def _header_points(table: Table, free: list[int], find: Finder) -> tuple[list[int], bool]:
-    """The columns whose headers are x, and whether those are dates."""
-    kinds = {index: kind_of(table.columns[index].name) for index in free}
-    found = {kind for kind in kinds.values() if kind.is_value}
-    if len(found) != 1:
+def _is_spacer(table: Table, index: int) -> bool:
+    return table.columns[index].kind is Kind.EMPTY and table.columns[index].own == ""
+
+
+def _repeats_of(table: Table, x: int) -> list[int]:
+    """x and the columns named like it, as in t,a,t,b or x1,y1,x2,y2, if each has a y beside it."""
+
+    def stem(column: Column) -> str:
+        name = column.name if column.own is None else column.own
+        return re.sub(r"[ ._(]*[0-9]+\)?", "", folded(name))
+
+    columns = table.columns
+    if not (wanted := stem(columns[x])):
+        return []
+    found = [
+        i
+        for i in range(x, len(columns))
+        if columns[i].kind is columns[x].kind and stem(columns[i]) == wanted
+    ]
+    has_ys = all(after - before > 1 for before, after in pairwise([*found, len(columns)]))
+    return found if len(found) > 1 and has_ys else []
+
+
+def _header_points(
+    table: Table, free: list[int], find: Finder, reading: Reading
+) -> tuple[list[int], Kind]:
+    """The columns whose headers are x, and what those are."""
+    kinds = {}
+    for index in free:
+        name = table.columns[index].name.strip()
+        kind = kind_in(re.sub(rf"(?<=[0-9]){FLAG}$", "", name), reading)
+        if kind.is_value:
+            kinds[index] = Kind.NUMBER if kind is Kind.MARKED else kind
+    if len(found := set(kinds.values())) != 1:
         raise UsageError(
-            "--layout rows takes x from headers that are all numbers or all dates; "
-            + find.listing()
+            "--layout rows takes x from headers that are all numbers or all dates: rename them, or "
+            f"give --date-format or --header-line; {find.listing()}"
         )
-    return [index for index in free if kinds[index].is_value], Kind.DATE in found
+    others = [i for i in free[0 if reading.by else 1 :] if i not in kinds]
+    if passed := [shown(find.labels[i]) for i in others if table.columns[i].kind is Kind.NUMBER]:
+        listed = ", ".join(passed[:10]) + " and more" * (len(passed) > 10)
+        table.note(f"Columns whose header is no x were left out: {listed}.")
+    return list(kinds), found.pop()

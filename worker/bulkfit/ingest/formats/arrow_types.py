@@ -15,9 +15,9 @@ _is = pa.types
 
 
 def kind(field: pa.Field) -> Kind | None:
-    """None for text, which is judged by what it spells."""
+    """None for text and periods, which are judged by what they spell."""
     if _frequency(field):
-        return Kind.DATE
+        return None
     stored = _stored(field.type)
     if _is.is_timestamp(stored) or _is.is_date(stored):
         return Kind.DATE

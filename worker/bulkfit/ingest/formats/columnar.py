@@ -202,7 +202,7 @@ class _Typed:
             columns.append(Column(slot.name, kind, aliases))
         return Table(columns, self.blocks, "row", {"input-format": self.format.lower()})
 
-    def blocks(self, used: Sequence[int], _: Collection[int], __: bool) -> Iterator[pl.DataFrame]:
+    def blocks(self, used: Sequence[int], _: Collection[int], __: str) -> Iterator[pl.DataFrame]:
         size, held = max(1, _BLOCK_CELLS // len(used)), list[pl.DataFrame]()
         count = 0
         for block in self._read(used, size):  # a stream's batches may be a row each

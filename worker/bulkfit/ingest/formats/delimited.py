@@ -1,6 +1,6 @@
 """CSV and its relatives.
 
-polars reads a block of lines where it is regular: one row a line, no comment, no extra field. Any
+polars reads a block of lines where it is regular: one row of data a line, with no extra field. Any
 other block is split line by line. The choice is made for each block, so that nothing learnt from
 the top of a file is trusted further down, and a flaw slows only the block that holds it.
 """
@@ -16,13 +16,14 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.structure import cuts, dialect, footer, shape, text
-from bulkfit.ingest.structure.rows import to_block
-from bulkfit.ingest.table import PLACE, File, Guesses, Split, Table, Unsplittable
+from bulkfit.ingest.structure import cuts, dialect, footer, rows, sections, text, top
+from bulkfit.ingest.structure.body import AnotherTable, Body
+from bulkfit.ingest.structure.regular import Regular
+from bulkfit.ingest.structure.sections import Section
+from bulkfit.ingest.structure.shape import SPACE, Shape, extent
+from bulkfit.ingest.table import PLACE, File, Guesses, Row, Split, Table, Unsplittable
 from bulkfit.spec import Reading
 from bulkfit.spec.reading import DELIMITERS
-
-_FLOAT, _TEXT = pl.Float64(), pl.String()
 
 _HEAD_BYTES = 4 << 20
 _FOOTER_BYTES = 64 << 10
@@ -30,28 +31,70 @@ _QUOTED_LINES = 1000  # how far back a cut looks for the start of a quoted cell
 _CAREFUL_BYTES = 1 << 20  # rows in Python take thirty times the room of their text
 
 
-def open_table(file: File, reading: Reading) -> Table:
-    guesses: Guesses = {"input-format": "text"}
-    rows = shape.HEAD_ROWS + (reading.data_line or reading.header_line or 0)
-    head = _head(text.blocks(file, reading, guesses), rows)
-    delimiter = reading.delimiter or dialect.guess(head)
-    if not reading.delimiter:
-        names = {mark: name for name, mark in DELIMITERS.items()}
-        guesses["delimiter"] = names.get(delimiter, delimiter)
-    top = list(islice(dialect.split(head, delimiter), rows))
-    if delimiter == dialect.SPACE and head.strip():
-        top = dialect.respace(top, head)
-    found = shape.find(top, reading, guesses)
-    body = _Body(file, delimiter, found, guesses)
-    return Table(
-        found.columns,
-        body.blocks,
-        "line",
-        guesses,
-        delimiter == ";",
-        splits=lambda size: cuts.splits(file, size, found.data_line, body.encoding),
-        stretch=lambda split: replace(body, split=split).blocks,
+def open_table(file: File, reading: Reading, section: Section | None = None) -> Table:
+    grid = TextGrid(file, reading)
+    section = section or sections.chosen(grid, reading)
+    reader = top.Top(section.narrowed(reading), grid.delimiter, grid.place, grid.guesses)
+    shape = reader.shape(grid.head(section, reader.reading))
+    data = _Data(grid, section, shape, reader.notes)
+    table = Table(
+        shape.columns, data.blocks, grid.place, grid.guesses, grid.delimiter == ";", reader.notes
     )
+    if (section.first, section.last) != (1, None):
+        return table
+    return replace(
+        table,
+        splits=lambda size: cuts.splits(file, size, shape.first.line, grid.encoding),
+        stretch=lambda split: replace(data, split=split).blocks,
+    )
+
+
+class TextGrid:
+    place = "line"
+
+    def __init__(self, file: File, reading: Reading) -> None:
+        self.file, self.reading = file, reading
+        self.guesses: Guesses = {"input-format": "text"}
+        self._top = self._head_text(Section(), reading)
+        self.delimiter = reading.delimiter or dialect.guess(self._top, reading)
+        if not reading.delimiter:
+            names = {mark: name for name, mark in DELIMITERS.items()}
+            self.guesses["delimiter"] = names.get(self.delimiter, self.delimiter)
+
+    @property
+    def encoding(self) -> str:
+        return self.reading.encoding or self.guesses["encoding"]
+
+    def texts(self, section: Section, padded: int) -> Iterator[bytes]:
+        """`padded` lines at the file's top may hold NULs."""
+        blocks = text.blocks(self.file, self.reading, self.guesses, padded)
+        return text.between(blocks, section.first, section.last)
+
+    def head(self, section: Section, reading: Reading) -> list[Row]:
+        is_whole = (section.first, section.last) == (1, None) and reading == self.reading
+        head = self._top if is_whole else self._head_text(section, reading)
+        found = list(dialect.split(head, self.delimiter, section.first))
+        if self.delimiter == SPACE and head.strip():
+            return dialect.respace(found, head, reading)
+        return found
+
+    def rows(self, section: Section) -> Iterator[Row]:
+        line, held = section.first, b""
+        for block in self.texts(section, top.LONG_HEAD_ROWS):
+            held += block
+            cut = _outside_quotes(held, len(held)) if b'"' in held else len(held)
+            yield from dialect.split(held[:cut].decode(), self.delimiter, line)
+            line, held = line + held.count(b"\n", 0, cut), held[cut:]
+        yield from dialect.split(held.decode(), self.delimiter, line)
+
+    def _head_text(self, section: Section, reading: Reading) -> str:
+        """The first lines, and more of them where a long preamble may fill those."""
+        skipped = max(0, (reading.data_line or reading.header_line or 0) - section.first)
+        for count in (top.HEAD_ROWS + skipped, top.LONG_HEAD_ROWS + skipped):
+            head = _head(self.texts(section, section.first + count), count)
+            if head.count("\n") < count or dialect.ends_in_table(head):
+                break
+        return head
 
 
 def _head(blocks: Iterator[bytes], rows: int) -> str:
@@ -61,73 +104,89 @@ def _head(blocks: Iterator[bytes], rows: int) -> str:
         lines = head.count(b"\n")
         if lines >= rows or (len(head) >= _HEAD_BYTES and lines > 3):
             break
-    lines_wanted = head.split(b"\n", rows)[:-1]
     size = 0
-    for count, line in enumerate(lines_wanted, start=1):
-        size += len(line) + 1
-        if size > _HEAD_BYTES // 4 and count > 10:
+    for count in range(1, rows + 1):
+        size = head.find(b"\n", size) + 1 or size
+        if size == len(head) or (size > _HEAD_BYTES // 4 and count > 10):
             break
     return head[:size].decode()
 
 
 @dataclass(frozen=True)
-class _Body:
-    file: File
-    delimiter: str
-    shape: shape.Shape
-    guesses: Guesses
+class _Data:
+    grid: TextGrid
+    section: Section
+    shape: Shape
+    notes: list[str]
     split: Split | None = None
 
-    @property
-    def encoding(self) -> str:
-        return self.shape.reading.encoding or self.guesses["encoding"]
-
     def blocks(
-        self, used: Sequence[int], numbers: Collection[int], point: bool
+        self, used: Sequence[int], numbers: Collection[int], mark: str
     ) -> Iterator[pl.DataFrame]:
-        line = self.shape.data_line
+        body = Body(self.shape, self.grid.place, self.notes)
+        try:
+            for block in self._blocks(body, used, numbers, mark):
+                if self.split and not body.is_plain:
+                    raise Unsplittable
+                yield block
+        except AnotherTable as following:
+            if self.split:
+                raise Unsplittable from None
+            raise sections.refusal(self.grid, self.grid.reading, following.line) from None
+
+    def _blocks(
+        self, body: Body, used: Sequence[int], numbers: Collection[int], mark: str
+    ) -> Iterator[pl.DataFrame]:
+        delimiter, line = self.grid.delimiter, self.shape.first.line
+        regular = Regular(body, delimiter, numbers, mark, self.shape.gap)
         for block in self._texts():
-            frame = self._regular(block, numbers if point else ())
+            parsed = None if body.waiting else regular.parse(block)
             if self.split and b'"' in block:
-                unproven = 0 if frame is None else block.rfind(b"\n", 0, -1) + 1
-                cuts.check_closed(block[unproven:], self.delimiter)
-            if frame is not None:
-                places = pl.Series(PLACE, np.arange(line, line + len(frame)))
-                line += len(frame)
-                chosen = frame[list(map(str, used))].hstack([places], in_place=True)
-                yield chosen if (filled := _filled_rows(frame)) is None else chosen.filter(filled)
+                unproven = 0 if parsed is None else block.rfind(b"\n", 0, -1) + 1
+                cuts.check_closed(block[unproven:], delimiter)
+            if parsed is None:
+                count = block.count(b"\n")
+                data = body.data(dialect.split(block.decode(), delimiter, line))
+                size = max(1, _CAREFUL_BYTES * count // len(block))
+                while some := list(islice(data, size)):
+                    yield rows.to_block(some, body, used)
+                line += count
                 continue
-            rows = dialect.split(block.decode(), self.delimiter, line)
-            size = max(1, _CAREFUL_BYTES * block.count(b"\n") // len(block))
-            while some := list(islice(rows, size)):
-                yield to_block(some, self.shape, used, "line", self.delimiter == dialect.SPACE)
-            line += block.count(b"\n")
+            frame, filled = parsed
+            if rows.has_labels(self.shape) and frame["0"].dtype == pl.String:
+                rows.note_totals(frame["0"], body)
+            places = pl.Series(PLACE, np.arange(line, line + len(frame)))
+            line += len(frame)
+            if latest := block[block.rfind(b"\n", 0, -1) + 1 :].strip(b"\n"):
+                body.last = next(dialect.split(latest.decode() + "\n", delimiter, line - 1))
+            body.last = body.last or self.shape.first
+            chosen = frame[list(map(str, used))].hstack([places], in_place=True)
+            yield chosen if filled is None else chosen.filter(filled)
+        if body.waiting:
+            yield rows.to_block(body.rest(), body, used)
 
     def _texts(self) -> Iterator[bytes]:
         """The lines between header and footer, cut where no quoted cell is open."""
+        first = self.shape.first.line
         if self.split is None:
-            yield from self._between(text.blocks(self.file, self.shape.reading, self.guesses))
+            lines = self.section._replace(first=first)
+            yield from self._cut(self.grid.texts(lines, first - 1), has_bottom=True)
             return
-        with self.file.open() as stream:
+        with self.grid.file.open() as stream:
             size = stream.seek(0, io.SEEK_END)
             start, end = (
-                cuts.line_start(stream, place, self.delimiter) if 0 < place < size else place
+                cuts.line_start(stream, place, self.grid.delimiter) if 0 < place < size else place
                 for place in self.split
             )
             if start > end:
                 raise Unsplittable
-            blocks = text.stretch(stream, start, end, self.encoding)
-            yield from self._between(blocks, has_top=not start, has_bottom=end == size)
+            blocks = text.stretch(stream, start, end, self.grid.encoding)
+            yield from self._cut(text.between(blocks, 1 if start else first, None), end == size)
 
-    def _between(
-        self, blocks: Iterator[bytes], has_top: bool = True, has_bottom: bool = True
-    ) -> Iterator[bytes]:
-        skip, held, unended = self.shape.data_line - 1 if has_top else 0, b"", False
+    def _cut(self, blocks: Iterator[bytes], has_bottom: bool) -> Iterator[bytes]:
+        held, unended = b"", False
         for block in blocks:
             unended = isinstance(block, text.UnendedBlock)
-            if skip:
-                *skipped, block = block.split(b"\n", skip)
-                skip -= len(skipped)
             # The end of the file is not known until it comes, so its last lines are held back.
             if len(block) < _FOOTER_BYTES:
                 held += block
@@ -140,57 +199,22 @@ class _Body:
             yield last
 
     def _without_footer(self, last: bytes, unended: bool) -> bytes:
-        start = len(last.rstrip(b"\n \t" + self.delimiter.encode()))
+        delimiter = self.grid.delimiter
+        start = len(last.rstrip(b"\n \t" + delimiter.encode()))
         for _ in range(footer.TAIL_ROWS):
             start = last.rfind(b"\n", 0, max(start - 1, 0)) + 1
         start = _outside_quotes(last, start) if b'"' in last else start
-        tail = list(dialect.split(last[start:].decode(), self.delimiter, 0))
-        if (line := footer.first_line(tail, self.shape, self.guesses)) is not None:
+        tail = list(dialect.split(last[start:].decode(), delimiter, 0))
+        if (line := footer.first_line(tail, self.shape, self.grid.guesses)) is not None:
             return last[: len(last) - len(last[start:].split(b"\n", line)[-1])]
         widths = [len(row.cells) for row in tail]
         cut_short = unended and len(widths) > 2 and widths[-1] < min(widths[:-1])
-        if cut_short and shape.extent(tail[-1].cells) and widths[-1] < len(self.shape.columns):
+        if cut_short and extent(tail[-1].cells) and widths[-1] < len(self.shape.columns):
             raise InputError(
                 "its last line stops short, as if the file were truncated: fetch it again, or "
                 "leave that line out with --footer-lines 1"
             )
         return last
-
-    def _regular(self, block: bytes, plain: Collection[int]) -> pl.DataFrame | None:
-        """Every column of a regular block, or None."""
-        mark = (self.shape.reading.comment or "#").encode()
-        if mark in block and (
-            b"\n" + mark in block or b" " + mark in block or block.startswith(mark)
-        ):
-            return None
-        quoted = b'"' in block
-        aligned = self.delimiter == dialect.SPACE
-        if quoted and (aligned or b' "' in block):
-            return None
-        if aligned:
-            block = _single_spaced(block)
-
-        names = list(map(str, range(self.shape.width + aligned)))
-        # With a header of ours, polars neither takes its width from a short first row, nor
-        # mistakes a first key such as x^2 for compressed data.
-        source = self.delimiter.join(names).encode() + b"\n" + block
-        for floats in (plain, ()) if plain else ((),):
-            schema = {name: _FLOAT if int(name) in floats else _TEXT for name in names}
-            try:
-                frame = pl.read_csv(source, separator=self.delimiter, schema=schema)
-                break
-            except pl.exceptions.PolarsError:
-                continue
-        else:
-            return None
-        named = len(self.shape.columns)
-        if (
-            (quoted and len(frame) != block.count(b"\n"))
-            or any(frame[name].null_count() < len(frame) for name in names[named:])
-            or (aligned and frame[names[named - 1]].null_count() > frame["0"].null_count())
-        ):
-            return None
-        return frame
 
 
 def _outside_quotes(block: bytes, cut: int) -> int:
@@ -202,23 +226,3 @@ def _outside_quotes(block: bytes, cut: int) -> int:
         before = block.rfind(b"\n", 0, place - 1) + 1
         quotes, place = quotes - block.count(b'"', before, place), before
     return cut  # a stray quote, such as an inch mark
-
-
-def _single_spaced(block: bytes) -> bytes:
-    codes = np.frombuffer(block.replace(b"\t", b" "), np.uint8)
-    blank = codes == ord(" ")
-    blank[1:] &= blank[:-1] | (codes[:-1] == ord("\n"))
-    return bytes(codes[~blank].data)
-
-
-def _filled_rows(cells: pl.DataFrame) -> pl.Series | None:
-    """Which rows hold anything. None if all do, which the last column, of numbers, mostly shows."""
-    empty = pl.Series([True])
-    for column in map(cells.to_series, reversed(range(cells.width))):
-        is_text = column.dtype == pl.String
-        if not is_text and not column.has_nulls():
-            return None
-        empty &= (column.str.strip_chars() == "").fill_null(True) if is_text else column.is_null()
-        if not empty.any():
-            return None
-    return ~empty

@@ -1,67 +1,149 @@
-"""Tell a file's format from its first bytes, whatever it is called."""
+"""Tell a file's format from its first bytes, whatever it is called, and find the tables in it."""
 
 from __future__ import annotations
 
-from bulkfit.errors import InputError
-from bulkfit.ingest.formats import delimited, records, zarr_stores
-from bulkfit.ingest.table import File, Table
+from dataclasses import replace
+
+from bulkfit.errors import InputError, UsageError
+from bulkfit.ingest.formats import archive, delimited, records, zarr_stores
+from bulkfit.ingest.structure import sections
+from bulkfit.ingest.structure.sections import Section
+from bulkfit.ingest.table import File, Table, shown
 from bulkfit.spec import Reading
 
 _MAGIC = {
     b"PAR1\x15": "parquet",
     b"ARROW1\0": "arrow",
     b"\xff\xff\xff\xff": "arrow",
-    b"PK\x03\x04": "xlsx",
+    b"\xd0\xcf\x11\xe0": "xls",
     **dict.fromkeys([b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n"], "netcdf"),
 }
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_WORKBOOKS = ("xlsx", "xls", "ods")
+_LISTED = 10
 
 
 def parts(file: File, reading: Reading) -> list[tuple[str | None, str]]:
-    """The tables that a job takes from a file, each a source of its own: `File.part` and name."""
-    return [(None, file.name)]
+    """The tables that a job takes from a file, each a source of its own: `File.part` and name.
+
+    A part is ``first-last:member``, with the lines or the member of a zip left out where they do
+    not matter. A file with a fault is one part, so that reading it will tell the fault.
+    """
+    try:
+        members = archive.members(file)[0] if _is_archive(file, reading) else [""]
+    except InputError:
+        return [(None, file.name)]
+    if isinstance(reading.table, int):
+        return [(None, file.name)]
+    found: list[tuple[str | None, str]] = []
+    for member in members:
+        name = f"{file.name}/{member}" if len(members) > 1 else file.name
+        inner = archive.member(file, member) if member else file
+        lines = _sections(inner, reading) if reading.table == "all" else []
+        found += [
+            (f"{first}-{last or ''}:{member}", f"{name} (table {number})")
+            for number, (first, last, _) in enumerate(lines, start=1)
+        ] or [(f":{member}" if len(members) > 1 else None, name)]
+    return found
+
+
+def _sections(file: File, reading: Reading) -> list[Section]:
+    """Nothing, unless there are several."""
+    try:
+        kind = _format(file, reading)
+        if kind in _WORKBOOKS:
+            from bulkfit.ingest.formats.workbook import SheetGrid
+
+            found = list(sections.of(SheetGrid(file, reading, kind), reading))
+        else:
+            found = (
+                list(sections.of(delimited.TextGrid(file, reading), reading))
+                if kind == "text"
+                else []
+            )
+    except (InputError, UsageError):
+        return []
+    return found if len(found) > 1 else []
 
 
 def open_table(file: File, reading: Reading) -> Table:
-    match reading.input_format or _detect(file, reading):
-        case "parquet":
+    lines, _, member = (file.part or "").partition(":")
+    first, _, last = lines.partition("-")
+    section = Section(int(first), int(last) if last else None) if lines else None
+    if (kind := _format(file, reading)) != "zip":
+        return _open(file, reading, kind, section)
+
+    members, others = archive.members(file)
+    if not member and len(members) > 1:
+        if not isinstance(reading.table, int) or reading.table > len(members):
+            raise UsageError(f"choose one of its tables with --table N: {_listing(members)}")
+        member, reading = members[reading.table - 1], replace(reading, table=None)
+        others = []
+    inner = archive.member(file, member := member or members[0])
+    reading = replace(reading, input_format=None) if reading.input_format == "zip" else reading
+    if (kind := _format(inner, reading)) == "zip":
+        raise InputError(f"its member {shown(member)} is a zip too: unpack it")
+    table = _open(inner, reading, kind, section)
+    if others and member == members[0]:
+        table.note(
+            f"These members of the zip were not read: {', '.join(map(shown, others[:_LISTED]))}."
+        )
+    return replace(table, splits=None, stretch=None)
+
+
+def _listing(members: list[str]) -> str:
+    listed = (
+        f"{number} is {shown(name)}" for number, name in enumerate(members[:_LISTED], start=1)
+    )
+    return ", ".join(listed) + " and more" * (len(members) > _LISTED)
+
+
+def _open(file: File, reading: Reading, kind: str, section: Section | None) -> Table:
+    if kind != "text" and kind not in _WORKBOOKS and reading.table not in (None, 1, "all"):
+        raise UsageError(f"it has no table {reading.table}, but only one: leave out --table")
+    match kind:
+        case "parquet" | "arrow":
             from bulkfit.ingest.formats import columnar
 
-            return columnar.open_parquet(file, reading)
-        case "arrow":
-            from bulkfit.ingest.formats import columnar
-
-            return columnar.open_arrow(file, reading)
+            opener = columnar.open_parquet if kind == "parquet" else columnar.open_arrow
+            return opener(file, reading)
         case "jsonl":
             return records.open_lines(file, reading)
         case "json":
             return records.open_array(file, reading)
-        case "xlsx":
+        case "xlsx" | "xls" | "ods":
             from bulkfit.ingest.formats import workbook
 
-            return workbook.open_table(file, reading)
-        case "netcdf" | "zarr" as kind:
+            return workbook.open_table(file, reading, kind, section)
+        case "netcdf" | "zarr":
             from bulkfit.ingest.formats import grids
 
             return grids.open_table(file, reading, kind)
         case _:
-            return delimited.open_table(file, reading)
+            return delimited.open_table(file, reading, section)
 
 
 def cube_kind(file: File, reading: Reading) -> str | None:
-    kind = reading.input_format or _detect(file, reading)
+    kind = _format(file, reading)
     return kind if kind in ("netcdf", "zarr") else None
 
 
-def _detect(file: File, reading: Reading) -> str:
+def _is_archive(file: File, reading: Reading) -> bool:
+    with file.open() as stream:
+        is_zipped = stream.read(4) in _ZIP
+    return is_zipped and _format(file, reading) == "zip"
+
+
+def _format(file: File, reading: Reading) -> str:
+    """In a zip of tables, --input-format speaks of the members."""
     with file.open() as stream:
         start = stream.read(8)
-        if start.startswith(b"PK") and zarr_stores.is_zipped_store(stream):
-            return "zarr"
-    for magic, name in _MAGIC.items():
-        if start.startswith(magic):
-            return name
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            "it is an old or password-protected workbook: save it as plain xlsx or CSV"
-        )
-    return records.detect(file) or "text"
+        if start.startswith(_ZIP) and zarr_stores.is_zipped_store(stream):
+            return reading.input_format or "zarr"
+    if start.startswith(_ZIP):
+        names = set(archive.names(file))
+        if names & {"xl/workbook.xml", "xl/workbook.bin"}:
+            return reading.input_format or "xlsx"
+        return (reading.input_format or "ods") if {"content.xml", "mimetype"} <= names else "zip"
+    by_magic = (name for magic, name in _MAGIC.items() if start.startswith(magic))
+    return reading.input_format or next(by_magic, None) or records.detect(file) or "text"

@@ -55,7 +55,7 @@ def _table(
         raise InputError("it has no rows of data: check that the export finished")
     check_width(len(names))
 
-    def blocks(used: Sequence[int], _: Collection[int], __: bool) -> Iterator[pl.DataFrame]:
+    def blocks(used: Sequence[int], _: Collection[int], __: str) -> Iterator[pl.DataFrame]:
         line = 1
         for block in texts():
             if block.strip():

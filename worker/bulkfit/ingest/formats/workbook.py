@@ -3,81 +3,143 @@
 from __future__ import annotations
 
 import datetime
-import re
-import zipfile
+import math
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 import polars as pl
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetVisibleEnum
 
-from bulkfit.errors import InputError, UsageError
+from bulkfit.errors import BulkfitError, InputError, UsageError
 from bulkfit.ingest import limits
-from bulkfit.ingest.structure import footer, shape
+from bulkfit.ingest.formats import sheet_survey
+from bulkfit.ingest.structure import footer, sections, top
+from bulkfit.ingest.structure.body import AnotherTable, Body
 from bulkfit.ingest.structure.rows import to_block
-from bulkfit.ingest.table import File, Guesses, Row, Table, shown
+from bulkfit.ingest.structure.sections import Section
+from bulkfit.ingest.structure.shape import extent
+from bulkfit.ingest.table import PLACE, File, Guesses, Row, Table, shown
 from bulkfit.spec import Reading
 
 _BLOCK_CELLS = 500_000
 
 
-def open_table(file: File, reading: Reading) -> Table:
-    guesses: Guesses = {"input-format": "xlsx"}
-    try:
-        with file.open() as stream:
-            _check_size(stream)
+def open_table(file: File, reading: Reading, format_: str, section: Section | None) -> Table:
+    grid = SheetGrid(file, reading, format_)
+    lines = section or sections.chosen(grid, reading)
+    reader = top.Top(lines.narrowed(reading), None, grid.place, grid.guesses)
+    shape = reader.shape(grid.head(lines, reader.reading))
+    size = max(footer.TAIL_ROWS, _BLOCK_CELLS // shape.width)
+
+    def without_footer(rows: Iterator[Row]) -> Iterator[Row]:
+        held: list[Row] = []
+        for row in rows:
+            if extent(row.cells) and len(held) > 2 * footer.TAIL_ROWS:
+                yield from held[: -footer.TAIL_ROWS]
+                held = held[-footer.TAIL_ROWS :]
+            if extent(row.cells) or (held and extent(held[-1].cells)):
+                held.append(row)
+        end = footer.first_line(held[-footer.TAIL_ROWS :], shape, grid.guesses)
+        yield from (row for row in held if end is None or row.line < end)
+
+    def blocks(used: Sequence[int], numbers: Collection[int], _: str) -> Iterator[pl.DataFrame]:
+        body = Body(shape, grid.place, reader.notes)
+        data = body.data(without_footer(grid.rows(lines._replace(first=shape.first.line))))
+        try:
+            while some := list(islice(data, size)) or list(body.rest()):
+                block = to_block([grid.exact(row, numbers) for row in some], body, used)
+                grid.check_calculated(block[PLACE], used, table)
+                yield block
+        except AnotherTable as following:
+            raise sections.refusal(grid, reading, following.line) from None
+
+    table = Table(shape.columns, blocks, grid.place, grid.guesses, notes=reader.notes)
+    return table
+
+
+class _Number(str):
+    """The text of a cell that the sheet holds as a number."""
+
+    __slots__ = ()
+
+
+class SheetGrid:
+    place = "row"
+    delimiter = None
+
+    def __init__(self, file: File, reading: Reading, format_: str) -> None:
+        self.guesses: Guesses = {"input-format": format_}
+        with _refusing(), file.open() as stream:
+            surveys = sheet_survey.of(stream)
             stream.seek(0)
-            sheet = _choose_sheet(CalamineWorkbook.from_filelike(stream), reading.sheet, guesses)
-    except (CalamineError, zipfile.BadZipFile, EOFError) as error:
+            book = CalamineWorkbook.from_filelike(stream)
+            self._sheet = _choose_sheet(book, reading.sheet, self.guesses)
+            self._survey = surveys.get(self._sheet.name, sheet_survey.Survey())
+            self._merged = sorted(self._survey.merged or self._sheet.merged_cell_ranges or ())
+        if self._sheet.total_height * self._sheet.total_width > limits.WORKBOOK_CELLS:
+            raise sheet_survey.too_large()
+
+    def head(self, section: Section, reading: Reading) -> list[Row]:
+        skipped = reading.data_line or reading.header_line or 0
+        filled = (row for row in self.rows(section) if extent(row.cells))
+        return list(islice(filled, top.HEAD_ROWS + skipped))
+
+    def rows(self, section: Section) -> Iterator[Row]:
+        """A merged cell's value belongs to all that it covers, unless it is a title or a note."""
+        if self._sheet.start is None:
+            return
+        coming, open_ = self._merged[::-1], list[tuple[int, range, str]]()
+        with _refusing():
+            for index, values in enumerate(islice(self._sheet.iter_rows(), section.last)):
+                if index + 1 < section.first and not coming and not open_:
+                    continue
+                cells = list(map(_text, values))
+                is_alone = bool(coming) and sum(map(bool, cells)) == 1
+                while coming and coming[-1][0][0] <= index:
+                    (_, left), (bottom, right) = coming.pop()
+                    if left < len(cells) and not (is_alone and right > left):
+                        open_.append((bottom, range(left, min(right + 1, len(cells))), cells[left]))
+                for _, span, value in open_:
+                    cells[span.start : span.stop] = [value] * len(span)
+                open_ = [it for it in open_ if it[0] > index]
+                if index + 1 >= section.first:
+                    yield Row(index + 1, cells)
+
+    @staticmethod
+    def exact(row: Row, numbers: Collection[int]) -> Row:
+        """Spelled with no decimal mark, a number reads the same beside text that uses either."""
+        for index in numbers:
+            if index < len(row.cells) and isinstance(text := row.cells[index], _Number):
+                sign, digits, exponent = Decimal(text).as_tuple()
+                row.cells[index] = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return row
+
+    def check_calculated(self, lines: pl.Series, used: Sequence[int], table: Table) -> None:
+        for index in self._survey.uncalculated.keys() & set(used):
+            if len(stale := lines.filter(lines.is_in(self._survey.uncalculated[index]))):
+                raise InputError(
+                    f"row {stale[0]}, column {shown(table.columns[index].name)}: its formula was "
+                    "never calculated: open the workbook in a spreadsheet program, recalculate "
+                    "it, and save it"
+                )
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except PasswordError:
+        raise InputError("it is a workbook with a password: save it without one") from None
+    except (BulkfitError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # a panic in the Rust library is no Exception
         raise InputError(
-            f"it is a truncated or damaged workbook, or another kind of archive ({error}): "
-            "save it again as xlsx or CSV, or unpack it"
+            f"it is a truncated or damaged workbook ({shown(str(error))}): "
+            "save it again, as xlsx or CSV"
         ) from None
-    head = shape.HEAD_ROWS + (reading.data_line or reading.header_line or 0)
-    found = shape.find(list(islice(_rows(sheet, ()), head)), reading, guesses)
-
-    def blocks(used: Sequence[int], numbers: Collection[int], _: bool) -> Iterator[pl.DataFrame]:
-        rows = (row for row in _rows(sheet, numbers) if row.line >= found.data_line)
-        rows = (row for row in rows if shape.extent(row.cells))
-        size = max(footer.TAIL_ROWS, _BLOCK_CELLS // found.width)
-        held = list(islice(rows, size))
-        while len(more := list(islice(rows, size))) == size:
-            yield to_block(held, found, used, "row")
-            held = more
-        held += more
-        end = footer.first_line(held[-footer.TAIL_ROWS :], found, guesses)
-        yield to_block((row for row in held if end is None or row.line < end), found, used, "row")
-
-    return Table(found.columns, blocks, "row", guesses)
-
-
-def _check_size(stream: IO[bytes]) -> None:
-    with zipfile.ZipFile(stream) as archive:
-        too_large = sum(entry.file_size for entry in archive.infolist()) > limits.WORKBOOK_BYTES
-        for name in archive.namelist():
-            if not too_large and re.search(r"worksheets/[^/]+\.xml$", name):
-                with archive.open(name) as sheet:
-                    too_large = _cells_spanned(sheet) > limits.WORKBOOK_CELLS
-    if too_large:
-        raise InputError(
-            f"it unpacks to more than the limit of {limits.WORKBOOK_BYTES >> 30} GiB, or a sheet "
-            f"spans more than {limits.WORKBOOK_CELLS:,} cells: save the table as CSV"
-        )
-
-
-def _cells_spanned(sheet: IO[bytes]) -> int:
-    """The rectangle up to the farthest cells that hold something."""
-    width = height = 0
-    rest = b""
-    while width * height <= limits.WORKBOOK_CELLS and (piece := sheet.read(1 << 20)):
-        if cells := re.findall(rb'r="([A-Z]{1,3})([0-9]{1,8})"[^<>/]*><', rest + piece):
-            letters = max({letters for letters, _ in cells}, key=lambda it: (len(it), it))
-            width = max(width, sum((c - 64) * 26**k for k, c in enumerate(reversed(letters))))
-            height = max(height, int(cells[-1][1]))
-        rest = piece[-200:]
-    return width * height
 
 
 def _choose_sheet(book: CalamineWorkbook, wanted: str | None, guesses: Guesses) -> CalamineSheet:
@@ -96,20 +158,9 @@ def _choose_sheet(book: CalamineWorkbook, wanted: str | None, guesses: Guesses) 
     return book.get_sheet_by_name(known[wanted.casefold()])
 
 
-def _rows(sheet: CalamineSheet, numbers: Collection[int]) -> Iterator[Row]:
-    if sheet.start is None:
-        return
-    for line, values in enumerate(sheet.iter_rows(), start=1):
-        yield Row(line, [_text(value, index in numbers) for index, value in enumerate(values)])
-
-
-def _text(value: Any, is_number: bool) -> str:
+def _text(value: Any) -> str:
     if isinstance(value, float):
-        if value.is_integer() and abs(value) < 1e16:
+        if value.is_integer() and abs(value) < 2**53:
             return str(int(value))
-        if not is_number:
-            return repr(value)
-        # Spelled with no decimal mark, it reads the same beside text cells that use either.
-        sign, digits, exponent = Decimal(repr(value)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return _Number(repr(value)) if math.isfinite(value) else repr(value)
     return value.isoformat() if isinstance(value, datetime.date) else str(value)

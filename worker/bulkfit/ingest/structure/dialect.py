@@ -8,12 +8,17 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from bulkfit.ingest import limits
+from bulkfit.ingest.structure import header
+from bulkfit.ingest.structure.shape import SPACE, usual
 from bulkfit.ingest.table import Row, check_width
-from bulkfit.ingest.values.cells import Kind, kind_of
+from bulkfit.ingest.values.cells import Kind, folded, kind_of
+from bulkfit.spec import Reading
 
-SPACE = " "  # any run of spaces and tabs
 _CANDIDATES = "\t;|," + SPACE
 _COMMA = re.compile(r",(?! [0-9]{4}| [0-9]+:)")  # but not that of May 5, 2024, 12:00
+_NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+_SETTING = re.compile(r"\s*[#%!;]\D|[^,;|\t0-9]+[0-9]* ?(?:=|: )")
+_JUDGED_LINES = 400
 _QUOTED = r'"((?:[^"]++|"")*+)"'
 
 
@@ -38,13 +43,20 @@ def split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
                 if found[3] or len(cells) > 2 * limits.COLUMNS:
                     end = max(end, found.end())
                     break
-        yield Row(line, cells)
+        yield Row(line, cells, text[start] == '"')
         line += text.count("\n", start, end)
         start = end
 
 
-def guess(head: str) -> str:
-    """Take the delimiter that turns most of the text into numbers, in rows of one width."""
+def ends_in_table(head: str) -> bool:
+    """Do these lines end in rows of numbers, rather than amid comments or ``name: value``?"""
+    lines = head[-100_000:].strip().split("\n")[-3:]
+    return any(not _SETTING.match(line) and len(_NUMBER.findall(line)) > 1 for line in lines)
+
+
+def guess(head: str, reading: Reading) -> str:
+    """Take the delimiter between the names asked for, or else the one that turns most of the text
+    into numbers, in rows of one width."""
     if declared := re.match(r'"?sep=(.)', head, re.IGNORECASE):
         return declared[1]
     last_lines = head[-100_000:].strip().split("\n")[-200:]
@@ -52,12 +64,40 @@ def guess(head: str) -> str:
     present = [mark for mark in _CANDIDATES if mark in tail] or [","]
     if all(kind_of(line) is Kind.DATE and not _COMMA.search(line) for line in last_lines[-2:]):
         return "\t"  # a single column, of dates with their times
+    if " " in (reading.date_format or "") and len(present) > 1:
+        present = [mark for mark in present if mark != SPACE]
     if len(present) == 1:
         return present[0]
-    rows = {mark: list(islice(split(head, mark), 400)) for mark in present}
+    is_long = head.count("\n") > _JUDGED_LINES and not ends_in_table(head[:5000])
+    judged = "\n".join(last_lines) + "\n" if is_long else head
+    rows = _below_names(head, present, header.asked_names(reading)) or {
+        mark: list(islice(split(judged, mark), _JUDGED_LINES)) for mark in present
+    }
+    present = list(rows)
     if any(_leaves_no_numbers_joined(rows[mark], mark) for mark in present if mark != SPACE):
         rows.pop(SPACE, None)  # it would only cut the number off a key such as "probe 7"
     return max(rows, key=lambda mark: _merit(rows[mark], mark))
+
+
+def _below_names(head: str, marks: list[str], names: set[str]) -> dict[str, list[Row]]:
+    """For each mark that sets the names apart above a row of values: the rows from there on."""
+    found: dict[str, list[Row]] = {}
+    if not names:
+        return found
+    lines, word = head.split("\n"), max(max(names, key=len).split() or [""], key=len)
+    places = (
+        n for n, line in enumerate(lines) if word in folded(line) and line.lstrip()[:1] != "#"
+    )
+    for place in islice(places, 20):
+        for mark in marks:
+            if mark not in found and header.holds(next(split(lines[place] + "\n", mark)), names):
+                rows = list(split("\n".join(lines[place : place + _JUDGED_LINES]) + "\n", mark))
+                near = (it.cells for it in rows[1:10] if len(it.cells) > len(rows[0].cells) // 2)
+                if any(len(it) > 1 and any(_is_value(c, mark) for c in it[:200]) for it in near):
+                    found[mark] = rows
+        if found.keys() - {SPACE}:
+            break
+    return {mark: found[mark] for mark in marks if mark in found}
 
 
 def _is_value(cell: str, mark: str) -> bool:
@@ -99,19 +139,25 @@ def _digits(cell: str) -> int:
     return sum(map(str.isdigit, cell))
 
 
-def respace(rows: list[Row], head: str) -> list[Row]:
+def respace(rows: list[Row], head: str, reading: Reading) -> list[Row]:
     """In a file aligned with spaces, keep a name such as "Time (s)", or a title, in one cell."""
-    width = Counter(len(row.cells) for row in rows[-30:] if row.cells).most_common(1)[0][0]
-    lines = head.split("\n", rows[-1].line)
+    lines, names = head.split("\n"), header.asked_names(reading)
 
-    def mended(row: Row) -> Row:
-        if len(row.cells) > width and not any(kind_of(cell).is_value for cell in row.cells):
-            line = lines[row.line - 1]
-            for gap in (r"\s{2,}|\t", r"\s+(?![(\[\s])"):
-                if len(cells := re.split(gap, line.strip("# \t"))) == width:
-                    return Row(row.line, ["#", *cells] if line.startswith("#") else cells)
-            if not line.lstrip().startswith("#"):
-                return Row(row.line, [line])
-        return row
+    def has_values(row: Row) -> bool:
+        return any(kind_of(cell).is_value for cell in reversed(row.cells))
 
-    return list(map(mended, rows))
+    def mended(place: int, row: Row) -> Row:
+        if len(row.cells) < 3 or has_values(row):
+            return row
+        below = (it for it in islice(rows, place, place + 200) if it.cells[:1] != ["#"])
+        widths = [len(it.cells) for it in islice(filter(has_values, below), 30)]
+        line = lines[row.line - rows[0].line]
+        if not widths or len(row.cells) <= (width := usual(widths)):
+            return row
+        for gap in (r"\s{2,}|\t", r"\s+(?![(\[\s])"):
+            if len(cells := re.split(gap, line.strip("# \t"))) == width:
+                return Row(row.line, ["#", *cells] if line.startswith("#") else cells)
+        is_header = len(row.cells) in widths or (names and header.holds(row, names))
+        return row if is_header or line.lstrip().startswith("#") else Row(row.line, [line])
+
+    return [mended(place, row) for place, row in enumerate(rows)]

@@ -1,59 +1,123 @@
-"""Find the totals and notes below a table."""
+"""Find the totals, results and notes below a table.
+
+Of the last rows that are not like data, the footer starts at the first that is plainly something
+else. One above that stays data, and is refused if it cannot be read.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
-from bulkfit.ingest.structure.shape import Shape, extent
+from bulkfit.ingest.structure.shape import Shape, cell, extent
 from bulkfit.ingest.table import Guesses, Row
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import TOTAL, Kind
 
 TAIL_ROWS = 120
 
-_TOTAL = re.compile(
-    r"(?:grand |sub-?)?(?:totals?|totale?|totaal|sum|summe|summa|suma|somme|soma|gesamt\w*|average"
-    r"|avg|mean|median|mittelwert|moyenne|min|max|count|std ?dev"
-    r"|итого|всего|合計|合计|总计|總計|합계)(?::|(?P<more>[ :(].*))?",
-    re.IGNORECASE,
-)
+_TOTAL = re.compile(rf"(?:{TOTAL}|min|max|count|std ?dev)(?::|(?P<more>[ :(].*))?", re.IGNORECASE)
+_NO_X = (Kind.EMPTY, Kind.TEXT)
+_RESULT = re.compile(r"[^\W\d][^:=]*(?:: ?|=)(?![0-9]{2}\b:)")
 
 
 def first_line(tail: Sequence[Row], shape: Shape, guesses: Guesses) -> int | None:
-    """The line, among a file's last rows, at which its footer starts."""
+    """The line, among a table's last rows, at which its footer starts."""
     rows = [row for row in tail if extent(row.cells)]
     if shape.reading.footer_lines is not None:
         count = min(shape.reading.footer_lines, len(rows))
         return rows[-count].line if count else None
     start = len(rows)
-    while start > 1 and _is_footer(rows[start - 1], rows[: start - 1], shape):
+    while start > 1 and not _is_like_data(rows[start - 1], rows[: start - 1], shape):
         start -= 1
-    if all(shape.is_comment(row.cells) for row in rows[start:]):
-        return None
-    guesses["footer-lines"] = str(len(rows) - start)
-    return rows[start].line
+    remarks = [at for at in range(start, len(rows)) if not shape.is_comment(rows[at].cells)]
+    first = next((at for at in remarks if _starts_footer(rows[at], rows[:at], shape)), None)
+    if first is not None:
+        guesses["footer-lines"] = str(len(rows) - first)
+        return rows[first].line
+    return rows[start].line if start < len(rows) and not remarks else None
 
 
-def _is_footer(row: Row, above: Sequence[Row], shape: Shape) -> bool:
+def _label(row: Row) -> tuple[int, str]:
+    return next((index, text.strip()) for index, text in enumerate(row.cells) if text.strip())
+
+
+def _found(row: Row, shape: Shape) -> list[Kind]:
+    return [shape.kind(cell(row.cells, index)) for index in shape.values]
+
+
+def _is_like_data(row: Row, above: Sequence[Row], shape: Shape) -> bool:
     if shape.is_comment(row.cells):
+        return False
+    index, label = _label(row)
+    found = _found(row, shape)
+    is_whole = len(row.cells) > max(shape.values, default=0) and Kind.TEXT not in found
+    if shape.kind(label) is not Kind.TEXT:
+        return is_whole and extent(row.cells) > 1 and not _has_total(row, above, shape)
+    if index not in shape.values and any(cell(other.cells, index) == label for other in above):
+        return not _has_total(row, above, shape)  # a key like any other
+    is_filled = any(kind is not Kind.EMPTY for kind in found)
+    is_result = label.endswith(":") and Kind.EMPTY in found
+    return is_whole and is_filled and not is_result and not _has_total(row, above, shape)
+
+
+def _starts_footer(row: Row, above: Sequence[Row], shape: Shape) -> bool:
+    if _has_total(row, above, shape):
         return True
-    index, label = next((i, cell.strip()) for i, cell in enumerate(row.cells) if cell.strip())
-    if index >= len(shape.columns) or shape.kind(label) is not Kind.TEXT:
-        return False
-    if shape.columns[index].kind is Kind.TEXT and any(
-        other.cells[index : index + 1] == [row.cells[index]] for other in above
-    ):
-        return False  # a key like any other
-    cells = [*row.cells, *[""] * len(shape.columns)]
-    pairs = zip(shape.columns, cells, strict=False)
-    values = [shape.kind(cell) for column, cell in pairs if column.kind.is_value]
-    if total := _TOTAL.fullmatch(label):
-        has_gap = Kind.EMPTY in values or Kind.TEXT in values or "-" in row.cells
-        # A full row with this key may be a series. At worst it is one more, and spoils no other.
-        is_label = not total["more"] and not shape.is_key(index)
-        return has_gap or is_label or shape.reading.layout == "rows"
-    # A note has no value in it, and is set apart or stands alone.
-    if any(kind not in (Kind.TEXT, Kind.EMPTY) for kind in values):
-        return False
-    set_apart = row.line > above[-1].line + 1 or not any(map(str.strip, above[-1].cells[1:]))
-    return set_apart or extent(row.cells) == 1
+    index, label = _label(row)
+    gaps = [_gap(*pair) for pair in pairwise([*above[-2:], row])]
+    is_apart = gaps[-1] > (gaps[0] if len(gaps) > 1 else 0) or shape.is_comment(above[-1].cells)
+    if shape.kind(label) is not Kind.TEXT:
+        return is_apart and extent(row.cells) == 1
+    if extent(row.cells) == 1 or is_apart or _RESULT.match(" ".join(row.cells[index:][:6]).strip()):
+        return True
+    is_prose = not any(shape.kind(text).is_value for text in row.cells)
+    return is_prose and extent(row.cells) != len(shape.columns)
+
+
+def _gap(before: Row, after: Row) -> int:
+    """The empty lines between two rows."""
+    return after.line - before.line - 1 - sum(text.count("\n") for text in before.cells)
+
+
+def _has_total(row: Row, above: Sequence[Row], shape: Shape) -> bool:
+    for index, text in enumerate(row.cells[: min(len(shape.columns), 5)]):
+        if not (total := _TOTAL.fullmatch(label := text.strip())):
+            continue
+        if index not in shape.values and any(cell(it.cells, index) == label for it in above):
+            return False
+        found = _found(row, shape)
+        if Kind.EMPTY in found or Kind.TEXT in found or "-" in row.cells:
+            return index == _label(row)[0] or shape.kind(cell(row.cells, shape.lead)) in _NO_X
+        if index != _label(row)[0]:
+            return False
+        if shape.reading.layout == "rows":
+            return True
+        return not total["more"] and (index not in shape.keys or _sums_up(row, above, shape))
+    return False
+
+
+def _sums_up(row: Row, above: Sequence[Row], shape: Shape) -> bool:
+    """A full row with such a key may be a series, unless its numbers bear its label out."""
+    data = [it for it in above if not any(_TOTAL.fullmatch(cell(it.cells, i)) for i in shape.keys)]
+    if len(above) >= TAIL_ROWS // 2 and above[0].cells != shape.first.cells:
+        return True  # not all rows are at hand, and a series would have more than this one
+    for index in shape.values[:20]:
+        numbers = [it for other in data if (it := _number(cell(other.cells, index))) is not None]
+        if (claimed := _number(cell(row.cells, index))) is not None and len(numbers) > 1:
+            total = sum(numbers)
+            summaries = [total, total / len(numbers)]
+            if index == shape.lead and claimed in numbers:
+                continue
+            if any(abs(claimed - it) <= 0.01 * abs(claimed) for it in summaries):
+                return True
+    return False
+
+
+def _number(text: str) -> float | None:
+    digits = re.sub(r"[^-0-9.,eE]", "", text)
+    mark = max(".,", key=digits.rfind)
+    try:
+        return float(digits.replace("," if mark == "." else ".", "").replace(",", "."))
+    except ValueError:
+        return None

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import BinaryIO
 
+import numpy as np
+
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
 from bulkfit.ingest.structure import unpacking
@@ -37,7 +39,8 @@ class UnendedBlock(bytes):
     """The last block of a file whose last line had no end of its own."""
 
 
-def blocks(file: File, reading: Reading, guesses: Guesses) -> Iterator[bytes]:
+def blocks(file: File, reading: Reading, guesses: Guesses, padded: int = 0) -> Iterator[bytes]:
+    """The first `padded` lines may hold NULs, with which loggers fill a title to its length."""
     pieces = unpacking.pieces(file)
     first = next(pieces, b"")
     encoding = reading.encoding
@@ -52,7 +55,7 @@ def blocks(file: File, reading: Reading, guesses: Guesses) -> Iterator[bytes]:
     stream: Iterator[bytes] = chain([first], pieces)
     if encoding and encoding.startswith(("utf-16", "utf-32")):
         stream, encoding = _transcode(stream, encoding), "utf-8"
-    elif len(_CONTROL.findall(first[:4096])) > len(first[:4096]) // 50:
+    elif len(_CONTROL.findall(re.sub(rb"\0{2,}", b"", first[:4096]))) > len(first[:4096]) // 50:
         raise InputError(
             "it is binary, and not Parquet, Arrow or a workbook: "
             "save the table as CSV or one of those"
@@ -60,10 +63,16 @@ def blocks(file: File, reading: Reading, guesses: Guesses) -> Iterator[bytes]:
 
     def line_at(index: int, block: bytes, place: int) -> int:
         """Lines are counted only for a refusal, by reading the blocks before this one again."""
-        before = islice(blocks(file, reading, {}), index)
+        before = islice(blocks(file, reading, {}, padded), index)
         return sum(earlier.count(b"\n") for earlier in before) + block.count(b"\n", 0, place) + 1
 
+    unseen = padded
     for index, block in enumerate(_whole_lines(stream)):
+        if unseen > 0:
+            if b"\0" in block:
+                *lines, rest = block.split(b"\n", unseen)
+                block = type(block)(b"\n".join([*(it.replace(b"\0", b"") for it in lines), rest]))
+            unseen -= block.count(b"\n")
         if (place := block.find(b"\0")) >= 0:
             raise InputError(
                 f"line {line_at(index, block, place)} holds a NUL byte, so the file is damaged or "
@@ -81,6 +90,33 @@ def blocks(file: File, reading: Reading, guesses: Guesses) -> Iterator[bytes]:
                     "--encoding, or save it as UTF-8"
                 ) from None
         yield block
+
+
+def between(blocks: Iterator[bytes], first: int, last: int | None) -> Iterator[bytes]:
+    """The lines from `first` to `last`, or to the end."""
+    skip, left = first - 1, None if last is None else last - first + 1
+    for block in blocks:
+        if skip:
+            start, skip = _after_lines(block, skip)
+            block = type(block)(block[start:])
+        if left is not None:
+            end, left = _after_lines(block, left)
+            block = block if end == len(block) else block[:end]
+        if block:
+            yield block
+        if left == 0:
+            return
+
+
+def _after_lines(block: bytes, count: int) -> tuple[int, int]:
+    """Where so many lines end, and how many of them lie beyond this block."""
+    if count > 100:
+        ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))[:count]
+        return int(ends.max(initial=-1)) + 1, count - len(ends)
+    place = 0
+    while count and place < len(block):
+        place, count = block.index(b"\n", place) + 1, count - 1
+    return place, count
 
 
 def stretch(stream: BinaryIO, start: int, end: int, encoding: str) -> Iterator[bytes]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from importlib import import_module
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
@@ -18,11 +18,11 @@ _ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
 _MODULES = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": _ZSTD, b"\xfd7zXZ\0": "lzma"}
 
 
-def is_packed(stream: BinaryIO) -> bool:
+def is_packed(stream: IO[bytes]) -> bool:
     return _unpacker(stream) is not None
 
 
-def _unpacker(stream: BinaryIO) -> str | None:
+def _unpacker(stream: IO[bytes]) -> str | None:
     magic = stream.read(6)
     stream.seek(0)
     return next((name for mark, name in _MODULES.items() if magic.startswith(mark)), None)
@@ -38,11 +38,7 @@ def pieces(file: File) -> Iterator[bytes]:
         try:
             for piece in _read(import_module(module).open(packed)):
                 unpacked += len(piece)
-                if unpacked > max(limits.UNPACKED_BYTES, limits.UNPACKED_RATIO * packed.tell()):
-                    raise InputError(
-                        f"it unpacks to more than the limit of {limits.UNPACKED_RATIO} times its "
-                        "size: if that is right, unpack it and submit the result"
-                    )
+                check_size(unpacked, packed.tell())
                 yield piece
         except (InputError, MemoryError):
             raise
@@ -50,6 +46,14 @@ def pieces(file: File) -> Iterator[bytes]:
             raise InputError(
                 f"the compressed data is truncated or damaged ({error}): fetch or pack it again"
             ) from None
+
+
+def check_size(unpacked: int, packed: int) -> None:
+    if unpacked > max(limits.UNPACKED_BYTES, limits.UNPACKED_RATIO * packed):
+        raise InputError(
+            f"it unpacks to more than the limit of {limits.UNPACKED_RATIO} times its size: "
+            "if that is right, unpack it and submit the result"
+        )
 
 
 def _read(stream: BinaryIO) -> Iterator[bytes]:

@@ -1,25 +1,25 @@
-"""Columns of dates: the order of day and month, and the instant that each cell names."""
+"""Columns of dates: the instant that each cell names."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.table import Table, shown
-from bulkfit.ingest.values.cells import COMPACT_DATE, DATE, MONTHS
-from bulkfit.ingest.values.numbers import is_missing, respelled
+from bulkfit.ingest.table import shown
+from bulkfit.ingest.values import periods, strptime
+from bulkfit.ingest.values.cells import COMPACT_DATE, DATE, MONTHS, ZONES
+from bulkfit.ingest.values.numbers import is_missing, respelled, without_flags
 from bulkfit.spec import Reading
 from bulkfit.spec.reading import SECONDS_IN
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?)?")
+_YEARS = (-62_135_683_200, 253_402_387_200)  # seconds since 1970, with a day for any zone
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
-_PIVOT = 69  # two-digit years from here on are in the 1900s, as in POSIX
 
 
 class Instants(NamedTuple):
@@ -57,48 +57,103 @@ class DateReader:
     def parse(self, cells: pl.Series) -> Instants | Fault:
         if cells.dtype in (pl.Date, pl.Datetime):
             times = _typed(cells)
-        elif cells.dtype.is_nested() or cells.dtype == pl.Binary:
+        elif cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration):
             return Fault(0, "is not a date: choose another --x")
+        elif (plain := self._plain(cells := cells.cast(pl.String))) is not None:
+            times = plain
         else:
-            cells = respelled(cells.cast(pl.String))
-            cells = cells.set(is_missing(cells, self.reading.missing), None)
+            cells = cleaned(cells, self.reading)
             times = self._spelled(cells)
-        if (unread := times["seconds"].is_null() & cells.is_not_null()).any():
-            hint = f" in the order {self.order}" if self.order else ""
-            return Fault(
-                unread.arg_true()[0],
-                f"is not a date{hint}: mend it, or give --date-order, --date-format or --missing",
-            )
+        if (far := ~times["seconds"].is_between(*_YEARS)).any():
+            return Fault(far.arg_true()[0], "lies outside the years 1 to 9999: mend it")
+        if times["seconds"].null_count() > cells.null_count():
+            row = (times["seconds"].is_null() & cells.is_not_null()).arg_true()[0]
+            return Fault(row, self._why_not(cells[row : row + 1]))
+        if "zone_name" in times and times["zone_name"].count():
+            times = _in_named_zones(times, self.reading.timezone)
+            if (unknown := times["seconds"].is_null() & cells.is_not_null()).any():
+                text = (
+                    "names its zone (%Z) by letters that are unknown or have several meanings: "
+                    "give the --timezone that uses them, such as America/Chicago"
+                )
+                return Fault(unknown.arg_true()[0], text)
         if self.reading.timezone:
-            local = (times["seconds"] * 1000).cast(pl.Datetime("ms"))
-            placed = local.dt.replace_time_zone(
-                self.reading.timezone, ambiguous="null", non_existent="null"
-            )
-            seconds = times["seconds"].zip_with(
-                times["zoned"].fill_null(True), placed.dt.epoch("s")
-            )
+            placed = _placed(times["seconds"], self.reading.timezone, "null").dt.epoch("s")
+            seconds = times["seconds"].zip_with(times["zoned"].fill_null(True), placed)
             if (unclear := seconds.is_null() & cells.is_not_null()).any():
                 text = "happens twice or never as the clocks change: write its UTC offset after it"
                 return Fault(unclear.arg_true()[0], text)
             times = times.with_columns(seconds=seconds)
         elif len(zoned := times["zoned"].filter(cells.is_not_null())):
             self.zoned = zoned[0] if self.zoned is None else self.zoned
-            if (other := (times["zoned"] != self.zoned) & cells.is_not_null()).any():
+            if (zoned != self.zoned).any():
+                other = (times["zoned"] != self.zoned) & cells.is_not_null()
                 text = "mixes times with and without a zone: give the --timezone of those without"
                 return Fault(other.arg_true()[0], text)
         return Instants(*(times[name].cast(pl.Float64).to_numpy() for name in ("seconds", "nanos")))
 
-    def _spelled(self, cells: pl.Series) -> pl.DataFrame:
-        if self.reading.date_format:
-            return _formatted(cells, self.reading.date_format)
-        lengths = cells.drop_nulls().str.len_bytes()
-        if lengths.n_unique() == 1 and (iso := _ISO.fullmatch(cells.drop_nulls()[0])):
+    def _plain(self, cells: pl.Series) -> pl.DataFrame | None:
+        """The quick way, for cells of one length that polars reads as strptime would."""
+        lengths = cells.str.len_bytes()
+        if self.reading.missing or not cells.count() or lengths.min() != lengths.max():
+            return None
+        first, pattern, zone = cells.drop_nulls()[0], self.reading.date_format, ""
+        if pattern is None and (iso := _ISO.fullmatch(first)):
             clock = f"{iso[1]}%H:%M:%S{'%.f' if iso[2] else ''}" if iso[1] else ""
             zone = {None: "", "Z": "Z"}.get(iso[3], "%:z")
-            times = _formatted(cells, f"%Y-%m-%d{clock}{zone}")
-            if times["seconds"].null_count() == cells.null_count():
-                return times.with_columns(zoned=bool(zone))
-        return _parts(cells).select(**_assembled(self.order))
+            pattern = f"%Y-%m-%d{clock}{zone}"
+        elif pattern is None or len(first) != strptime.fixed_length(pattern):
+            return None
+        found = cells.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
+        if found.null_count() > cells.null_count():
+            return None
+        return _typed(found).with_columns(zoned=bool(zone))
+
+    def _spelled(self, cells: pl.Series) -> pl.DataFrame:
+        if (plain := self._plain(cells)) is not None:
+            return plain
+        if self.reading.date_format:
+            return strptime.parse(cells, self.reading.date_format)
+        return parts(cells).select(**_assembled(self.order))
+
+    def _why_not(self, cell: pl.Series) -> str:
+        if self._spelled(without_flags(cell))["seconds"].count():
+            return "has a flag after the date: give --ignore-flags to drop such flags"
+        if self.reading.date_format:
+            pattern = shown(self.reading.date_format)
+            return f"is not a date as {pattern}: mend it, correct --date-format, or give --missing"
+        hint = f" in the order {self.order}" if self.order else ""
+        return f"is not a date{hint}: mend it, or give --date-order, --date-format or --missing"
+
+
+def cleaned(cells: pl.Series, reading: Reading) -> pl.Series:
+    """Text cells trimmed, and null where they are missing."""
+    cells = respelled(cells)
+    cells = cells.set(is_missing(cells, reading.missing), None)
+    if reading.ignore_flags:  # but the letters after a time are its zone, or am and pm
+        is_clock = cells.str.contains(r":[0-9.,]+ ?[A-Za-z]+$").fill_null(True)
+        cells = cells.zip_with(is_clock, without_flags(cells))
+    return cells
+
+
+def _placed(
+    local: pl.Series, zone: str, ambiguous: Literal["null", "earliest", "latest"]
+) -> pl.Series:
+    times = (local * 1000).cast(pl.Datetime("ms"))
+    return times.dt.replace_time_zone(zone, ambiguous=ambiguous, non_existent="null")
+
+
+def _in_named_zones(times: pl.DataFrame, zone: str | None) -> pl.DataFrame:
+    """Letters such as CEST mean what they mean in `zone`, or else what they mean everywhere."""
+    name, local = pl.col("zone_name"), pl.col("seconds")
+    offsets = {letters: int(hours * 3600) for letters, hours in ZONES.items() if hours is not None}
+    meanings = [pl.when(name.is_null()).then(local)]
+    if zone:
+        for placed in (_placed(times["seconds"], zone, it) for it in ("earliest", "latest")):
+            letters = placed.dt.strftime("%Z").str.to_lowercase()
+            meanings.append(pl.when(name == letters).then(placed.dt.epoch("s")))
+    usual = local - name.replace_strict(offsets, default=None, return_dtype=pl.Int64)
+    return times.with_columns(seconds=pl.coalesce(*meanings, usual))
 
 
 def check_options(reading: Reading) -> None:
@@ -109,7 +164,7 @@ def check_options(reading: Reading) -> None:
             f"--timezone {reading.timezone!r} is unknown: use a name such as Europe/Paris or UTC"
         ) from None
     if reading.date_format:
-        _formatted(pl.Series(["0"]), reading.date_format)
+        strptime.codes(reading.date_format)
     if reading.time_origin:
         instant(reading.time_origin, reading, "--time-origin")
 
@@ -134,32 +189,23 @@ def instant(text: str, reading: Reading, option: str) -> Instants:
 
 def _typed(cells: pl.Series) -> pl.DataFrame:
     if not isinstance(cells.dtype, pl.Datetime):
-        return _typed(cells.cast(pl.Datetime("ms")))
+        seconds = cells.to_physical().cast(pl.Int64) * 86_400
+        return pl.DataFrame({"seconds": seconds}).with_columns(nanos=0, zoned=False)
     ticks, rate = cells.to_physical(), _TICKS[cells.dtype.time_unit]
     frame = pl.DataFrame({"seconds": ticks // rate, "nanos": ticks % rate * (10**9 // rate)})
     return frame.with_columns(zoned=cells.dtype.time_zone is not None)
 
 
-def _formatted(cells: pl.Series, pattern: str) -> pl.DataFrame:
-    try:
-        return _typed(cells.str.to_datetime(pattern, time_unit="us", strict=False))
-    except pl.exceptions.PolarsError as error:
-        raise UsageError(
-            f"--date-format {pattern!r} cannot be used ({str(error).splitlines()[0]}): "
-            "write it with codes such as %d.%m.%Y %H:%M"
-        ) from None
-
-
-def _parts(cells: pl.Series) -> pl.DataFrame:
+def parts(cells: pl.Series) -> pl.DataFrame:
     spelled = cells.str.to_lowercase().str.replace(COMPACT_DATE, "${1}-${2}-${3}t${4}:${5}:${6}")
-    return spelled.str.extract_groups(DATE).struct.unnest()
+    return periods.as_dates(spelled).str.extract_groups(DATE).struct.unnest()
 
 
 def _number(part: str) -> pl.Expr:
     return pl.col(part).cast(pl.Int64, strict=False)
 
 
-def _needs_order() -> pl.Expr:
+def needs_order() -> pl.Expr:
     """Three numbers, of which the first is no four-digit year."""
     numbers = [_number(part).is_not_null() for part in "abc"]
     return pl.all_horizontal(*numbers, pl.col("a").str.len_bytes() < 3)
@@ -170,7 +216,7 @@ def _assembled(order: str | None) -> dict[str, pl.Expr]:
 
     def date(year: pl.Expr, month: pl.Expr, day: pl.Expr) -> pl.Expr:
         short = year.cast(pl.Int64, strict=False)
-        century = pl.when(short < _PIVOT).then(2000).otherwise(1900)
+        century = pl.when(short < strptime.PIVOT).then(2000).otherwise(1900)
         digits = year.str.len_bytes()
         full = pl.when(digits == 4).then(short).when(digits == 2).then(short + century)
         named = month.replace({name: str(number) for name, number in MONTHS.items()})
@@ -185,7 +231,7 @@ def _assembled(order: str | None) -> dict[str, pl.Expr]:
         .then(date(a, b, c.fill_null("1")))
         .when(is_year[1] & c.is_null())
         .then(date(b, a, pl.lit("1")))
-        .when(_needs_order())
+        .when(needs_order())
         .then(by_order[order] if order else pl.when(a == b).then(by_order["dmy"]))
         .when(_number("a").is_null())
         .then(by_order["mdy"])
@@ -205,33 +251,5 @@ def _assembled(order: str | None) -> dict[str, pl.Expr]:
         "seconds": pl.when(valid).then(seconds),
         "nanos": pl.col("fraction").str.pad_end(9, "0").cast(pl.Int64).fill_null(0),
         "zoned": pl.col("zone").is_not_null(),
+        "zone_name": pl.col("zone_name"),
     }
-
-
-def date_order(table: Table, column: int, blocks: Iterable[pl.DataFrame]) -> str | None:
-    """Decide between day first and month first, reading as far as it takes.
-
-    None means that the dates need no order. One further down that contradicts the decision is
-    refused when it is parsed.
-    """
-    doubt = None
-    for block in blocks:
-        cells = block[str(column)]
-        if cells.dtype != pl.String:
-            return None
-        if cells.str.contains(r"^\s*[0-9]{4}-|^\s*$").all() and doubt is None and cells.count():
-            return None
-        parts = _parts(respelled(cells)).with_row_index().filter(_needs_order())
-        a, b, c = (parts[part].cast(pl.Int64) for part in "abc")
-        if len(differing := parts["index"].filter(a != b)) and doubt is None:
-            doubt = block[differing[0]]
-        # In 24-01-31, 24-02-01, … the part that changes most is the day, wherever it stands.
-        if c.n_unique() > a.n_unique() and (c <= 31).all() and (b <= 12).all():
-            doubt = block[parts["index"][0]]
-            break
-        if len(proofs := ((a > 12) != (b > 12)).arg_true()):
-            return "dmy" if a[proofs[0]] > 12 else "mdy"
-    if doubt is None:
-        return None
-    fault = "could have its day or its month first: give --date-order dmy, mdy or ymd"
-    raise table.refusal(doubt, 0, column, fault)

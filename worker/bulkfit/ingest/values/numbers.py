@@ -1,17 +1,20 @@
-"""Columns of numbers: which mark is decimal, and the correctly rounded value of each cell."""
+"""Columns of numbers: the correctly rounded value of each cell, however it is spelled."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.table import PLACE, Table
-from bulkfit.ingest.values.cells import MISSING, NUMBER, RESPELLINGS
+from bulkfit.ingest.values.cells import CURRENCY, FLAG, MISSING, NUMBER, RESPELLINGS, SIGN
 
-# A cell that is a number with either mark as the decimal one, and not the same number.
-_AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+TRUTH = "true or false"  # stands for a sign, since a column of them holds nothing else
+_TRUTHS = {
+    **dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero"), "1"),
+    **dict.fromkeys(("false", "no", "falsch", "faux", "falso"), "0"),
+}
 
 
 def respelled(cells: pl.Series) -> pl.Series:
@@ -29,29 +32,103 @@ def is_missing(cells: pl.Series, markers: Sequence[str]) -> pl.Series:
     return missing.fill_null(True)
 
 
-def parse(cells: pl.Series, decimal: str, markers: Sequence[str]) -> tuple[np.ndarray, int | None]:
-    """Return the values, with NaN where one is missing, and the first row that is no number."""
-    unreadable, precision = None, np.float32 if cells.dtype == pl.Float32 else np.float64
+class Parsed(NamedTuple):
+    values: np.ndarray  # NaN where one is missing
+    unreadable: int | None = None  # the first row that is no number
+    signs: pl.Series | None = None  # what was dropped from each cell, such as $; None if nothing
+    flagged: int | None = None  # the first row whose flag was dropped
+    rounded: int | None = None  # the first row of a whole number that float64 cannot hold
+
+
+def parse(
+    cells: pl.Series, decimal: str, markers: Sequence[str] = (), ignore_flags: bool = False
+) -> Parsed:
+    precision = np.float32 if cells.dtype == pl.Float32 else np.float64
     if cells.dtype.is_decimal() or cells.dtype == pl.Null:
         cells, decimal = cells.cast(pl.String), "."
     if cells.dtype == pl.String:
-        values = cells.cast(pl.Float64, strict=False) if decimal == "." else None
-        if values is None or values.null_count() > cells.null_count():
-            cells = respelled(cells)
-            values = _spelled_out(cells, decimal, values)
-            unread = values.is_null().arg_true()
-            unreadable = next(iter(unread.filter(~is_missing(cells[unread], markers))), None)
-    elif cells.dtype.is_numeric():
-        values = cells.cast(pl.Float64)
+        found = _parse_text(cells, decimal, markers, ignore_flags)
+    elif cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
+        found = Parsed(cells.cast(pl.Float64).to_numpy())
     else:
-        return np.full(len(cells), np.nan), next(iter(cells.is_not_null().arg_true()), None)
-    result = values.to_numpy()
+        return Parsed(np.full(len(cells), np.nan), _first(cells.is_not_null()))
+    values = found.values
     if markers:
         texts = respelled(pl.Series(markers))
         marked = _spelled_out(texts, ",", _spelled_out(texts, ".", None)).drop_nulls().to_numpy()
         with np.errstate(over="ignore"):
-            result = np.where(np.isin(result, marked.astype(precision)), np.nan, result)
-    return result, unreadable
+            values = np.where(np.isin(values, marked.astype(precision)), np.nan, values)
+    return found._replace(values=values, rounded=_first_rounded(cells, values, decimal))
+
+
+def _first(holds: pl.Series) -> int | None:
+    return next(iter(holds.arg_true()), None)
+
+
+def _parse_text(
+    cells: pl.Series, decimal: str, markers: Sequence[str], ignore_flags: bool
+) -> Parsed:
+    """Each step takes only the cells that the cheaper one before it left."""
+    values = cells.cast(pl.Float64, strict=False) if decimal == "." else None
+    if values is not None and values.null_count() == cells.null_count():
+        return Parsed(values.to_numpy())
+    cells = respelled(cells)
+    values = _spelled_out(cells, decimal, values)
+    rows = values.is_null().arg_true()
+    rows = rows.filter(~is_missing(cells[rows], markers))
+    if rows.is_empty():
+        return Parsed(values.to_numpy())
+    unflagged = without_flags(cells[rows]) if ignore_flags else cells[rows]
+    bare, signs = _without_signs(unflagged)
+    rest = _spelled_out(bare, decimal, None)
+    firsts = rest.is_null() & ~is_missing(bare, markers), unflagged != cells[rows]
+    unreadable, flagged = (next(iter(rows.filter(holds)), None) for holds in firsts)
+    spread = _spread(signs, rows, len(cells)) if signs.count() else None
+    return Parsed(values.scatter(rows, rest).to_numpy(), unreadable, spread, flagged)
+
+
+def _spread(values: pl.Series, rows: pl.Series, length: int) -> pl.Series:
+    places = pl.repeat(None, length, dtype=pl.Int64, eager=True).scatter(rows, np.arange(len(rows)))
+    return values.gather(places)
+
+
+def without_flags(cells: pl.Series) -> pl.Series:
+    return cells.str.replace(rf"([^A-Za-z ]){FLAG}$", "${1}")
+
+
+def _without_signs(cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """Plain numbers for ($3.50), 3.5-, 12 % and true, and the sign that each had."""
+    parts = cells.str.extract_groups(
+        rf"^(?P<open>[-+(]?) *(?P<before>{CURRENCY})? *(?P<body>.*?) *(?P<after>{SIGN})?"
+        r"(?P<close>[-)]?)$"
+    ).struct.unnest()
+    joined = pl.concat_str("open", "body", "close")
+    number = joined.str.replace(r"^\( *([0-9.,].*?) *\)$|^([0-9.,].*?) ?-$", "-${1}${2}")
+    truth = pl.lit(cells).str.to_lowercase().replace_strict(_TRUTHS, default=None)
+    sign = pl.concat_str("before", "after", ignore_nulls=True).replace("", None)
+    found = parts.select(
+        bare=pl.coalesce(truth, number, pl.lit(cells)),
+        sign=pl.when(truth.is_null()).then(sign).otherwise(pl.lit(TRUTH)),
+    )
+    return found["bare"], found["sign"]
+
+
+def is_vast(values: np.ndarray) -> bool:
+    """Might a whole number among them have been rounded?"""
+    largest, least = (it.reduce(values, axis=None, initial=0) for it in (np.fmax, np.fmin))
+    return bool(max(largest, -least) >= 2**53)
+
+
+def _first_rounded(cells: pl.Series, values: np.ndarray, decimal: str) -> int | None:
+    if cells.dtype.is_float() or not is_vast(values):
+        return None
+    rows = pl.Series(np.flatnonzero((np.abs(values) >= 2**53) & (np.abs(values) < 2**126)))
+    written = cells[rows]
+    if cells.dtype == pl.String:
+        thousands = "," if decimal == "." else "."
+        written = written.str.replace_all(rf"[{thousands}' ]|[{decimal}]0*$", "")
+    differs = written.cast(pl.Int128, strict=False) != pl.Series(values)[rows].cast(pl.Int128)
+    return next(iter(rows.filter(differs)), None)
 
 
 def _spelled_out(cells: pl.Series, decimal: str, known: pl.Series | None) -> pl.Series:
@@ -64,54 +141,9 @@ def _spelled_out(cells: pl.Series, decimal: str, known: pl.Series | None) -> pl.
     return values if known is None or rows is None else known.scatter(rows, values)
 
 
-def decimal_marks(
-    table: Table, columns: Sequence[int], blocks: Iterable[pl.DataFrame]
-) -> dict[int, str]:
-    """Decide each column's decimal mark, reading as far as it takes.
-
-    A cell such as 0,5 or 1,234.5 proves a mark. A column without proof follows the others. A cell
-    further down that contradicts the decision is refused when it is parsed.
-    """
-    proven: dict[int, str] = {}
-    doubts: dict[int, tuple[pl.DataFrame, str]] = {}
-    for block in blocks:
-        undecided = [i for i in columns if i not in proven and block[str(i)].dtype == pl.String]
-        if not undecided or block.is_empty():
-            continue
-        cells = respelled(pl.concat(block[str(index)] for index in undecided))
-        point, comma, ambiguous = (
-            cells.str.contains(pattern).fill_null(False).to_numpy().reshape(len(undecided), -1)
-            for pattern in (NUMBER["."], NUMBER[","], _AMBIGUOUS)
-        )
-        for place, index in enumerate(undecided):
-            if (proofs := point[place] != comma[place]).any():
-                proven[index] = "." if point[place, proofs.argmax()] else ","
-            elif index not in doubts and ambiguous[place].any():
-                row = int(ambiguous[place].argmax())
-                cell = block[[PLACE, str(index)]].slice(row, 1)
-                doubts[index] = cell, cells[place * len(block) + row][-4]
-        if proven and doubts.keys() <= proven.keys():
-            break
-    return _with_fallback(table, columns, proven, doubts)
-
-
-def _with_fallback(
-    table: Table,
-    columns: Sequence[int],
-    proven: Mapping[int, str],
-    doubts: Mapping[int, tuple[pl.DataFrame, str]],
-) -> dict[int, str]:
-    usual = "," if table.suggests_decimal_comma else "."
-    marks = set(proven.values())
-    if len(marks) == 1:
-        usual = marks.pop()
-    else:
-        for index, (row, mark) in doubts.items():
-            if index not in proven and (marks or mark != usual):
-                raise table.refusal(
-                    row, 0, index, "may hold a decimal mark or a thousands separator: say which "
-                    "mark is decimal with --decimal . or --decimal ,"
-                )  # fmt: skip
-        if not doubts:
-            usual = "."
-    return {index: proven.get(index, usual) for index in columns}
+def undecorated(cells: pl.Series) -> pl.Series:
+    """Cells without what stands around their digits, for judging the marks between those."""
+    cells = respelled(cells)
+    if not cells.str.contains(r"[^-+0-9.,]|-$").any():
+        return cells
+    return _without_signs(without_flags(cells))[0]

@@ -1,0 +1,156 @@
+"""Which line is the header. The names that the user gave are the best evidence."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from bulkfit.errors import InputError
+from bulkfit.ingest.structure.sample import Sample, is_remark, value_count
+from bulkfit.ingest.structure.shape import cell, extent, is_hashed, kind_in
+from bulkfit.ingest.table import Row
+from bulkfit.ingest.values.cells import Kind, folded, kind_of
+from bulkfit.spec import Reading
+
+_NEARBY = 12  # rows
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|-*|%|°.?|deg ?[CF]?|units?|min|sec|h|hr|d|days?|yr|pp[mb]|a\.u\.|counts|rpm|dB|K"
+    r"|[kMGcmµμunh]?(?:s|m|g|V|A|W|J|N|Pa|Hz|L|l|mol|bar|Ω|[oO]hm)(?:[/^²³-].*)?"
+)
+
+
+def asked_names(reading: Reading) -> set[str]:
+    given = (reading.x, *reading.y, *reading.by, reading.time, reading.weight, reading.sigma)
+    names = {folded(name) for name in given if name and kind_of(name) is Kind.TEXT}
+    if reading.layout == "long" and not reading.x and not reading.y:
+        names |= {"x", "y"}
+    return names
+
+
+def holds(row: Row, names: set[str]) -> bool:
+    if len(row.cells) < len(names):
+        return False
+    return names <= {folded(row.cells[0].lstrip("# ")), *map(folded, row.cells)}
+
+
+def uncommented(row: Row, width: int, reading: Reading) -> list[str]:
+    """The cells of a header, which programs such as numpy.savetxt write as a comment.
+
+    A lone # is the name of a column if the rows, of this `width`, have a cell for it.
+    """
+    first, *rest = (text.strip() for text in row.cells)
+    bare = first.removeprefix(reading.comment or "#").strip()
+    if first and not bare:
+        return rest if extent(rest) >= width else [first, *rest]
+    return [bare, *rest]
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    filled = [text.strip() for text in cells if text.strip()]
+    return 2 * sum(bool(_UNIT.fullmatch(text)) for text in filled) >= len(filled)
+
+
+def named(rows: Sequence[Row], reading: Reading) -> Row | None:
+    """The row that --header-line names, or else the first that heads data with the names given."""
+    if reading.header_line is not None:
+        found = next((row for row in rows if row.line == reading.header_line), None)
+        if found is None and reading.header_line:
+            raise InputError(f"line {reading.header_line} is empty: correct --header-line")
+        return found
+    if not (names := asked_names(reading)):
+        return None
+    loose = None
+    for place, row in enumerate(rows):
+        if reading.data_line and row.line >= reading.data_line:
+            break
+        if holds(row, names):
+            if _heads_data(row, rows[place + 1 :], names, reading):
+                return row
+            if not is_hashed(row.cells, reading):  # else a sentence that happens to mention them
+                loose = loose if loose and extent(loose.cells) > extent(row.cells) else row
+    return loose
+
+
+def _heads_data(header: Row, below: Sequence[Row], names: set[str], reading: Reading) -> bool:
+    """Do rows of its width follow, before any other line with the names?"""
+    data: list[Row] = []
+    for row in below:
+        if holds(row, names) and not data and not is_hashed(row.cells, reading):
+            return False
+        if value_count(row, reading) and not is_remark(row, reading):
+            data.append(row)
+        if len(data) == _NEARBY or (data and data[-1] is not row):
+            break
+    if not data:
+        return False
+    sample = Sample(data, reading)
+    count = extent(uncommented(header, sample.width, reading))
+    if is_hashed(header.cells, reading):
+        return count in (sample.extent, sample.width, len(sample.kinds))
+    return sample.extent - 1 <= count <= max(sample.width, len(sample.kinds)) + 1
+
+
+def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
+    """Without names, the header is the text that stands right above the first full row."""
+    reading = sample.reading
+    if not sample.values:
+        return rows[0]
+    plain = [row for row in rows if not is_hashed(row.cells, reading) and extent(row.cells) > 1]
+    if reading.layout == "rows":
+        return _of_points([row for row in rows if extent(row.cells) > 1], sample)
+    first = reading.data_line or next(filter(sample.is_full, plain), sample.rows[0]).line
+    above = [row for row in plain if row.line < first]
+    texts = list(filter(sample.is_text, above))
+    commented = _commented([row for row in rows if row.line < first], sample)
+    if commented and not any(extent(row.cells) > sample.values[-1] for row in above):
+        return commented
+    if reading.layout == "columns" and 0 in sample.values:
+        # Series may be named by numbers, such as wavelengths, beside a word or an empty corner.
+        top = above[-1] if above else next(iter(plain), None)
+        is_named = any(extent(row.cells) > sample.values[-1] for row in texts)
+        if top and not is_named and not kind_in(top.cells[0], reading).is_value:
+            return top
+    if texts:
+        # Of the rows that stand together, the names are in the lowest full one that is not units.
+        block = [row for row in texts if texts[-1].line - row.line <= 2]
+        names = [row for row in block if not is_units(row.cells)] or block[:1]
+        return max(reversed(names), key=lambda row: sum(bool(it.strip()) for it in row.cells))
+    if above and reading.layout == "columns":
+        return above[-1]
+    # Among words, a name may be a number, such as 2024 or 5%.
+    is_mixed = above and _is_mostly_words(above[-1], sample) and len(sample.rows) > 1
+    return above[-1] if is_mixed else commented
+
+
+def _is_mostly_words(row: Row, sample: Sample) -> bool:
+    found = sample.found(row)
+    return extent(row.cells) >= len(sample.kinds) and 2 * found.count(Kind.TEXT) > len(found)
+
+
+def _commented(above: Sequence[Row], sample: Sample) -> Row | None:
+    """A header written as a comment, or whose first name is #."""
+    comments = [row for row in above if is_hashed(row.cells, sample.reading)]
+    fitting = []
+    for row in reversed(comments[-3:]):
+        cells = uncommented(row, sample.width, sample.reading)
+        is_wide = len(sample.kinds) <= extent(cells) <= max(sample.width, len(sample.kinds))
+        if is_wide and not cells[0].endswith(":") and not sample.is_full(Row(row.line, cells)):
+            fitting.append((row, is_units(cells)))
+    return next((row for row, only_units in fitting if not only_units), None)
+
+
+def _of_points(rows: Sequence[Row], sample: Sample) -> Row | None:
+    """In the rows layout: the first row with most of its cells, whether they are x or words."""
+    words = None
+    for row in rows:
+        if is_remark(row, sample.reading) and row.cells[0].strip() != "#":
+            continue
+        found = sample.found(row)
+        if 2 * sum(kind.is_value for kind in found) >= len(found) > 2 * found.count(Kind.EMPTY):
+            return words if words and row.line - words.line <= 2 else row
+        names = {cell(row.cells, index) for index in sample.values} - {""}
+        if len(names) == len(found) and not is_hashed(row.cells, sample.reading):
+            words = words if words and is_units(row.cells) else row
+        elif not sample.is_text(row):
+            words = None
+    return words

@@ -1,0 +1,94 @@
+"""Rows that are surely data, by which the lines around them are judged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby, zip_longest
+
+from bulkfit.ingest.structure.shape import cell, column_kind, extent, is_hashed, kind_in, usual
+from bulkfit.ingest.table import Row
+from bulkfit.ingest.values.cells import Kind, kind_of
+from bulkfit.spec import Reading
+
+_JUDGED_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Sample:
+    rows: Sequence[Row]
+    reading: Reading
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], reading: Reading) -> Sample:
+        """Some of the unbroken run that holds the most values, among the last of these rows."""
+        plain = [row for row in rows if not is_hashed(row.cells, reading)]
+        if not any(value_count(row, reading) for row in plain[-3:]):
+            plain = [row for row in rows if not is_remark(row, reading)] or list(rows)
+        counted = [(row, value_count(row, reading)) for row in plain[-4 * _JUDGED_ROWS :]]
+        runs = [list(run) for has, run in groupby(counted, lambda pair: pair[1] > 0) if has]
+        best = max(runs, key=lambda run: sum(count**2 for _, count in run), default=[])
+        found = [row for row, _ in best]
+        while len(found) > 1 and _is_result(found[-1], found[0]):
+            found.pop()
+        return cls(found[-_JUDGED_ROWS:], reading)
+
+    @cached_property
+    def kinds(self) -> list[Kind]:
+        columns = zip_longest(*(row.cells[: extent(row.cells)] for row in self.rows), fillvalue="")
+        return [column_kind(cells, self.reading) for cells in columns]
+
+    @cached_property
+    def values(self) -> list[int]:
+        """The columns of numbers and times."""
+        return [index for index, kind in enumerate(self.kinds) if kind.is_value]
+
+    @cached_property
+    def extent(self) -> int:
+        return usual(extent(row.cells) for row in self.rows) if self.rows else 0
+
+    @cached_property
+    def width(self) -> int:
+        return usual(len(row.cells) for row in self.rows) if self.rows else 0
+
+    def found(self, row: Row) -> list[Kind]:
+        """What a row has where values belong."""
+        return [kind_in(cell(row.cells, index), self.reading) for index in self.values]
+
+    def has_values(self, row: Row) -> bool:
+        return any(kind.is_value for kind in self.found(row))
+
+    def is_text(self, row: Row) -> bool:
+        return Kind.TEXT in self.found(row) and not self.has_values(row)
+
+    def is_full(self, row: Row) -> bool:
+        found = self.found(row)
+        return Kind.TEXT not in found and 2 * found.count(Kind.EMPTY) < len(found)
+
+    def gap(self) -> str | None:
+        cells = (cell(row.cells, index) for row in self.rows for index in self.values[:50])
+        return next((text for text in cells if kind_in(text, self.reading) is Kind.MISSING), None)
+
+
+def _is_result(row: Row, first: Row) -> bool:
+    """Such as ``Slope: 1.5`` right below a table, where there may be more of them than of rows."""
+    label = row.cells[0].strip()
+    if kind_of(label) is not Kind.TEXT or first.cells[0].strip().endswith(":"):
+        return False
+    return any(text.strip()[-1:] in (":", "=") for text in row.cells[:4]) or (
+        kind_of(first.cells[0]).is_value and extent(row.cells) < extent(first.cells)
+    )
+
+
+def value_count(row: Row, reading: Reading) -> int:
+    ends = row.cells if len(row.cells) < 40 else row.cells[:20] + row.cells[-20:]
+    return sum(kind_in(text, reading).is_value for text in ends)
+
+
+def is_remark(row: Row, reading: Reading) -> bool:
+    """A comment for sure, unlike ``#7,1,2``, which may start with a key."""
+    if not is_hashed(row.cells, reading):
+        return False
+    first = row.cells[0].strip()
+    return reading.comment is not None or len(row.cells) < 2 or first[1:2] in ("", " ")

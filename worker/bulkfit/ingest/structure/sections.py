@@ -1,0 +1,102 @@
+"""Several tables in one file or sheet, one below the other."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple, Protocol
+
+from bulkfit.errors import InputError, UsageError
+from bulkfit.ingest import limits
+from bulkfit.ingest.structure.body import AnotherTable, Body
+from bulkfit.ingest.structure.shape import Shape, words
+from bulkfit.ingest.structure.top import Top
+from bulkfit.ingest.table import Row, shown
+from bulkfit.spec import Reading
+
+_LISTED = 10
+
+
+class Section(NamedTuple):
+    """The lines of one table, with its title and its footer."""
+
+    first: int = 1
+    last: int | None = None  # None is the end of the file
+    title: str = ""
+
+    def narrowed(self, reading: Reading) -> Reading:
+        """Without the options that name lines of another table."""
+
+        def own(line: int | None) -> int | None:
+            return line if not line or self.first <= line <= (self.last or line) else None
+
+        return replace(
+            reading, header_line=own(reading.header_line), data_line=own(reading.data_line)
+        )
+
+
+class Grid(Protocol):
+    """A text file or a sheet."""
+
+    place: str
+
+    @property
+    def delimiter(self) -> str | None: ...
+
+    def head(self, section: Section, reading: Reading) -> list[Row]:
+        """Enough of its first rows to judge it by."""
+
+    def rows(self, section: Section) -> Iterator[Row]: ...
+
+
+def of(grid: Grid, reading: Reading) -> Iterator[Section]:
+    reading = replace(reading, header_line=None, data_line=None)
+    first = 1
+    for _ in range(limits.TABLES):
+        head = grid.head(Section(first), reading)
+        shape = Top(reading, grid.delimiter, grid.place).shape(head, by_names=False)
+        try:
+            deque(Body(shape, grid.place, []).data(grid.rows(Section(shape.first.line))), 0)
+        except AnotherTable as following:
+            yield Section(first, following.line - 1, _title(shape))
+            first = following.line
+        else:
+            yield Section(first, None, _title(shape))
+            return
+    raise InputError(f"it has more than the limit of {limits.TABLES:,} tables: split it")
+
+
+def _title(shape: Shape) -> str:
+    return words(shape.top[0][1] if shape.top else shape.first)
+
+
+def chosen(grid: Grid, reading: Reading) -> Section:
+    """The one that --table names. Where that is all, and there are several, each has been named."""
+    if not isinstance(reading.table, int):
+        return Section()
+    number = reading.table
+    found = list(islice(of(grid, reading), number))
+    if len(found) < number:
+        raise UsageError(f"it has no table {number}: {_listing(found, grid.place)}")
+    return found[-1]
+
+
+def refusal(grid: Grid, reading: Reading, line: int) -> InputError:
+    try:
+        listing = _listing(list(islice(of(grid, reading), _LISTED + 1)), grid.place)
+    except InputError as error:
+        listing = f"but {error}"
+    return InputError(
+        f"another table starts at {grid.place} {line}: choose one with --table N, or fit each by "
+        f"itself with --table all; {listing}"
+    )
+
+
+def _listing(sections: list[Section], place: str) -> str:
+    listed = (
+        f"{number} from {place} {section.first}, {shown(section.title)}"
+        for number, section in enumerate(sections[:_LISTED], start=1)
+    )
+    return "its tables are " + "; ".join(listed) + " and more" * (len(sections) > _LISTED)
