@@ -1,7 +1,6 @@
 """An accepted job ends with one fit a series or a recorded failure, whatever is killed."""
 
 import os
-import shutil
 import signal
 from contextlib import closing
 
@@ -14,6 +13,7 @@ from tests.support.servers import PASSWORD, Postgres, until
 from tests.support.site import Site, sample
 
 DATA = sample()
+SHUFFLED = DATA.sample(fraction=1, shuffle=True, seed=0)
 OPTIONS = {"by": "k", "degree": 3}
 
 
@@ -35,17 +35,33 @@ def assert_fails(job, words):
     assert words in status.failures[0]["cause"]
 
 
-@pytest.mark.parametrize("point", ["finish_prepare", "finish_fit"])
-def test_a_pool_child_is_killed(any_site, point):
-    site = any_site.sabotage()
-    trap, job = site.trap(point), submit(site)
+def submit_scattered(site):
+    """A large file and small ones, combined and shuffled: so there is every kind of task."""
+    for number, rows in enumerate([SHUFFLED[:2500], SHUFFLED[2500:2800], SHUFFLED[2800:]]):
+        site.write(f"parts/{number}.csv", rows)
+    job = site.run("submit", "parts", "--combine", "--by", "k", "--degree", 3).stdout
+    return site.client.job(job.strip())
+
+
+def assert_scattered_is_whole(site, job):
+    assert job.wait(120).status().state == "succeeded", site.log.read_text()
+    with closing(Site(site.folder / "calm")) as calm:
+        want = calm.client.fit(SHUFFLED, **OPTIONS).results()
+    assert job.results().drop("source").equals(want.drop("source"))
+    assert site.stored(job, "merge")
+
+
+def test_a_pool_child_is_killed_in_every_kind_of_task(any_site):
+    site = any_site.sabotage(lease=1)
+    job = submit_scattered(site)
+    traps = [site.trap(point) for point in ("write", "finish_plan", "finish_merge", "finish_fit")]
     worker = site.worker("--burst")
-    os.kill(trap.caught(), signal.SIGKILL)
-    assert_as_in_a_calm_run(site, job)
+    for trap in traps:
+        os.kill(trap.caught(), signal.SIGKILL)
+    assert_scattered_is_whole(site, job)
     assert worker.wait(60) == 0
-    assert f"job {job.id}: took back a task" in site.log.read_text()
-    attempts = {name.split("-")[2] for name in site.files() if "chunk" in name}
-    assert len(attempts) == 1, "the killed attempt's chunks are swept"
+    assert site.log.read_text().count(f"job {job.id}: took back a task") == len(traps)
+    assert not site.strays(), "what the killed attempt wrote is swept"
 
 
 @pytest.mark.parametrize("kill", [os.kill, os.killpg])
@@ -63,7 +79,7 @@ def test_a_whole_worker_is_killed_and_its_embedded_broker_with_it(site, kill):
 def test_submit_is_killed_midway(any_site):
     site = any_site.sabotage()
     trap = site.trap("accept")
-    site.start("submit", site.write("data.csv", DATA), "--by", "k")
+    site.start("submit", site.write("other.csv", DATA.head(99)), "--by", "k")
     os.kill(trap.caught(), signal.SIGKILL)
     (left,) = site.files()
     job = submit(site)
@@ -88,8 +104,19 @@ def test_sigterm_to_the_group_finishes_or_hands_back(site, finishes):
     assert_as_in_a_calm_run(site, job)
 
 
-def test_a_worker_frozen_past_its_lease_cannot_store_its_result(cluster):
-    trap, job = cluster.sabotage().trap("finish_fit"), submit(cluster)
+@pytest.mark.parametrize(
+    "point",
+    [
+        "finish_fit",
+        *(
+            pytest.param(it, marks=pytest.mark.slow)
+            for it in ("write", "finish_scan", "finish_plan", "finish_merge")
+        ),
+    ],
+)
+def test_a_worker_frozen_past_its_lease_cannot_store_its_result(cluster, point):
+    job = submit_scattered(cluster.sabotage())
+    trap = cluster.trap(point)
     frozen = cluster.worker()
     trap.caught()
     os.killpg(frozen.pid, signal.SIGSTOP)
@@ -98,7 +125,7 @@ def test_a_worker_frozen_past_its_lease_cannot_store_its_result(cluster):
     trap.release()
     os.killpg(frozen.pid, signal.SIGCONT)
     cluster.logged("dropped, as it was cancelled or taken over")
-    assert_as_in_a_calm_run(cluster, job)
+    assert_scattered_is_whole(cluster, job)
 
 
 @pytest.mark.parametrize("fault", ["killed", "flushed", "frozen"])
@@ -155,7 +182,7 @@ def test_four_processes_migrate_an_empty_database_at_once(any_site):
     assert [racer.wait(120) for racer in racers] == [0] * 4, any_site.log.read_text()
     (job,) = any_site.client.jobs()
     assert any_site.log.read_text().split() == [job.id] * 4
-    assert any_site.files() == [f"{job.id}/pack-0"]
+    assert any_site.files() == any_site.stored(job, "source")
 
 
 @pytest.mark.parametrize(
@@ -172,38 +199,35 @@ def test_a_poisonous_task_fails_visibly_and_harms_no_other_job(site, poison, wor
     assert bad.wait(120).status().counts == {"ok": 1}
 
 
-@pytest.mark.parametrize("harm", ["damaged", "missing"])
-def test_retry_rebuilds_a_chunk(site, harm):
-    trap, job = site.sabotage().trap("finish_prepare"), submit(site)
+def test_retry_rebuilds_a_run_and_redoes_only_what_failed(site):
+    job = submit_scattered(site.sabotage())
+    trap = site.trap("finish_plan")
     site.worker()
     trap.caught()
-    (chunk,) = site.home.glob("datasets/*/*/chunk-*-1")
-    content = chunk.read_bytes()
-    chunk.write_bytes(
-        bytes([content[0] ^ 1]) + content[1:]
-    ) if harm == "damaged" else chunk.unlink()
+    site.stored(job, "scan")[1].unlink()
     trap.release()
-    assert_fails(job, "missing or damaged")
-    assert 0 < job.status().series_done < job.status().series
+    assert_fails(job, "missing or damaged: retry the job")
     site.run("retry", job.id, "--wait")
-    assert_as_in_a_calm_run(site, job)
-    assert site.log.read_text().count("attempt 2: started") == 1, "only what failed is redone"
+    assert_scattered_is_whole(site, job)
+    assert site.log.read_text().count("attempt 2: started") == 1
 
 
 def test_a_dataset_store_that_cannot_be_written(site):
-    job, other = submit(site.sabotage()), submit(site)
-    # Permissions do not stop root, but a folder in the place of each attempt's first chunk does.
-    (folder,) = site.home.glob(f"datasets/*/{job.id}")
-    obstacles = [folder / f"chunk-1-{attempt}-0" for attempt in (1, 2, 3)]
+    job = submit(site.sabotage())
+    # Permissions do not stop root, but a file in the place of each folder does.
+    (folder,) = site.home.glob("datasets/*/objects")
+    (source,) = site.files()
+    obstacles = [folder / f"{n:02x}" for n in range(256)]
+    source.parent.rename(aside := site.folder / "aside")
     for obstacle in obstacles:
-        obstacle.mkdir()
+        obstacle.touch()
+    refusal = site.run("submit", site.write("d.csv", DATA), status=1).stderr
+    assert "cannot write to the dataset store" in refusal and len(site.client.jobs()) == 1
     site.worker()
-    assert_fails(job, "cannot write to the dataset store")
-    assert_as_in_a_calm_run(site, other)
+    assert_fails(job, "the dataset store")
+
+    for obstacle in obstacles:
+        obstacle.unlink()
+    aside.rename(source.parent)
     job.retry()
     assert_as_in_a_calm_run(site, job)
-
-    shutil.rmtree(folder.parent)
-    folder.parent.touch()
-    assert "dataset store" in site.run("submit", site.write("d.csv", DATA), status=1).stderr
-    assert len(site.client.jobs()) == 2

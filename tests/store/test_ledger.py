@@ -18,13 +18,13 @@ DATA = sample(5)
 EXPIRED = -1.0
 
 
-def chunks(count):
-    return [
-        {"file": f"chunk-{n}", "digest": "", "parts": [[0, n]], "series": 1} for n in range(count)
-    ]
+def steps(count, stage=0, kind="fit"):
+    step = {"kind": kind, "lot": "0", "stage": stage, "size": 0, "series": 1}
+    return [step | {"orders": {"between": [0, 0]}, "held": False}] * count
 
 
-READ = [{"number": 0, "state": "read", "error": None, "guesses": {}}]
+def finish(database, task, following=()):
+    return ledger.finish(database, task, {}, following, []) is not None
 
 
 def test_the_migrations_yield_the_declared_schema(any_site):
@@ -46,7 +46,7 @@ def test_a_newer_database_is_refused_untouched(any_site):
 def test_racing_workers_claim_each_task_once(any_site):
     database = any_site.database
     any_site.client.submit(DATA)
-    ledger.finish_prepare(database, ledger.claim(database, "w", 60), chunks(100), READ)
+    finish(database, ledger.claim(database, "w", 60), steps(100))
 
     def drain(worker):
         return [task.id for task in iter(lambda: ledger.claim(database, worker, 60), None)]
@@ -56,6 +56,23 @@ def test_racing_workers_claim_each_task_once(any_site):
     assert len(claimed) == len(set(claimed)) == 100
 
 
+def test_a_stage_starts_once_when_the_one_before_it_is_done(any_site):
+    database, job = any_site.database, any_site.client.submit(DATA)
+    finish(database, ledger.claim(database, "w", 60), steps(8, kind="scan"))
+    first, *others = (ledger.claim(database, "w", 60) for _ in range(8))
+    ledger.fail(database, first, "broken")
+    with ThreadPoolExecutor(4) as pool:
+        assert not any(pool.map(lambda it: ledger.finish(database, it, {}, [], []), others))
+    assert job.status().state == "failed" and ledger.claim(database, "w", 60) is None
+
+    assert job.retry()
+    finish(database, ledger.claim(database, "w", 60), steps(8, kind="scan"))
+    last = [ledger.claim(database, "w", 60) for _ in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        assert sum(pool.map(lambda it: ledger.finish(database, it, {}, [], []), last)) == 1
+    assert ledger.claim(database, "w", 60).kind == "plan"
+
+
 def test_a_late_worker_cannot_renew_finish_or_fail(any_site):
     database, job = any_site.database, any_site.client.submit(DATA)
     late = ledger.claim(database, "late", EXPIRED)
@@ -63,10 +80,10 @@ def test_a_late_worker_cannot_renew_finish_or_fail(any_site):
     current = ledger.claim(database, "current", 60)
     assert ledger.rescue(database) == []
     assert not ledger.renew(database, late, 60)
-    assert not ledger.finish_prepare(database, late, chunks(2), READ)
+    assert not finish(database, late, steps(2))
     ledger.fail(database, late, "too late")
-    assert ledger.finish_prepare(database, current, chunks(1), READ)
-    assert not ledger.finish_prepare(database, current, chunks(1), READ)
+    assert finish(database, current, steps(1))
+    assert not finish(database, current, steps(1))
     assert (job.status().series, job.status().failures) == (1, [])
 
 
@@ -76,7 +93,7 @@ def test_a_late_worker_cannot_finish_a_task_of_a_later_job(any_site):
     first.delete()
     any_site.client.submit(DATA)
     assert ledger.claim(any_site.database, "current", 60)
-    assert not ledger.finish_prepare(any_site.database, late, [], READ)
+    assert not finish(any_site.database, late, [])
 
 
 def test_a_failed_insert_leaves_the_task_running(any_site):
@@ -123,7 +140,7 @@ def test_a_key_makes_submit_repeatable(any_site):
     for data, options in ((DATA.head(9), {"by": "k"}), (DATA, {})):
         with pytest.raises(ConflictError, match=first.id):
             client.submit(data, key="june", **options)
-    assert any_site.files() == [f"{first.id}/pack-0"]
+    assert any_site.files() == any_site.stored(first, "source")
 
 
 def test_delete_removes_rows_and_files_of_one_job(any_site):
@@ -135,7 +152,9 @@ def test_delete_removes_rows_and_files_of_one_job(any_site):
     with any_site.database.read() as connection:
         for table in (schema.fits, schema.tasks, schema.sources):
             assert set(connection.scalars(sa.select(table.c.job_id))) == {kept.id}
-    assert {name.split("/")[0] for name in any_site.files()} == {kept.id}
+    assert len(kept.residuals()) == len(DATA)
+    kept.delete()
+    assert not any_site.files()
 
 
 @pytest.mark.parametrize("title", ["", "Run 7\n"])
@@ -157,5 +176,4 @@ def test_small_files_share_tasks_and_a_bad_one_fails_alone(any_site):
     assert (status.state, status.files, status.counts) == ("failed", 211, {"ok": 209})
     assert [failure["what"] for failure in status.failures] == ["007.csv", "empty.csv"]
     assert job.results()["coefficients"].to_list() == [[n, 0] for n in range(210) if n != 7]
-    with any_site.database.read() as connection:
-        assert connection.scalar(sa.select(sa.func.count(schema.tasks.c.id))) == 4
+    assert len(any_site.stored(job, "scan")) == 2

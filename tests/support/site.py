@@ -45,7 +45,7 @@ class Site:
 
     def write(self, name, content):
         path = self.folder / name
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(exist_ok=True, parents=True)
         path.write_text(content if isinstance(content, str) else content.write_csv(), "utf-8")
         return path
 
@@ -88,8 +88,26 @@ class Site:
         return until(lambda: text in self.log.read_text())
 
     def files(self):
-        """The dataset store's files, as job/name."""
-        return sorted(f"{p.parent.name}/{p.name}" for p in self.home.glob("datasets/*/*/*"))
+        """The files of the dataset store that hold objects."""
+        return sorted(self.home.glob("datasets/*/objects/*/*"))
+
+    def stored(self, job, kind):
+        """The files that hold the products of one kind of a job's tasks, or its "source"s."""
+        table, key = ("sources", "content") if kind == "source" else ("tasks", "product")
+        query = (
+            f"SELECT objects.file FROM {table} JOIN objects ON objects.key = {key}"
+            f" WHERE job_id = '{job.id}' AND objects.file IS NOT NULL"
+            + ("" if kind == "source" else f" AND kind = '{kind}'")
+        )
+        (root,) = self.home.glob("datasets/*")
+        with self.database.read() as connection:
+            return [root / name for name in connection.exec_driver_sql(query).scalars()]
+
+    def strays(self):
+        """The files that no object names."""
+        with self.database.read() as connection:
+            named = set(connection.exec_driver_sql("SELECT file FROM objects").scalars())
+        return [path for path in self.files() if "/".join(path.parts[-3:]) not in named]
 
     def sabotage(self, lease=2):
         """From now on processes make small chunks, hold short leases and can be trapped."""

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from bulkfit.arrays.moving import Rolling, rolling
     from bulkfit.client.client import Client
     from bulkfit.client.job import Job
-    from bulkfit.store.status import JobStatus
+    from bulkfit.status import JobStatus
 
 __all__ = [
     "BrokerError",
@@ -53,7 +53,7 @@ _HOMES = {
     "Fit": "answers.fit",
     "Fits": "arrays.fits",
     "Job": "client.job",
-    "JobStatus": "store.status",
+    "JobStatus": "status",
     "Rolling": "arrays.moving",
     "fit": "arrays.fitting",
     "fit_xarray": "arrays.cubes",

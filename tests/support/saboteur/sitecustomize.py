@@ -1,7 +1,7 @@
 """Loaded into the processes under test, to stop them at the worst moment.
 
-A test arms a trap by creating a file under $TRAPS that is named after a function of
-the ledger. The first process to get there leaves its process id, and waits until it is released.
+A test arms a trap by creating a file under $TRAPS that is named after a point in `install`.
+The first process to get there leaves its process id, and waits until it is released.
 """
 
 import os
@@ -39,22 +39,30 @@ def poison(model):
 def before(owner, name, action):
     original = getattr(owner, name)
 
-    def replacement(*arguments):
+    def replacement(*arguments, **keywords):
         action(*arguments)
-        return original(*arguments)
+        return original(*arguments, **keywords)
 
     setattr(owner, name, replacement)
 
 
 def install():
-    from bulkfit import pipeline
     from bulkfit.ingest import grouping
-    from bulkfit.store import ledger
+    from bulkfit.steps import dealing, fitting, lots
+    from bulkfit.store import datasets, ledger
 
-    grouping.GROUP_POINTS = pipeline.GROUP_POINTS = 1000  # many chunks from little data
-    before(pipeline, "fit_batch", lambda _, model: poison(model))
-    for point in ("accept", "finish_prepare", "finish_fit"):
-        before(ledger, point, lambda *_, point=point: spring(point))
+    # Many splits, chunks and merges from little data.
+    grouping.GROUP_POINTS, lots.SPLIT_BYTES, lots.PACK_BYTES, dealing.SLICES = (
+        1000,
+        30_000,
+        30_000,
+        3,
+    )
+    before(fitting, "fit_batch", lambda _, model: poison(model))
+    before(ledger, "accept", lambda *_: spring("accept"))
+    before(ledger, "finish", lambda _, task, *__: spring(f"finish_{task.kind}"))
+    before(ledger, "finish_fit", lambda *_: spring("finish_fit"))
+    before(datasets.Writer, "end", lambda *_: spring("write"))
 
 
 if "bulkfit.queue.consumer" in sys.orig_argv:

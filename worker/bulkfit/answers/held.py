@@ -18,8 +18,8 @@ from bulkfit.spec import Reading, Spec
 from bulkfit.spec.query import Query
 
 if TYPE_CHECKING:
-    from bulkfit.store.chunks import Chunk
-    from bulkfit.store.status import JobStatus
+    from bulkfit.status import JobStatus
+    from bulkfit.steps.chunk import Chunk
 
 _BATCH = 100_000
 

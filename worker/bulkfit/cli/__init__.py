@@ -10,7 +10,7 @@ import sys
 
 import click
 
-from bulkfit.cli import operate, query, run
+from bulkfit.cli import operate, query, run, space
 from bulkfit.cli.options import settings_options
 from bulkfit.cli.terminal import Notes, say
 from bulkfit.errors import BulkfitError, UsageError
@@ -32,7 +32,8 @@ def bulkfit() -> None:
 
 for _command in (
     *(run.fit, run.submit, run.worker),
-    *(operate.jobs, operate.status, operate.cancel, operate.retry, operate.delete),
+    *(operate.jobs, operate.status, operate.cancel, operate.retry),
+    *(space.delete, space.prune, space.adopt),
     *(query.results, query.predict, query.invert, query.residuals, query.plot, query.report),
 ):
     bulkfit.add_command(_command)

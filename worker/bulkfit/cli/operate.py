@@ -1,9 +1,8 @@
-"""The commands that follow and steer jobs: jobs, status, cancel, retry and delete."""
+"""The commands that follow and steer jobs: jobs, status, cancel and retry."""
 
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import click
@@ -11,10 +10,11 @@ import click
 from bulkfit.cli import options
 from bulkfit.cli.terminal import progress_bar, say
 from bulkfit.render import tables
+from bulkfit.status import record
 
 if TYPE_CHECKING:
     from bulkfit.client.job import Job
-    from bulkfit.store.status import JobStatus
+    from bulkfit.status import JobStatus
 
 _LATEST = 50
 _wait_option = click.option("--wait", is_flag=True, help="Stay until the job ends; fail if it did.")
@@ -32,9 +32,9 @@ def follow(job: Job) -> JobStatus:
 
 def conclude(status: JobStatus) -> int:
     """Say what went wrong, and which guesses a person should check. Return the exit status."""
-    for line in tables.doubts(status):
+    for line in (*tables.doubts(status), *tables.notes(status)):
         say(f"note: {line}")
-    if status.state != "succeeded":
+    if status.state != "succeeded" and status.id:
         say(f"job {status.id} ended as {status.state}, with {status.series_done:,} fits stored")
     for line in tables.failures(status):
         say(f"error: {line}")
@@ -60,9 +60,9 @@ def jobs(limit: int | None, format_: str | None) -> None:
         if found[limit:]:
             print(f"\nThese are the latest {limit}. --limit or --format json gives more.")
         return
-    records = [asdict(job.status()) for job in options.client().jobs(limit)]
-    for record in records if format_ == "jsonl" else [records]:
-        print(json.dumps(record))
+    records = [record(job.status()) for job in options.client().jobs(limit)]
+    for line in records if format_ == "jsonl" else [records]:
+        print(json.dumps(line))
 
 
 @click.command()
@@ -77,7 +77,7 @@ def status(job: str, wait: bool, format_: str | None) -> int:
     """
     found = options.client().job(job)
     now = follow(found) if wait else found.status()
-    print(tables.status(now) if format_ in (None, "table") else json.dumps(asdict(now)))
+    print(tables.status(now) if format_ in (None, "table") else json.dumps(record(now)))
     return int(wait and now.state != "succeeded")
 
 
@@ -105,16 +105,3 @@ def retry(job: str, wait: bool) -> int:
     found = options.client().job(job)
     say(f"job {found.id} " + ("is queued again" if found.retry() else "has nothing to retry"))
     return conclude(follow(found)) if wait else 0
-
-
-@click.command()
-@options.job_argument
-def delete(job: str) -> None:
-    """Remove a job, its fits and its files.
-
-    \b
-      bulkfit delete june
-    """
-    found = options.client().job(job)
-    found.delete()
-    say(f"job {found.id} is deleted")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from glob import iglob
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import click
@@ -27,26 +29,50 @@ fit_options = options.together(
 
 @click.command()
 @fit_options
+@click.option("--no-store", is_flag=True, help="Only print the fits: keep no job and no file.")
 @output_options
 @options.settings_options
-def fit(files: list[str], format_: str | None, output: Path | None, **chosen: Any) -> int:
+def fit(
+    files: list[str], no_store: bool, format_: str | None, output: Path | None, **chosen: Any
+) -> int:
     """Fit here and now, store the job, and print its results.
 
-    FILE is a file, a folder, or - for standard input. How to read it is guessed, and the options
-    from --missing on override the guesses.
+    FILE is a file, a folder, a quoted glob, a URL, or - for standard input. How to read it is
+    guessed, and the options from --missing on override the guesses.
 
     \b
       bulkfit fit calibration.csv --degree 2
       bulkfit fit spectra.xlsx --layout columns --degree auto -o fits.parquet
+      bulkfit fit 'logs/2024-*.csv' --x t --y volts --by sensor --combine --no-store
     """
     target = Output.of(format_, output)
-    if output and output.exists() and any(Path(f).exists() and output.samefile(f) for f in files):
+    named = (path for file in files for path in (file, *iglob(file, recursive=True)))  # noqa: PTH207
+    if output and output.exists() and any(Path(f).exists() and output.samefile(f) for f in named):
         raise UsageError(f"-o {output} would overwrite an input: choose another name")
+    if no_store:
+        return _fit_unstored(list(files), target, chosen)
     with progress_bar("Reading") as move:
         job = options.client().fit(list(files), on_progress=move, **chosen)
     status = job.status()
     if status.series_done:
         target.fits(job._fitted(quiet=True))
+    return conclude(status)
+
+
+def _fit_unstored(files: list[str], target: Output, chosen: dict[str, Any]) -> int:
+    from bulkfit.answers.fitted import Fitted
+    from bulkfit.client import unstored
+    from bulkfit.client.intake import take_in
+    from bulkfit.spec import Spec
+
+    if chosen.pop("name") is not None:
+        raise UsageError("--name is for a job that is stored: leave it out, or --no-store")
+    with TemporaryDirectory(prefix="bulkfit-") as scratch:
+        with progress_bar("Reading") as move:
+            held = unstored.fit(take_in(files, Spec.of(chosen), Path(scratch)), move)
+        status = held.status()
+        if status.series_done:
+            target.fits(Fitted(held))
     return conclude(status)
 
 

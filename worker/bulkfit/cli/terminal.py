@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from bulkfit.render.text import visible
 
 if TYPE_CHECKING:
-    from bulkfit.store.status import Progress
+    from bulkfit.status import Progress
 
 
 def say(text: str) -> None:
@@ -43,9 +43,10 @@ def progress_bar(doing: str, compiles: bool = True) -> Iterator[Callable[[Progre
         if now.state == "queued":
             display.update(bar, description="Waiting for a worker")
         elif not now.series:
-            display.update(bar, description=f"Reading {now.files:,} file{'s' * (now.files > 1)}")
+            reading = f"Reading {now.files:,} file{'s' * (now.files > 1)}"
+            display.update(bar, description=reading, total=1, completed=now.share_read / 2)
         else:
-            share = now.series_done / now.series * now.files_read / now.files
+            share = now.share_read * (1 + now.series_done / now.series) / 2
             display.update(
                 bar, description=f"Fitted {now.series_done:,} series", total=1, completed=share
             )

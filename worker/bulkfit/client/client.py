@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import timedelta
 from typing import TYPE_CHECKING, Self, Unpack
 
 from bulkfit.client.job import Job
 from bulkfit.client.services import Services
-from bulkfit.errors import StoreError
+from bulkfit.errors import InputError, StoreError, UsageError
 from bulkfit.queue import hints
 from bulkfit.settings import Settings
 from bulkfit.spec import Options, Spec
-from bulkfit.store import ledger, status
-from bulkfit.store.sweep import sweep
+from bulkfit.spec.reading import SECONDS_IN
+from bulkfit.status import JobStatus, Progress
+from bulkfit.store import catalog, ledger, status
 
 if TYPE_CHECKING:
     from bulkfit.client.inputs import Data
@@ -55,7 +58,7 @@ class Client:
         key: str | None = None,
         **options: Unpack[Options],
     ) -> Job:
-        """Hand a path, a folder, a data frame or a list of them to the workers.
+        """Hand a path, a folder, a glob, a URL, a data frame or a list of them to the workers.
 
         Once this returns, the job is durable. A repeat with the same `key` returns the first job.
         """
@@ -72,12 +75,12 @@ class Client:
         data: Data,
         *,
         name: str | None = None,
-        on_progress: Callable[[status.Progress], None] | None = None,
+        on_progress: Callable[[Progress], None] | None = None,
         **options: Unpack[Options],
     ) -> Job:
         """Run a job in this process, with no broker or worker. An interruption cancels it."""
         from bulkfit.client.submission import accepted
-        from bulkfit.pipeline import Pipeline
+        from bulkfit.pipeline.runner import Pipeline
 
         services = self._services
         with accepted(services, data, Spec.of(options), name, None, local=True) as (job_id, _):
@@ -94,8 +97,11 @@ class Client:
                     ledger.cancel(services.database, job_id)
                 raise
         with suppress(StoreError):  # where no worker ever runs, nobody else would
-            sweep(services.settings, services.database, services.datasets)
-        return self.job(job_id)
+            services.sweep()
+        job = self.job(job_id)
+        if not isinstance(data, str | os.PathLike | list | tuple):
+            _raise_refusal(job)
+        return job
 
     def job(self, reference: str = "last") -> Job:
         """The job with this id, the latest with this name, or the latest of all."""
@@ -104,3 +110,30 @@ class Client:
     def jobs(self, limit: int | None = None) -> list[Job]:
         """The latest first."""
         return [Job(self._services, row) for row in status.latest(self._services.database, limit)]
+
+    def prune(self, older_than: str | timedelta, *, dry_run: bool = False) -> list[JobStatus]:
+        """Delete the jobs that ended longer ago than this, such as "30d". Return what they were."""
+        services = self._services
+        ended = status.ended_before(services.database, _seconds(older_than))
+        found = [services.status(row) for row in ended]
+        if not dry_run:
+            services.delete(job.id for job in found)
+        return found
+
+
+def _raise_refusal(job: Job) -> None:
+    """A lone frame that is refused leaves nothing to look at, so it leaves no job."""
+    database = job._services.database
+    if (now := status.progress(database, job.id)).state == "failed" and not now.series:
+        for source in catalog.files(database, job.id):
+            if source.error:
+                job.delete()
+                raise InputError(f"{source.name}: {source.error}")
+
+
+def _seconds(age: str | timedelta) -> float:
+    if isinstance(age, timedelta) and age >= timedelta(0):
+        return age.total_seconds()
+    if found := re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?) ?(s|min|h|d)", str(age)):
+        return float(found[1]) * SECONDS_IN[found[2]]
+    raise UsageError(f"--older-than must be a number with s, min, h or d, such as 30d, not {age!r}")

@@ -1,21 +1,27 @@
-"""What users hand over, as files: paths, folders, standard input and data frames."""
+"""What users hand over, as files: paths, folders, globs, URLs, standard input and data frames."""
 
 from __future__ import annotations
 
+import glob
 import os
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import polars as pl
 
+from bulkfit.client import listing, urls
+from bulkfit.client.listing import Found
 from bulkfit.errors import UsageError
+from bulkfit.ingest import folders
 from bulkfit.ingest.formats import zarr_stores
 from bulkfit.ingest.formats.frames import to_polars
 from bulkfit.ingest.structure.shape import distinct
 from bulkfit.ingest.table import File
+from bulkfit.spec import Reading
 
 if TYPE_CHECKING:
     import pandas
@@ -23,54 +29,77 @@ if TYPE_CHECKING:
 Item: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | pandas.DataFrame"
 Data: TypeAlias = "Item | Sequence[Item]"
 
-_TABLES = (
-    ".csv .tsv .tab .txt .dat .parquet .pq .arrow .arrows .feather .ipc .jsonl .ndjson .xlsx .xlsm"
-    " .nc .nc4"
-)
-_PACKED = (".gz", ".zst", ".xz")
 
+def as_files(data: Data, scratch: Path, reading: Reading | None = None) -> list[File]:
+    """What cannot be read twice, or is no file, is written to `scratch` first.
 
-def as_files(data: Data, scratch: Path) -> list[File]:
-    """What cannot be read twice, or is no file, is written to `scratch` first."""
+    A file has the columns of those folders that `reading` names.
+    """
     items = data if isinstance(data, list | tuple) else [data]
-    found = [file for n, item in enumerate(items) for file in _expand(item, scratch / str(n))]
+    spares = (scratch / str(number) for number in range(sys.maxsize))
+    found = [it for item in items for it in _expand(item, spares)]
     if not found:
         raise UsageError("there is nothing to read: name a file, a folder or - for standard input")
-    unique = list({file.content: file for file in found}.values())
+    unique = list({it.place: it for it in found}.values())
     # A file goes by its own name, or by the path given where two share one.
-    names = [Path(file.name).name for file in unique]
+    names = [it.file.name.rpartition("/")[2] for it in unique]
     if len(set(names)) < len(names):
-        names = distinct(file.name for file in unique)
-    return [File(_storable(name), file.content) for name, file in zip(names, unique, strict=True)]
+        names = distinct(it.file.name for it in unique)
+    return [
+        replace(it.file, name=_storable(name), folders=_folders(it.place, reading))
+        for name, it in zip(names, unique, strict=True)
+    ]
+
+
+def _folders(place: str, reading: Reading | None) -> tuple[tuple[str, str], ...]:
+    if reading is None or "=" not in place:
+        return ()
+    return folders.named(_storable(place).split("/")[:-1], reading)
 
 
 def _storable(name: str) -> str:
-    return os.fsencode(name).decode(errors="backslashreplace")
+    return name if name.isascii() else os.fsencode(name).decode(errors="backslashreplace")
 
 
-def _expand(item: Any, spare: Path) -> Iterator[File]:
+def _expand(item: Any, spares: Iterator[Path]) -> Iterator[Found]:
     if not isinstance(item, str | os.PathLike):
-        to_polars(item).lazy().sink_ipc(spare)
-        yield File("dataframe", spare)
+        to_polars(item).lazy().sink_ipc(spare := next(spares))
+        yield Found(File("dataframe", spare), spare.name)
         return
-    path = Path(item)
+    text = os.fspath(item)
     try:
         if item == "-":
-            yield File("stdin", _spooled(sys.stdin.buffer, spare))
-        elif zarr_stores.is_store(path):
-            yield File(str(path.absolute()), zarr_stores.pack(path, spare))
-        elif path.is_dir():
-            yield from _folder(path)
+            yield Found(File("stdin", _spooled(sys.stdin.buffer, next(spares))), "-")
+        elif os.path.lexists(text):
+            yield from _local(Path(text), spares)
+        elif "://" in text:
+            yield from urls.expand(text, spares)
+        elif glob.has_magic(text):
+            matches = sorted(glob.glob(text, recursive=True), key=listing.order)  # noqa: PTH207
+            if not (matches := [it for it in matches if not listing.is_clutter(Path(it).name)]):
+                raise UsageError(f"no file matches {text}: check the pattern and the folder")
+            for match in matches:
+                if not (os.path.isdir(match) and "**" in text):  # noqa: PTH112 - its files match
+                    yield from _local(Path(match), spares)
         else:
-            with path.open("rb") as stream:
-                yield File(
-                    str(path), path.absolute() if path.is_file() else _spooled(stream, spare)
-                )
+            yield from _local(Path(text), spares)
     except OSError as error:
         raise UsageError(
             f"cannot read {error.filename or item} ({error.strerror}): "
             "check the path and its permissions"
         ) from None
+
+
+def _local(path: Path, spares: Iterator[Path]) -> Iterator[Found]:
+    place = os.path.abspath(path)  # noqa: PTH100 - resolving links would lose folders' names
+    if zarr_stores.is_store(path):
+        yield Found(File(place, zarr_stores.pack(path, next(spares))), place)
+    elif path.is_dir():
+        yield from _folder(path)
+    else:
+        with path.open("rb") as stream:
+            content = path.absolute() if path.is_file() else _spooled(stream, next(spares))
+        yield Found(File(str(path), content), place)
 
 
 def _spooled(stream: IO[bytes], spare: Path) -> Path:
@@ -79,21 +108,16 @@ def _spooled(stream: IO[bytes], spare: Path) -> Path:
     return spare
 
 
-def _folder(folder: Path) -> list[File]:
+def _folder(folder: Path) -> Iterator[Found]:
     def refuse(error: OSError) -> None:
         raise error
 
-    files = []
-    for parent, folders, names in os.walk(folder, onerror=refuse):
-        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        for name in sorted(names):
-            path, lower = Path(parent, name), Path(name.lower())
-            suffix = Path(lower.stem).suffix if lower.suffix in _PACKED else lower.suffix
-            if suffix in _TABLES.split() and not name.startswith((".", "~$")):
-                with path.open("rb"):
-                    files.append(File(str(path), path.absolute()))
-    if not files:
-        raise UsageError(
-            f"the folder {folder} holds no file that ends in {_TABLES}: name the files"
-        )
-    return files
+    within = []
+    for parent, inner, names in os.walk(folder, onerror=refuse):
+        inner[:] = [name for name in inner if not listing.is_clutter(name)]
+        start = os.path.relpath(parent, folder)
+        within += names if start == "." else [f"{start}/{name}" for name in names]
+    top, absolute = os.path.abspath(folder), folder.absolute()  # noqa: PTH100
+    for name in listing.tables(within, str(folder)):
+        os.close(os.open(place := f"{top}/{name}", os.O_RDONLY))
+        yield Found(File(str(folder / name), absolute / name), place)

@@ -13,8 +13,8 @@ from bulkfit.client.reader import Reader
 from bulkfit.client.services import Services
 from bulkfit.errors import StoreError, WaitTimeoutError
 from bulkfit.spec import Spec
+from bulkfit.status import JobStatus, Progress
 from bulkfit.store import ledger, status
-from bulkfit.store.status import JobStatus, Progress
 
 if TYPE_CHECKING:
     import polars as pl
@@ -39,8 +39,7 @@ class Job(Reader["pl.DataFrame"]):
         return f"<Job {self.id}>"
 
     def status(self) -> JobStatus:
-        ledger.fail_abandoned(self._services.database)
-        return status.describe(self._services.database, self._row)
+        return self._services.status(self._row)
 
     def wait(
         self, timeout: float | None = None, on_progress: Callable[[Progress], None] | None = None
@@ -85,8 +84,8 @@ class Job(Reader["pl.DataFrame"]):
         return tasks > 0
 
     def delete(self) -> None:
-        """Remove the job, its fits and its files."""
-        self._services.delete(self.id)
+        """Remove the job, its fits, and those of its files that no other job uses."""
+        self._services.delete([self.id])
 
     def _fitted(self, quiet: bool = False) -> Fitted:
         from bulkfit.answers.fitted import Fitted

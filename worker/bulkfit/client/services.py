@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
 
-from bulkfit.errors import BrokerError
+from sqlalchemy import Row
+
+from bulkfit.errors import BrokerError, StoreError
 from bulkfit.queue.hints import Broker
 from bulkfit.settings import Settings
 from bulkfit.spec import Reading, Spec
-from bulkfit.store import catalog, ledger
-from bulkfit.store.database import Database
+from bulkfit.status import JobStatus
+from bulkfit.store import catalog, ledger, objects, ownership, status
+from bulkfit.store.database import Database, FullError
 from bulkfit.store.datasets import Datasets, installation_id, open_datasets
+from bulkfit.store.schema import fits, sources
+from bulkfit.store.sweep import sweep
 
 if TYPE_CHECKING:
     from bulkfit.ingest.table import File
-    from bulkfit.store.chunks import Chunk
+    from bulkfit.steps.chunk import Chunk
 
 log = logging.getLogger(__name__)
 
@@ -42,31 +48,71 @@ class Services:
         except BrokerError as error:
             log.warning("the job is safe, and starts when the broker is back: %s", error)
 
-    def delete(self, job_id: str) -> None:
-        datasets = self.datasets
-        ledger.delete(self.database, job_id)
-        datasets.remove(job_id)
+    def status(self, job: Row[Any]) -> JobStatus:
+        ledger.fail_abandoned(self.database)
+        found = status.describe(self.database, job)
+        if not catalog.has_folder(self.database, job.id):
+            return found
+        with suppress(StoreError), self.datasets.translating("list"):
+            size = self.datasets.volume.folder_size(job.id)
+            return replace(found, stored_bytes=found.stored_bytes + size)
+        return found
+
+    def sweep(self) -> bool:
+        return sweep(self.settings, self.database, self.datasets)
+
+    def delete(self, job_ids: Iterable[str]) -> None:
+        database, datasets = self.database, self.datasets
+        for job_id in job_ids:
+            try:
+                ledger.delete(database, job_id)
+            except FullError:  # there is not even room to say so: make some first
+                if ownership.is_owner(database, datasets):
+                    for name in objects.files_of_only(database, job_id):
+                        datasets.remove(name)
+                    datasets.remove(job_id, is_folder=True)
+                database.delete_in_batches(fits, fits.c.job_id == job_id)
+                ledger.delete(database, job_id)
+        if not self.sweep():
+            log.warning(
+                "the files stay, since %s belongs to another copy of this database: "
+                "if that is no longer in use, run `bulkfit adopt`",
+                datasets.location,
+            )
+        database.shrink()
+
+    def adopt(self) -> None:
+        ownership.adopt(self.database, self.datasets)
+        self.sweep()
 
     @contextmanager
     def chunk(self, task_id: int, spec: Spec) -> Iterator[Chunk]:
         """The points of the series that one task fitted."""
-        from bulkfit.store import chunks, results
+        from bulkfit.pipeline.legacy import Legacy
+        from bulkfit.pipeline.shelf import ReadingShelf
+        from bulkfit.steps import chunk
 
-        with self.datasets.fetch(*results.chunk_of(self.database, task_id)) as path:
-            yield chunks.load(path, spec.reading)
+        task = catalog.task(self.database, task_id)
+        services = (self.settings, self.database, self.datasets)
+        if task.orders is not None:
+            yield chunk.gather(task.orders, spec.reading, ReadingShelf(*services))
+            return
+        with Legacy(*services).chunk(task, spec.reading) as found:
+            yield found
 
     def files(self, job_id: str, spec: Spec) -> Iterator[tuple[int, File, Reading]]:
         """The files that a job has read, in order: the number of each, and how it was read."""
-        from bulkfit.ingest.table import File
+        from bulkfit.pipeline.legacy import Legacy
+        from bulkfit.pipeline.shelf import ReadingShelf
 
-        for source in catalog.read_files(self.database, job_id):
-            with self.datasets.fetch(f"{job_id}/{source.pack}", source.digest) as pack:
-                file = File(source.name, pack)
-                if source.size != pack.stat().st_size:
-                    with pack.open("rb") as stream:
-                        stream.seek(source.start)
-                        file = File(source.name, stream.read(source.size))
-                yield source.id, file, spec.reading
+        services = (self.settings, self.database, self.datasets)
+        shelf, legacy = ReadingShelf(*services), Legacy(*services)
+        read = catalog.files(self.database, job_id, sources.c.state == "read")
+        for is_old, alike in groupby(read, lambda row: bool(row.pack)):
+            rows: list[Any] = list(alike)
+            files = legacy.files(rows) if is_old else shelf.files([it._mapping for it in rows])
+            for row, file in zip(rows, files, strict=True):
+                yield row.id, file, replace(spec.reading, **row.told or {})
 
     def close(self) -> None:
         if "database" in vars(self):

@@ -12,10 +12,10 @@ from bulkfit.client.services import Services
 from bulkfit.ingest.table import File
 from bulkfit.spec import Reading, Spec
 from bulkfit.spec.query import Query
+from bulkfit.status import JobStatus
+from bulkfit.steps.chunk import Chunk
 from bulkfit.store import results
-from bulkfit.store.chunks import Chunk
 from bulkfit.store.datasets import scratch_directory
-from bulkfit.store.status import JobStatus
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Group:
 
     first: int
     lengths: np.ndarray
-    pieces: Iterator[np.ndarray]  # records, series after series
+    pieces: Iterator[np.ndarray]  # records, series after series; several only if it is alone
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Grouper:
         if count == 1 or len(held) < 2:
             yield from pieces
         else:
-            yield from in_order([series[rows] for (series, _), rows in held], list(pieces))
+            yield in_order([series[rows] for (series, _), rows in held], list(pieces))
 
 
 def edges(lengths: np.ndarray) -> np.ndarray:
@@ -115,10 +115,11 @@ def edges(lengths: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def in_order(series: Sequence[np.ndarray], records: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """Pieces of records, sorted as one by their series. If they are in order, they stay pieces."""
+def in_order(series: Sequence[np.ndarray], records: Sequence[np.ndarray]) -> np.ndarray:
+    """Pieces of records as one, sorted by their series."""
     order = stable_order(np.concatenate(series))
-    return records if order is None else [np.concatenate(records).take(order, axis=0)]
+    joined = records[0] if len(records) == 1 else np.concatenate(records)
+    return joined if order is None else joined.take(order, axis=0)
 
 
 def stable_order(series: np.ndarray) -> np.ndarray | None:

@@ -61,10 +61,10 @@ def opened(file: File, reading: Reading) -> Table:
     return folders.with_columns(open_table(file, reading), file, reading)
 
 
-def inspect(file: File, reading: Reading) -> dict[str, list[str]]:
+def inspect(file: File, reading: Reading, findings: Findings) -> dict[str, list[str]]:
     """Judge a file by its top, and return the names of its x, y and by columns."""
-    with naming(file):
-        chosen = select(opened(file, reading), reading)
+    with naming(file), _reporting(opened(file, reading), findings) as table:
+        chosen = select(table, reading)
     one_y = chosen.ys if reading.layout == "long" else ()
     roles = {"x": () if chosen.x is None else (chosen.x,), "y": one_y, "by": chosen.by}
     return {role: [chosen.labels[index] for index in indices] for role, indices in roles.items()}

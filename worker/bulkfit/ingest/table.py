@@ -47,6 +47,10 @@ class File:
             return io.BytesIO(self.content)
         return self.content.open("rb") if isinstance(self.content, Path) else self.content()
 
+    def pieces(self) -> Iterator[bytes]:
+        with self.open() as stream:
+            yield from iter(lambda: stream.read(4 << 20), b"")
+
 
 class Row(NamedTuple):
     line: int

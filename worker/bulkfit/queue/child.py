@@ -22,7 +22,7 @@ from bulkfit.queue import hints, logs
 from bulkfit.settings import Settings
 
 if TYPE_CHECKING:
-    from bulkfit.pipeline import Pipeline
+    from bulkfit.pipeline.runner import Pipeline
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def brief(worker: str, installation: str) -> None:
 
 @cache
 def _pipeline() -> Pipeline:
-    from bulkfit.pipeline import Pipeline
+    from bulkfit.pipeline.runner import Pipeline
     from bulkfit.store.database import Database
     from bulkfit.store.datasets import open_datasets
 

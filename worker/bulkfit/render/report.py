@@ -15,7 +15,7 @@ import polars as pl
 from bulkfit.render import files, plots, tables
 from bulkfit.render.panels import Panel
 from bulkfit.render.text import cell, flags, visible
-from bulkfit.store.status import JobStatus
+from bulkfit.status import JobStatus
 
 R2_EDGES = (0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 0.9999)
 

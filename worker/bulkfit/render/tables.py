@@ -13,7 +13,7 @@ from bulkfit.render.text import aligned, cell, flags, visible
 if TYPE_CHECKING:
     import polars as pl
 
-    from bulkfit.store.status import JobStatus
+    from bulkfit.status import JobStatus
 
 FIRST_ROWS = 20
 _LISTED = 10
@@ -76,11 +76,24 @@ def _counts(counts: Mapping[str, int]) -> str:
 
 
 def jobs(statuses: Sequence[JobStatus]) -> str:
-    rows = [
-        [it.id, cell(it.name), it.state, it.created_at, f"{it.files:,}", f"{it.series_done:,}"]
-        for it in statuses
-    ]
-    return aligned([["id", "name", "state", "created", "files", "fits"], *rows], (4, 5))
+    def row(it: JobStatus) -> list[str]:
+        counts = [f"{it.files:,}", f"{it.series_done:,}", _size(it.stored_bytes)]
+        return [it.id, cell(it.name), it.state, it.created_at, *counts]
+
+    header = ["id", "name", "state", "created", "files", "fits", "size"]
+    return aligned([header, *map(row, statuses)], (4, 5, 6))
+
+
+def _size(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"
+
+
+def notes(status: JobStatus) -> list[str]:
+    return _abridged(list(map(visible, status.notes)))
 
 
 def failures(status: JobStatus) -> list[str]:
@@ -128,9 +141,11 @@ def status(it: JobStatus) -> str:
         "options": [flags(it.options)],
         "progress": [
             f"{it.files_read:,} of {it.files:,} files, {it.series_done:,} of {it.series:,} series"
+            + (f", {it.share_read:.0%} read" if it.files_read < it.files else "")
         ],
         "results": [_counts(it.counts)],
         "failures": failures(it),
+        "notes": notes(it),
         "guessed": _abridged(guesses),
         "workers": _abridged(workers) or ["none alive"],
     }

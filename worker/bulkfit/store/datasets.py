@@ -1,22 +1,20 @@
-"""The dataset store: submitted files and their chunks, in a directory or behind an fsspec URL.
+"""The dataset store: the files that `store.objects` names, in a directory or behind an fsspec URL.
 
-A file is written whole or not at all, and checked against its digest when it is used.
-Names are ``<job id>/<file>``, below a folder named after the database, so that two databases can
-share a store and neither sweeps away the other's files.
+A file is written once, under a name that is never used again. Its bytes are followed by a checksum
+of each page, so that any stretch can be read and checked alone. All lie below a folder named after
+the database, so that two databases can share a store.
 """
 
 from __future__ import annotations
 
 import fcntl
-import os
 import secrets
-import shutil
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import IO, Any
 from urllib.parse import unquote
 
 import sqlalchemy as sa
@@ -24,183 +22,150 @@ import xxhash
 
 from bulkfit.errors import BulkfitError, StoreError, UsageError
 from bulkfit.settings import Settings
+from bulkfit.store import ownership
 from bulkfit.store.database import Database
 from bulkfit.store.schema import installation
+from bulkfit.store.volumes import Directory, Remote, Volume, Write
 
 MARKER = "bulkfit-store"
-PIECE = 1 << 20
 
-Bytes = bytes | memoryview
+_PAGE = 32 << 10
+_SUM = struct.Struct("<Q")
+_SUMS_A_READ = 4096
 
 
 class DamagedError(StoreError):
     """A stored file is missing, or is not what was written."""
 
-
-def read_pieces(stream: IO[bytes]) -> Iterator[bytes]:
-    return iter(lambda: stream.read(PIECE), b"")
+    key: str | None = None  # of the object that was asked for
 
 
-class Datasets(ABC):
-    def __init__(self, settings: Settings, location: str) -> None:
-        self._settings = settings
+class OutageError(StoreError):
+    """The store does not answer, for now."""
+
+
+def new_name() -> str:
+    token = secrets.token_hex(16)
+    return f"objects/{token[:2]}/{token[2:]}"
+
+
+class Writer:
+    def __init__(self, name: str, write: Write) -> None:
+        self.size = 0
+        self._write, self._seed = write, _seed(name)
+        self._sums, self._page = bytearray(), bytearray()
+
+    def write(self, piece: bytes | memoryview) -> None:
+        self._write(piece)
+        self.size += len(piece)
+        rest = memoryview(piece)
+        while len(self._page) + len(rest) >= _PAGE:
+            page, rest = rest[: _PAGE - len(self._page)], rest[_PAGE - len(self._page) :]
+            self._add_sum(self._page + page if self._page else page)
+            self._page.clear()
+        self._page += rest
+
+    def _add_sum(self, page: bytearray | memoryview) -> None:
+        number = len(self._sums) // _SUM.size
+        self._sums += _SUM.pack(xxhash.xxh3_64_intdigest(page, self._seed + number))
+
+    def end(self) -> None:
+        if self._page:
+            self._add_sum(self._page)
+        self._write(bytes(self._sums))
+
+
+def _seed(name: str) -> int:
+    """With its page's number, so that a page in the wrong file or place is found out too."""
+    return xxhash.xxh32_intdigest(name.encode()) << 31
+
+
+class Datasets:
+    def __init__(self, settings: Settings, location: str, volume: Volume) -> None:
+        self._settings, self.volume = settings, volume
         self.location = settings.redact(location)
-
-    def write(self, name: str, pieces: Iterable[Bytes]) -> str:
-        """Return the file's digest."""
-        digest = xxhash.xxh3_128()
-        with self._translating("write to"), self._create(name) as stream:
-            for piece in pieces:
-                digest.update(piece)
-                stream.write(piece)
-                if len(piece) >= PIECE and hasattr(os, "posix_fadvise"):
-                    # Linux starts writing these bytes out, which leaves `sync` little to wait for.
-                    start = stream.tell() - len(piece)
-                    os.posix_fadvise(stream.fileno(), start, len(piece), os.POSIX_FADV_DONTNEED)
-        return digest.hexdigest()
-
-    def sync(self, names: Iterable[str]) -> None:
-        """Make written files durable. Nothing in the database may name a file before this."""
-        with self._translating("write to"):
-            self._sync(names)
+        self._sums = lru_cache(64)(self._read_sums)
 
     @contextmanager
-    def fetch(self, name: str, digest: str) -> Iterator[Path]:
-        """A local path to a file's checked content."""
-        with self._workplace() as place:
-            found = xxhash.xxh3_128()
-            with self._translating("read from"), suppress(FileNotFoundError):
-                path = self._localise(name, place)
-                with path.open("rb") as stream:
-                    for piece in read_pieces(stream):
-                        found.update(piece)
-            if found.hexdigest() != digest:
-                raise DamagedError(f"{self.location}/{name} is missing or damaged")
-            yield path
+    def create(self, name: str, size: int = 0) -> Iterator[Writer]:
+        """The file is durable once the block ends. The block's own errors pass as they are."""
 
-    def names(self, folder: str = "") -> list[str]:
-        with self._translating("list"), suppress(FileNotFoundError):
-            return self._list(folder)
-        return []
+        def translated(piece: bytes | memoryview) -> None:
+            with self.translating("write to"):
+                write(piece)
 
-    def remove(self, name: str) -> None:
-        """Remove a file or a job's folder, if it is there."""
-        with self._translating("delete from"), suppress(FileNotFoundError):
-            self._remove(name)
+        creating = self.volume.create(name, size)
+        with self.translating("write to"):
+            write = creating.__enter__()
+        try:
+            yield (writer := Writer(name, translated))
+            writer.end()
+        except BaseException as error:
+            with suppress(OSError):
+                creating.__exit__(type(error), error, error.__traceback__)
+            raise
+        with self.translating("write to"):
+            creating.__exit__(None, None, None)
+
+    def read(self, name: str, file_size: int, start: int, size: int) -> memoryview:
+        """A stretch of a file that holds `file_size` bytes before its checksums."""
+        first = start // _PAGE
+        end = min(file_size, -(-(start + size) // _PAGE) * _PAGE)
+        content, seed = memoryview(self._raw(name, first * _PAGE, end - first * _PAGE)), _seed(name)
+        for number, at in enumerate(range(0, len(content), _PAGE), start=first):
+            group, place = divmod(number, _SUMS_A_READ)
+            (expected,) = _SUM.unpack_from(self._sums(name, file_size, group), place * _SUM.size)
+            if xxhash.xxh3_64_intdigest(content[at : at + _PAGE], seed + number) != expected:
+                self._sums.cache_clear()
+                raise self.damaged(name)
+        return content[start - first * _PAGE :][:size]
+
+    def _read_sums(self, name: str, file_size: int, group: int) -> bytes:
+        first, count = group * _SUMS_A_READ, -(-file_size // _PAGE)
+        size = _SUM.size * min(_SUMS_A_READ, count - first)
+        return self._raw(name, file_size + _SUM.size * first, size)
+
+    def _raw(self, name: str, start: int, size: int) -> bytes:
+        with self.translating("read from"), suppress(FileNotFoundError):
+            if len(content := self.volume.read(name, start, size)) == size:
+                return content
+        raise self.damaged(name)
+
+    def damaged(self, name: str) -> DamagedError:
+        return DamagedError(f"{self.location}/{name} is missing or damaged")
+
+    def holds(self, name: str, file_size: int) -> bool:
+        with self.translating("read from"), suppress(FileNotFoundError):
+            return self.volume.size(name) == file_size + _SUM.size * -(-file_size // _PAGE)
+        return False
+
+    def remove(self, name: str, is_folder: bool = False) -> None:
+        with self.translating("delete from"), suppress(FileNotFoundError):
+            (self.volume.remove_folder if is_folder else self.volume.remove)(name)
+
+    def note(self, name: str) -> str | None:
+        """A short text that lies beside the files."""
+        with self.translating("read from"), suppress(FileNotFoundError):
+            return self.volume.read(name, 0, 4096).decode(errors="replace")
+        return None
+
+    def leave_note(self, name: str, text: str) -> None:
+        with self.translating("write to"), self.volume.create(name, 0) as write:
+            write(text.encode())
 
     @contextmanager
-    def _translating(self, action: str) -> Iterator[None]:
+    def translating(self, action: str) -> Iterator[None]:
         try:
             yield
         except (BulkfitError, MemoryError):
             raise
         except Exception as error:  # fsspec passes on whatever its back ends raise
-            cause = self._settings.redact(error)
-            raise StoreError(
-                f"cannot {action} the dataset store {self.location} ({cause}): "
-                "check its free space, its permissions and BULKFIT_DATA_URL"
+            is_outage = self.volume.may_pass(error)
+            advice = "that it is up" if is_outage else "its free space, its permissions"
+            raise (OutageError if is_outage else StoreError)(
+                f"cannot {action} the dataset store {self.location} "
+                f"({self._settings.redact(error)}): check {advice} and BULKFIT_DATA_URL"
             ) from None
-
-    def _workplace(self) -> AbstractContextManager[str]:
-        return nullcontext("")
-
-    @abstractmethod
-    def _create(self, name: str) -> AbstractContextManager[IO[bytes]]: ...
-    @abstractmethod
-    def _sync(self, names: Iterable[str]) -> None: ...
-    @abstractmethod
-    def _localise(self, name: str, workplace: str) -> Path: ...
-    @abstractmethod
-    def _list(self, folder: str) -> list[str]: ...
-    @abstractmethod
-    def _remove(self, name: str) -> None: ...
-
-
-def _fsync(path: Path) -> None:
-    handle = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(handle)
-    finally:
-        os.close(handle)
-
-
-class _Directory(Datasets):
-    def __init__(self, settings: Settings, root: Path) -> None:
-        super().__init__(settings, str(root))
-        self._root = root
-
-    @contextmanager
-    def _create(self, name: str) -> Iterator[IO[bytes]]:
-        target = self._root / name
-        new = [folder for folder in target.parents if not folder.exists()]
-        target.parent.mkdir(parents=True, exist_ok=True)
-        for folder in new:
-            _fsync(folder.parent)
-        draft = target.with_name(f"{target.name}.{secrets.token_hex(4)}.part")
-        try:
-            with draft.open("wb") as stream:
-                yield stream
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-
-    def _sync(self, names: Iterable[str]) -> None:
-        files = [self._root / name for name in names]
-        for path in (*files, *{file.parent for file in files}):
-            _fsync(path)
-
-    def _localise(self, name: str, workplace: str) -> Path:
-        return self._root / name
-
-    def _list(self, folder: str) -> list[str]:
-        return [entry.name for entry in (self._root / folder).iterdir()]
-
-    def _remove(self, name: str) -> None:
-        path = self._root / name
-        if path.is_dir():
-            shutil.rmtree(path)
-        else:
-            path.unlink()
-
-
-class _Remote(Datasets):
-    def __init__(self, settings: Settings, url: str) -> None:
-        import fsspec
-
-        super().__init__(settings, url)
-        try:
-            self._files: Any
-            self._files, self._root = fsspec.url_to_fs(url, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise UsageError(
-                f"cannot open BULKFIT_DATA_URL {self.location} ({settings.redact(error)}): "
-                "for s3:// install bulkfit's [s3] extra"
-            ) from None
-
-    def _workplace(self) -> AbstractContextManager[str]:
-        return scratch_directory(self._settings)
-
-    @contextmanager
-    def _create(self, name: str) -> Iterator[IO[bytes]]:
-        with self._workplace() as place:
-            with Path(place, "upload").open("wb") as stream:
-                yield stream
-            self._files.put_file(stream.name, f"{self._root}/{name}")
-
-    def _sync(self, names: Iterable[str]) -> None:
-        """An upload that has returned is durable."""
-
-    def _localise(self, name: str, workplace: str) -> Path:
-        path = Path(workplace, "download")
-        self._files.get_file(f"{self._root}/{name}", str(path))
-        return path
-
-    def _list(self, folder: str) -> list[str]:
-        entries = self._files.ls(f"{self._root}/{folder}", detail=False)
-        return [entry.rstrip("/").rpartition("/")[2] for entry in entries]
-
-    def _remove(self, name: str) -> None:
-        self._files.rm(f"{self._root}/{name}", recursive=True)
 
 
 @contextmanager
@@ -221,27 +186,39 @@ def installation_id(database: Database) -> str:
 
 def open_datasets(settings: Settings, database: Database) -> Datasets:
     """Open the store, and make sure that it is the one in which this database keeps its files."""
-    url, identity = settings.data_url, installation_id(database)
-    store: Datasets
-    if url and "://" in url and not url.startswith("file://"):
-        store = _Remote(settings, f"{url.rstrip('/')}/{identity}")
-    else:
-        path = unquote(url[7:]) if url and url.startswith("file://") else url
-        root = Path(path).expanduser().absolute() if path else settings.home / "datasets"
-        store = _Directory(settings, root / identity)
-
     with database.read() as connection:
-        has_store = connection.scalar(sa.select(installation.c.has_store))
+        identity, has_store = connection.execute(sa.select(installation)).one()
+    store = _located(settings, identity)
     if not has_store:
         with database.write() as connection:
             first = installation.update().where(~installation.c.has_store).values(has_store=True)
             if connection.execute(first).rowcount:
-                store.write(MARKER, [b"This folder belongs to a bulkfit database.\n"])
-                store.sync([MARKER])
-    if MARKER not in store.names():
-        raise StoreError(
-            f"the database keeps its files in another dataset store, for {store.location}/{MARKER} "
-            "does not exist: set BULKFIT_DATA_URL to the store that every submitter and worker "
-            "shares (or, if that store is lost for good, create this file)"
-        )
-    return store
+                store.leave_note(MARKER, "This folder belongs to a bulkfit database.\n")
+    with store.translating("read from"), suppress(FileNotFoundError):
+        store.volume.size(MARKER)
+        with suppress(StoreError):  # to a reader, the store may be closed for writing
+            ownership.is_owner(database, store)
+        return store
+    raise StoreError(
+        f"the database keeps its files in another dataset store, for {store.location}/{MARKER} "
+        "does not exist: set BULKFIT_DATA_URL to the store that every submitter and worker "
+        "shares (or, if that store is lost for good, create this file)"
+    )
+
+
+def _located(settings: Settings, identity: str) -> Datasets:
+    url = settings.data_url
+    if url and "://" in url and not url.startswith("file://"):
+        location = f"{url.rstrip('/')}/{identity}"
+        try:
+            return Datasets(settings, location, Remote(location))
+        except (ImportError, ValueError) as error:
+            raise UsageError(
+                settings.redact(
+                    f"cannot open BULKFIT_DATA_URL {location} ({error}): "
+                    "for s3:// install bulkfit's [s3] extra"
+                )
+            ) from None
+    path = unquote(url[7:]) if url and url.startswith("file://") else url
+    root = Path(path).expanduser().absolute() if path else settings.home / "datasets"
+    return Datasets(settings, str(root / identity), Directory(root / identity))

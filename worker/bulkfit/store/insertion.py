@@ -6,12 +6,9 @@ from collections.abc import Callable
 from itertools import count
 from typing import Any
 
-import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from bulkfit.solvers.fits import MESSAGES, Fits
-from bulkfit.solvers.solutions import METHODS, Status
 from bulkfit.store import schema
 
 Insert = Callable[[sa.Connection], None]
@@ -20,33 +17,15 @@ _ROWS_A_STATEMENT = 50
 
 
 def inserter(
-    job_id: str, task_id: int, series: pl.DataFrame, fits: Fits, is_sqlite: bool
+    job_id: str, task_id: int, rows: pl.DataFrame, curves: list[bytearray | None], is_sqlite: bool
 ) -> Insert:
     """Do all that can be done before the transaction, and return the rest."""
-    rows = _rows(series, fits).with_columns(job_id=pl.lit(job_id), task_id=task_id)
+    rows = rows.with_columns(job_id=pl.lit(job_id), task_id=task_id)
     rows = rows.select(column.name for column in rows if column.null_count() < len(rows))
-    curves = fits._curves.pack(fits.condition)
     if not rows["series"].is_sorted():  # in order, they visit each page of the index but once
         order = rows["series"].arg_sort()
         rows, curves = rows[order], [curves[index] for index in order.to_list()]
     return _for_sqlite(rows, curves) if is_sqlite else _for_postgres(rows, curves)
-
-
-def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
-    fitted = fits._curves.terms > 0
-    numbers = {name: getattr(fits, name) for name in (*schema.COUNTS, *schema.MEASURES)}
-    for name in ("degree", "digits"):
-        numbers[name] = np.where(fitted, getattr(fits, name), np.nan)
-    for prefix, values in (("c", fits.coefficients), ("se", fits.stderr)):
-        for k in range(fits.degree.max() + 1):
-            numbers[f"{prefix}{k}"] = np.where(k <= fits.degree, values[:, k], np.nan)
-    rows = pl.DataFrame(numbers, nan_to_null=True).hstack(series.drop("length"))
-    return rows.with_columns(
-        pl.col("degree", "digits").cast(pl.Int64),
-        status=pl.Series([status.name for status in Status])[fits._status],
-        message=pl.Series([MESSAGES[status] for status in Status])[fits._status],
-        solver=pl.Series([*METHODS, None])[np.where(fitted, fits._method, len(METHODS))],
-    )
 
 
 def _into(names: list[str]) -> str:

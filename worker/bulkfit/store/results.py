@@ -10,7 +10,6 @@ import sqlalchemy as sa
 from bulkfit.spec.query import Query
 from bulkfit.store.database import Database
 from bulkfit.store.query import column, filtered, ordered
-from bulkfit.store.schema import tasks
 
 _BATCH = 10_000
 _TYPES = {int: pl.Int64, float: pl.Float64, str: pl.String, bytes: pl.Binary}
@@ -38,10 +37,3 @@ def count(database: Database, job_id: str, query: Query) -> int:
     select = filtered(query, job_id, database.is_sqlite, sa.func.count())
     with database.read() as connection:
         return int(connection.scalar(select) or 0)
-
-
-def chunk_of(database: Database, task_id: int) -> tuple[str, str]:
-    """The name and digest of the file that holds a fit's points."""
-    with database.read() as connection:
-        task = connection.execute(sa.select(tasks).where(tasks.c.id == task_id)).one()
-    return f"{task.job_id}/{task.file}", task.digest

@@ -21,15 +21,9 @@ from sqlalchemy import (
 )
 
 from bulkfit.spec.model import MAX_DEGREE
+from bulkfit.status import COUNTS, MEASURES
 
-REVISIONS = ("0001",)
-
-UNFINISHED = ("queued", "running")
-COUNTS = ("n", "n_dropped", "n_downweighted")
-MEASURES = (
-    *("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic"),
-    *("x_min", "x_max", "condition"),
-)
+REVISIONS = ("0001", "0002")
 
 metadata = MetaData()
 _Serial = BigInteger().with_variant(Integer, "sqlite")
@@ -62,10 +56,11 @@ tasks = Table(
     metadata,
     Column("id", _Serial, primary_key=True),
     Column("job_id", Text, ForeignKey("jobs.id"), nullable=False, index=True),
-    Column("kind", Text, nullable=False),  # prepare a pack of files, or fit a chunk
-    Column("file", Text, nullable=False),  # that pack or chunk, in the job's folder
+    Column("kind", Text, nullable=False),  # see `bulkfit.steps`
+    # These three are for the tasks of the first release, which `pipeline.legacy` runs.
+    Column("file", Text, nullable=False),
     Column("digest", Text, nullable=False),
-    Column("parts", JSON),  # a chunk's [source, part of it] pairs, from which it can be rebuilt
+    Column("parts", JSON),
     Column("series", BigInteger, nullable=False, server_default="0"),
     Column("state", Text, nullable=False, server_default="queued"),
     Column("local", Boolean, nullable=False),  # `bulkfit fit` runs it, and workers leave it alone
@@ -79,23 +74,73 @@ tasks = Table(
     Column("finished_at", Double),
     Column("error", Text),
     Column("counts", JSON),  # of a chunk's series, by status
+    Column("lot", Text),
+    Column("stage", Integer),
+    Column("orders", JSON),
+    Column("record", JSON),  # what it left for the plan; a fit's counted notes
+    Column("product", Text),  # the key of what it made, or found on the shelf
+    Column("size", BigInteger, nullable=False, server_default="0"),  # the bytes that it is to read
+    Column("progress", BigInteger, nullable=False, server_default="0"),
+    Index("ix_tasks_stage", "job_id", "lot", "stage", "state"),
     Index("ix_tasks_next", "state", "turn", "id"),
     sqlite_autoincrement=True,  # a late worker must never find its task's id given to another
 )
 
-# The files of a job. Small ones share a pack, and with it a task.
+# The tables of a job: its files, or parts of them.
 sources = Table(
     "sources",
     metadata,
     Column("job_id", Text, ForeignKey("jobs.id"), primary_key=True),
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("name", Text, nullable=False),
-    Column("pack", Text, nullable=False),
+    Column("pack", Text, nullable=False),  # with `start`, where the first release kept it
     Column("start", BigInteger, nullable=False),
     Column("size", BigInteger, nullable=False),
     Column("state", Text, nullable=False, server_default="waiting"),  # then read, or refused
     Column("error", Text),
     Column("guesses", JSON),
+    Column("content", Text),  # its key among the objects
+    Column("part", Text),
+    Column("folders", JSON),
+    Column("notes", JSON),
+    Column("told", JSON),  # the options that it was read with, beyond the job's own
+)
+
+# What the dataset store holds: users' files by the hash of their content, and the products of
+# steps by the hash of their recipe. Small objects share a file.
+objects = Table(
+    "objects",
+    metadata,
+    Column("key", Text, primary_key=True),
+    Column("file", Text, index=True),  # null if it has no bytes
+    Column("file_size", BigInteger, nullable=False),  # without its checksums
+    Column("start", BigInteger, nullable=False),
+    Column("size", BigInteger, nullable=False, index=True),
+    Column("record", JSON),
+    Column("maker", Text, nullable=False),  # the job that stored it
+    Column("damaged", Boolean, nullable=False, server_default="0"),
+)
+
+# An object lasts while a job uses it, or a submit that may become that job.
+uses = Table(
+    "uses",
+    metadata,
+    Column("job_id", Text, primary_key=True),
+    Column("key", Text, primary_key=True, index=True),
+)
+
+# All that a sweep may remove. A file is entered here before it is written.
+litter = Table(
+    "litter",
+    metadata,
+    Column("id", _Serial, primary_key=True),
+    Column("kind", Text, nullable=False),  # a file; or a job's fits, or its first-release folder
+    Column("name", Text, nullable=False),
+    Column("job_id", Text),  # while this submit, or this attempt at its task, goes on, it is kept
+    Column("task_id", BigInteger),
+    Column("attempt", Integer),
+    Column("not_before", Double, nullable=False, server_default="0"),
+    sqlite_autoincrement=True,
 )
 
 fits = Table(

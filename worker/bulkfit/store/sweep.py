@@ -1,8 +1,4 @@
-"""Remove the files that a killed submit, task or delete left behind.
-
-Files are always listed before the database is asked about them. A file is written only after the
-row that protects it exists, so one that was listed and turns out to have no such row never will.
-"""
+"""Remove what the database has entered as litter, and nothing else: no store is ever listed."""
 
 from __future__ import annotations
 
@@ -10,48 +6,60 @@ import fcntl
 import shutil
 import time
 from contextlib import suppress
+from typing import Any
 
 import sqlalchemy as sa
 
 from bulkfit.settings import Settings
+from bulkfit.store import ledger, ownership
 from bulkfit.store.database import Database
-from bulkfit.store.datasets import MARKER, Datasets
-from bulkfit.store.schema import UNFINISHED, jobs, presences, tasks
+from bulkfit.store.datasets import Datasets
+from bulkfit.store.schema import fits, litter, objects, presences, tasks
+
+_AT_ONCE = 500
 
 
-def sweep(settings: Settings, database: Database, datasets: Datasets) -> None:
-    _sweep_folders(database, datasets)
-    _sweep_attempts(database, datasets)
+def sweep(settings: Settings, database: Database, datasets: Datasets) -> bool:
+    """False if files had to stay, because the store belongs to another copy of the database."""
+    ledger.forget_absent(database)
     _sweep_scratch(settings)
+    is_whole = _sweep_files(settings, database, datasets)
+    while entries := _due(database, litter.c.kind == "fits"):
+        for entry in entries:
+            database.delete_in_batches(fits, fits.c.job_id == entry.name)
+        with database.write(urgent=True) as connection:
+            connection.execute(litter.delete().where(litter.c.id.in_([it.id for it in entries])))
+    return is_whole
 
 
-def _sweep_folders(database: Database, datasets: Datasets) -> None:
-    folders = {name for name in datasets.names() if not name.startswith(MARKER)}
-    expired = presences.c.lease_until < database.now
+def _due(database: Database, which: sa.ColumnElement[bool]) -> list[sa.Row[Any]]:
+    """A writer that has ended never comes back, and a file that no object names never will be."""
+    attempt = (tasks.c.id == litter.c.task_id) & (tasks.c.attempt == litter.c.attempt)
+    running = sa.exists().where(attempt, tasks.c.state == "running")
+    submitting = litter.c.task_id.is_(None) & sa.exists().where(presences.c.id == litter.c.job_id)
+    in_use = sa.exists().where(objects.c.file == litter.c.name)
+    due = sa.select(litter, in_use.label("in_use")).where(
+        which, ~running, ~submitting, litter.c.not_before <= database.now
+    )
     with database.read() as connection:
-        any_expired = connection.scalar(sa.select(sa.exists().where(expired)))
-    if any_expired:
-        with database.write() as connection:
-            connection.execute(presences.delete().where(expired))
-    with database.read() as connection:
-        folders -= set(connection.scalars(sa.select(presences.c.id).union(sa.select(jobs.c.id))))
-    for folder in folders:
-        datasets.remove(folder)
+        return list(connection.execute(due.limit(_AT_ONCE)))
 
 
-def _sweep_attempts(database: Database, datasets: Datasets) -> None:
-    """Only a task that did not succeed at its first attempt can have left files."""
-    troubled = (tasks.c.attempt > 1) | tasks.c.state.in_(("failed", "cancelled"))
-    with database.read() as connection:
-        job_ids = connection.scalars(sa.select(tasks.c.job_id).where(troubled).distinct()).all()
-    for job_id in job_ids:
-        files = set(datasets.names(job_id))
-        with database.read() as connection:
-            own = sa.select(tasks.c.file, tasks.c.state).where(tasks.c.job_id == job_id)
-            rows = connection.execute(own).all()
-        if not any(row.state in UNFINISHED for row in rows):
-            for file in files - {row.file for row in rows}:
-                datasets.remove(f"{job_id}/{file}")
+def _sweep_files(settings: Settings, database: Database, datasets: Datasets) -> bool:
+    while entries := _due(database, litter.c.kind != "fits"):
+        if not ownership.is_owner(database, datasets):
+            return False
+        for entry in entries:
+            if not entry.in_use:
+                datasets.remove(entry.name, is_folder=entry.kind == "folder")
+        # A writer that was given up may only be frozen, and write yet: so look once more, later.
+        again = litter.c.id.in_([it.id for it in entries if it.job_id])
+        later = {"job_id": None, "not_before": database.now + settings.task_seconds}
+        done = litter.c.id.in_([it.id for it in entries if not it.job_id])
+        with database.write(urgent=True) as connection:
+            connection.execute(litter.update().where(again).values(later))
+            connection.execute(litter.delete().where(done))
+    return True
 
 
 def _sweep_scratch(settings: Settings) -> None:

@@ -1,0 +1,72 @@
+"""A job that is fitted in memory, and leaves nothing behind: `fit --no-store` and `fit_table`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+
+import polars as pl
+
+from bulkfit import status
+from bulkfit.answers.held import Held
+from bulkfit.client.intake import Intake, size_of
+from bulkfit.ingest.table import File
+from bulkfit.spec import Reading
+from bulkfit.status import JobStatus, Progress
+from bulkfit.steps import memory
+
+
+def run(
+    intake: Intake, on_progress: Callable[[Progress], None] | None = None, solves: bool = True
+) -> memory.Run:
+    sources = intake.sources((str(n), size_of(file)) for n, file in enumerate(intake.files))
+    return memory.run(intake.files, sources, intake.spec, intake.told, on_progress, solves)
+
+
+def fit(intake: Intake, on_progress: Callable[[Progress], None] | None = None) -> Held:
+    """A refused file is among the failures of its status. `files` reads the input again."""
+    started = time.time()
+    job = run(intake, on_progress)
+    ended = time.time()
+    frames = [
+        solved.rows.with_columns(task_id=number, curve=solved.curve_column())
+        for number, solved in sorted(job.solved.items())
+    ]
+
+    def files() -> Iterator[tuple[int, File, Reading]]:
+        for number, file in enumerate(intake.files):
+            if not (verdict := job.verdicts[number])["error"]:
+                yield number, file, replace(intake.spec.reading, **verdict["told"])
+
+    def describe() -> JobStatus:
+        read = [{"name": it.name, **job.verdicts[n]} for n, it in enumerate(intake.files)]
+        failures, count = status.refusals(read), sum(map(len, frames))
+        counted = (solved.notes for solved in job.solved.values())
+        return JobStatus(
+            *("failed" if failures else "succeeded", len(read), len(read), count, count),
+            share_read=1.0,
+            id="",
+            name=None,
+            created_at=status.iso(started),
+            finished_at=status.iso(ended),
+            options=intake.spec.options(),
+            counts=status.summed(solved.counts for solved in job.solved.values()),
+            failures=failures,
+            guesses=status.guesses(read),
+            workers=[],
+            notes=status.notes(read, counted, _recurring(intake, frames)),
+        )
+
+    names = {number: file.name for number, file in enumerate(intake.files)}
+    chunk = lambda number: nullcontext(job.chunk(number))  # noqa: E731
+    return Held(intake.spec, intake.columns, frames, names, describe, chunk, files)
+
+
+def _recurring(intake: Intake, frames: list[pl.DataFrame]) -> str | None:
+    reading = intake.spec.reading
+    if len(intake.files) == 1 or not reading.by or reading.combine or not frames:
+        return None
+    series = pl.concat(frame["series"] for frame in frames)
+    return next(iter(series.filter(series.is_duplicated()).sort()), None)

@@ -1,0 +1,1 @@
+"""Runs the steps of a job through the ledger: on a worker, or in the process of `bulkfit fit`."""

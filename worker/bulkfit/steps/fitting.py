@@ -1,0 +1,52 @@
+"""Solve a chunk, and turn its fits into rows of the table `fits`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from bulkfit.ingest.values import origins
+from bulkfit.solvers.fits import MESSAGES, Fits, fit_batch
+from bulkfit.solvers.solutions import METHODS, Status
+from bulkfit.spec import Spec
+from bulkfit.status import COUNTS, MEASURES
+from bulkfit.steps.chunk import Chunk
+
+
+@dataclass(frozen=True)
+class Solved:
+    rows: pl.DataFrame  # without job_id, task_id and curve
+    curves: list[bytearray | None]
+    counts: dict[str, int]  # of series, by status
+    notes: dict[str, int]  # how many rows each concerns, which the job sums over its chunks
+
+    def curve_column(self) -> pl.Series:
+        return pl.Series([curve and bytes(curve) for curve in self.curves], dtype=pl.Binary)
+
+
+def solve(chunk: Chunk, spec: Spec) -> Solved:
+    notes = Counter[str]()
+    ranges = origins.ranges("--x-range", spec.model.x_range, chunk.series, spec.reading)
+    fits = fit_batch(chunk.batch, spec.model, ranges=ranges, notes=notes)
+    curves = fits._curves.pack(fits.condition)
+    return Solved(_rows(chunk.series, fits), curves, Counter(fits.status), notes)
+
+
+def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
+    fitted = fits._curves.terms > 0
+    numbers = {name: getattr(fits, name) for name in (*COUNTS, *MEASURES)}
+    for name in ("degree", "digits"):
+        numbers[name] = np.where(fitted, getattr(fits, name), np.nan)
+    for prefix, values in (("c", fits.coefficients), ("se", fits.stderr)):
+        for k in range(fits.degree.max() + 1):
+            numbers[f"{prefix}{k}"] = np.where(k <= fits.degree, values[:, k], np.nan)
+    rows = pl.DataFrame(numbers, nan_to_null=True).hstack(series.drop("length"))
+    return rows.with_columns(
+        pl.col("degree", "digits").cast(pl.Int64),
+        status=pl.Series([status.name for status in Status])[fits._status],
+        message=pl.Series([MESSAGES[status] for status in Status])[fits._status],
+        solver=pl.Series([*METHODS, None])[np.where(fitted, fits._method, len(METHODS))],
+    )

@@ -1,0 +1,51 @@
+"""Which database may remove files from a dataset store.
+
+A copy of a database, such as a restored backup, names the same files as the original, and cannot
+know which of them the original still needs. So the store remembers where its database lives. Any
+other is a guest, which reads and adds files but removes none, until it adopts the store.
+"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import sqlalchemy as sa
+
+from bulkfit.store.database import Database
+from bulkfit.store.volumes import Directory
+
+if TYPE_CHECKING:
+    from bulkfit.store.datasets import Datasets
+
+_OWNER = "bulkfit-store-owner"
+
+
+def is_owner(database: Database, datasets: Datasets) -> bool:
+    """The first database to ask becomes it."""
+    if owner := datasets.note(_OWNER):
+        return owner == _whereabouts(database, datasets)
+    adopt(database, datasets)
+    return True
+
+
+def adopt(database: Database, datasets: Datasets) -> None:
+    datasets.leave_note(_OWNER, _whereabouts(database, datasets))
+
+
+def _whereabouts(database: Database, datasets: Datasets) -> str:
+    """What a copy does not share with its original, but a home that is moved whole does."""
+    with database.read() as connection:
+        if not database.is_sqlite:
+            cluster, number = connection.execute(
+                sa.text(
+                    "SELECT system_identifier, oid FROM pg_control_system(), pg_database"
+                    " WHERE datname = current_database()"
+                )
+            ).one()
+            return f"PostgreSQL cluster {cluster}, database {number}\n"
+        path = Path(connection.execute(sa.text("PRAGMA database_list")).first().file).resolve()  # type: ignore[union-attr]
+    if isinstance(datasets.volume, Directory):
+        path = Path(os.path.relpath(path, datasets.volume.root.resolve()))
+    return f"SQLite file {os.fsencode(path).decode(errors='replace')}\n"
