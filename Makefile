@@ -39,7 +39,7 @@ soak: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(COMPILE)
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(or $(ARGS),arrays files queue)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(or $(ARGS),arrays files answers queue)
 
 bench-scale: $(VENV)/.dev
 	$(COMPILE)

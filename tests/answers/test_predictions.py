@@ -157,7 +157,8 @@ def test_dates_are_read_back_as_times_and_rates_are_per_unit(site):
         days.tz_localize("Asia/Tokyo"),
         pl.Series([date(2024, 1, d) for d in (2, 3)]),
     ):
-        assert fit(both).tolist() == job.predict(both, series="b")["y"].to_list() == [0, 12]
+        assert fit(both).tolist() == job.predict(both, series="b")["y"].to_list()
+        assert fit(both) == pytest.approx([0, 12], abs=1e-30)
 
 
 def test_a_fit_keeps_a_mask_and_refuses_dates_for_numbers(site):

@@ -63,3 +63,43 @@ def test_a_browser_shows_the_report(site):
     assert "<title>bulkfit job &lt;h2&gt;x</title>" in dom
     assert dom.count("<figure>") == 12 and "too_few_points" in dom
     assert page.stat().st_size < 1_000_000
+
+
+def marked(figure):
+    """The x of the points of each kind in the first panel."""
+    return {it.get_label(): it.get_xdata().tolist() for it in figure.axes[0].lines}
+
+
+def test_points_are_marked_by_what_they_were_to_the_fit(site):
+    x = np.arange(40.0)
+    frame = pl.DataFrame({"x": x, "y": x + 0.1 * (-1) ** x + 9 * (x == 7), "s": 0.5})
+    found = marked(site.client.fit(frame, robust="clip", x_range="2..").plot())
+    assert (found["clipped"], found["out of range"], len(found["points"])) == ([7], [0, 1], 37)
+    assert marked(site.client.fit(frame, robust="tukey").plot())["downweighted"] == [7]
+    job = site.client.fit(frame, sigma="s")
+    top, bottom = job.plot().axes
+    assert np.ptp(top.collections[0].get_segments()[0][:, 1]) == pytest.approx(1)
+    assert bottom.lines[0].get_ydata() == pytest.approx(job.residuals()["residual"] / 0.5)
+
+
+def test_axes_show_the_users_names_and_zone(site):
+    text = "k,t,speed m/s,v\n" + "".join(f"a,2024-01-01 {h:02}:00,{h},1\n" for h in range(3, 7))
+    job = site.client.fit(site.write("d.csv", text), x="t", y=[3, 4], by="k", timezone="Asia/Tokyo")
+    top, bottom = job.plot(series="a/speed m\\/s").axes
+    assert (top.get_ylabel(), bottom.get_xlabel()) == ("speed m/s", "t (Asia/Tokyo)")
+    assert "04:00" in [it.get_text() for it in bottom.get_xticklabels()]
+    assert job.fit("a/speed m\\/s").summary().splitlines()[2].startswith("speed m/s = ")
+
+
+def test_every_series_that_is_named_is_drawn_under_a_title_of_its_own(site):
+    data = sample(13).with_columns(k="the same long start " * 3 + pl.col("k") + " and end" * 5)
+    figure = site.client.fit(data, by="k").plot(series=data["k"].unique())
+    titles = {axes.get_title().split("\n")[0] for axes in figure.axes} - {""}
+    assert len(titles) == 13 and max(map(len, titles)) < 60
+
+
+def test_the_report_lists_a_stuck_sensor_and_takes_times_of_day(site):
+    rows = [(k, f"0{h}:00:00", h * (k != "stuck")) for k in ("fine", "stuck") for h in range(4)]
+    frame = pl.DataFrame(rows, ["k", "x", "y"], orient="row")
+    site.client.fit(frame, by="k", date_format="%H:%M:%S").report(page := site.folder / "r.html")
+    assert re.search("never changes: 1<.*<td>stuck</td>", page.read_text())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,12 +12,15 @@ import numpy as np
 import polars as pl
 
 from bulkfit.answers.keeper import Keeper
+from bulkfit.errors import InputError
 from bulkfit.ingest.columns import keys, points
 from bulkfit.ingest.columns.selection import Selection
-from bulkfit.ingest.table import Table
+from bulkfit.ingest.table import Table, shown
 from bulkfit.render.exports import plain
 from bulkfit.solvers.batch import Indices
 from bulkfit.spec import Reading
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,27 @@ def _numbers(labels: pl.DataFrame, known: pl.DataFrame) -> Indices:
 
 
 def whole_rows(table: Table, chosen: Selection, reading: Reading) -> Iterator[points.Points]:
-    """The points of a table, in blocks that have all its columns."""
+    """The points of a table, in blocks that have every column that can be read."""
+
+    def is_readable(used: Sequence[int], *how: Any) -> bool:
+        try:
+            next(table.blocks(used, *how), None)
+        except InputError:
+            return False
+        return True
 
     def blocks(used: Sequence[int], *how: Any) -> Iterator[pl.DataFrame]:
-        return table.blocks(range(len(table.columns)) if used == chosen.used else used, *how)
+        every = range(len(table.columns))
+        if used != chosen.used:
+            return table.blocks(used, *how)
+        if table.guesses["input-format"] not in ("parquet", "arrow") or is_readable(every, *how):
+            return table.blocks(every, *how)
+        odd = [i for i in every if i not in used and not is_readable([i], *how)]
+        for index in odd:
+            log.warning("column %s is left out for its type", shown(chosen.labels[index]))
+        return table.blocks([i for i in every if i not in odd], *how)
 
-    return points.read(replace(table, blocks=blocks), chosen, reading, undecided=not chosen.numbers)
+    return points.read(replace(table, blocks=blocks), chosen, reading, not chosen.numbers)
 
 
 def aligned(batches: Iterable[pl.DataFrame], keeper: Keeper) -> Iterator[pl.DataFrame]:

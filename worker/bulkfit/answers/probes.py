@@ -104,7 +104,7 @@ class Probes:
                 name
             )
             for i, name in enumerate(chosen.labels)
-            if i == chosen.w or i not in chosen.used
+            if i == chosen.w or (i not in chosen.used and str(i) in it.block)
         ]
         values = take(it.x, row) if self.places is None else it.y[row, self.places[which]]
         return Pairs(

@@ -95,7 +95,11 @@ class _Judge:
         self, it: Points, which: Indices, chosen: Selection, reading: Reading
     ) -> list[pl.Series]:
         """`which` has the shape of y. The numbers that were fitted come as numbers."""
-        columns = {i: it.block[str(i)].alias(name) for i, name in enumerate(chosen.labels)}
+        columns = {
+            i: it.block[str(i)].alias(name)
+            for i, name in enumerate(chosen.labels)
+            if str(i) in it.block
+        }
         is_wide = reading.layout != "long" or len(chosen.ys) > 1
         parsed = {chosen.x: it.x, chosen.w: it.w} | ({} if is_wide else {chosen.ys[0]: it.y[:, 0]})
         for index in chosen.numbers & parsed.keys():

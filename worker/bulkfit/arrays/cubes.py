@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from bulkfit.arrays.fitting import fit
-from bulkfit.errors import UsageError
+from bulkfit.errors import UsageError, naming_keywords
 from bulkfit.ingest.formats import labelled
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.solutions import Status
@@ -27,6 +27,7 @@ _STATUSES = np.array([status.name for status in Status])
 _AT_ONCE = 1 << 19  # points: these and their fits stay in the processor's cache
 
 
+@naming_keywords
 def fit_xarray(
     data: xr.DataArray | xr.Dataset,
     dim: Hashable,

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from bulkfit.arrays import times
 from bulkfit.arrays.fits import Fits, Setting
 from bulkfit.arrays.points import arrange, warn
-from bulkfit.errors import UsageError
+from bulkfit.errors import UsageError, naming_keywords
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.fits import fit_batch
 from bulkfit.spec import Model
 from bulkfit.spec.model import Span
 
 
+@naming_keywords
 def fit(
     x: ArrayLike,
     y: ArrayLike,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bulkfit.arrays import times
 from bulkfit.arrays.points import Points, arrange
-from bulkfit.errors import UsageError
+from bulkfit.errors import UsageError, naming_keywords
 from bulkfit.solvers import rolling as solver
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Floats
@@ -82,6 +82,7 @@ class Rolling(solver.Windowed):
         return title, rows, self.n.size - first
 
 
+@naming_keywords
 def rolling(
     x: ArrayLike,
     y: ArrayLike,

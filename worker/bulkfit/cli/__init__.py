@@ -10,7 +10,7 @@ import sys
 
 import click
 
-from bulkfit.cli import operate, query, run, space
+from bulkfit.cli import completion, operate, query, run, space
 from bulkfit.cli.options import settings_options
 from bulkfit.cli.terminal import Notes, say
 from bulkfit.errors import BulkfitError, UsageError
@@ -35,8 +35,10 @@ for _command in (
     *(operate.jobs, operate.status, operate.cancel, operate.retry),
     *(space.delete, space.prune, space.adopt),
     *(query.results, query.predict, query.invert, query.residuals, query.plot, query.report),
+    completion.completion,
 ):
     bulkfit.add_command(_command)
+completion.teach(bulkfit)
 
 
 def main() -> None:
@@ -68,7 +70,7 @@ def _run() -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (BulkfitError, OSError) as error:
-        say(f"error: {error}")
+        say(f"error: {getattr(error, 'with_flags', None) or error}")
         return 2 if isinstance(error, UsageError) else 1
     except MemoryError:
         say("error: out of memory: narrow the request with --series, --where or --limit")

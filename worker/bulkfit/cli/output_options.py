@@ -19,7 +19,7 @@ def repeated(name: str, value: str | tuple[str, ...], text: str) -> Callable[[F]
 
 choice_options = together(
     repeated("--series", "KEY", "Only this series"),
-    option("--source", "FILE", "Only the series of this file."),
+    option("--source", "NAME", "Only the series of this file."),
     repeated("--where", "TEST", "Only the fits that pass, such as 'p1 < 0.05 or r2 > 0.9'"),
 )
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from bulkfit.errors import NotFoundError, UsageError
+from bulkfit.errors import NotFoundError, UsageError, naming_keywords
 
 if TYPE_CHECKING:
     from datetime import date
@@ -36,6 +36,7 @@ class Reader(ABC, Generic[Frame]):
     @abstractmethod
     def _delivered(self, rows: pl.DataFrame) -> Frame: ...
 
+    @naming_keywords
     def results(
         self,
         *,
@@ -56,6 +57,7 @@ class Reader(ABC, Generic[Frame]):
         query = fitted.query(series, status, where, sort, limit, source)
         return self._joined(fitted.results(query, flat, columns))
 
+    @naming_keywords
     def iter_results(
         self,
         *,
@@ -73,6 +75,7 @@ class Reader(ABC, Generic[Frame]):
         query = fitted.query(series, status, where, sort, limit, source)
         return map(self._delivered, fitted.results(query, flat, columns))
 
+    @naming_keywords
     def fit(self, series: object = None, *, source: str | None = None) -> Fit:
         """One series' fit. Either argument may be left out where it does not take it to tell."""
         from bulkfit.answers.fit import Fit
@@ -86,6 +89,7 @@ class Reader(ABC, Generic[Frame]):
             raise UsageError(f"{title} has several such fits: give the series and its source")
         return Fit._of(fitted, rows)
 
+    @naming_keywords
     def predict(
         self,
         at: ArrayLike | date | Sequence[float | str | date] | None = None,
@@ -110,6 +114,7 @@ class Reader(ABC, Generic[Frame]):
         query = fitted.query(series, where=where, source=source)
         return self._joined(answered(question, query, at, points, reading))
 
+    @naming_keywords
     def invert(
         self,
         at: ArrayLike | None = None,
@@ -137,6 +142,7 @@ class Reader(ABC, Generic[Frame]):
         query = fitted.query(series, where=where, source=source)
         return self._joined(answered(question, query, at, points, reading))
 
+    @naming_keywords
     def residuals(
         self,
         *,
@@ -157,6 +163,7 @@ class Reader(ABC, Generic[Frame]):
 
         return self._joined(residuals.rows(fitted, query, curve))
 
+    @naming_keywords
     def plot(
         self,
         path: str | os.PathLike[str] | None = None,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import json
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -75,9 +74,6 @@ def plain(column: pl.Series) -> pl.Series:
         return column.bin.encode("hex")
     if column.dtype == pl.Duration:
         return column.dt.to_string()
-    if column.dtype.is_nested():
-        texts = [None if it is None else json.dumps(it, default=str) for it in column.to_list()]
-        return pl.Series(column.name, texts, pl.String)
     return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum) else column
 
 

@@ -32,7 +32,7 @@ _MARKS: dict[Part, dict[str, Any]] = {
     Part.USED: {"label": "points", "color": _POINTS},
     Part.DOWNWEIGHTED: {"label": "downweighted", "color": _RESISTED, "marker": "D"},
     Part.CLIPPED: {"label": "clipped", "color": _RESISTED, "marker": "X"},
-    Part.PEAK: {"label": "peaks", "color": _RESISTED},
+    Part.PEAK: {"label": "above the baseline", "color": _RESISTED},
     Part.OUT_OF_RANGE: {"label": "out of range", "color": _IGNORED, "marker": "s"},
 }
 
@@ -94,7 +94,9 @@ def draw(place: Figure | SubFigure, panel: Panel, title: str, is_alone: bool) ->
             for it in top.get_legend_handles_labels()[0]
             if is_alone or it in top.lines[: len(set(panel.parts))]
         ]
-        top.legend(handles=handles, frameon=False, loc="best" if len(x) < 5000 else "upper left")
+        top.legend(
+            handles=handles, edgecolor="#d9dee3", loc="best" if len(x) < 5000 else "upper left"
+        )
 
 
 class _PlainLogFormatter(ticker.LogFormatter):

@@ -41,6 +41,8 @@ from bulkfit.solvers.layout import (
 
 # Terms that cancel by more than this leave a double-double sum fewer than six digits.
 HOPELESS_CANCELLATION = 1e25
+# They can do so only at a root, unless the diagonal of F grows by more than this.
+TAME_GROWTH = 1e12
 
 
 @inline
@@ -91,6 +93,7 @@ def kernel(
         series = chosen[index]
         curve, p = at(curves, curve_of[index] * curve_width), terms[curve_of[index]]
         c = at(curve, CURVE_HEADER)
+        is_wild = is_guarded and abs(c[2 * p + p * (p + 1) // 2 - 1]) > TAME_GROWTH * abs(c[2 * p])
         start, end = offsets[series], offsets[series + 1]
         for first in range(start, end, LANES):
             here = _load(at(x, first - start if shared_x else first), end - first)
@@ -104,7 +107,7 @@ def kernel(
             scale = magnitude(value.hi) + abs(curve[Y_OFFSET])
             scale += 0.0 if isnan(curve[SPREAD]) else curve[SPREAD]
             lost = (size * magnitude(g.hi) > HOPELESS_CANCELLATION * scale) & (scale > 0.0)
-            value = DD(where(lost, nan, value.hi), value.lo) if is_guarded else value
+            value = DD(where(lost, nan, value.hi), value.lo) if is_wild else value
             if has_y:
                 value = add(value, minus(exact(_load(at(y, first), end - first))))
             _store(excess, first, end, value.hi)
