@@ -9,6 +9,8 @@ RUN pip install --no-cache-dir --constraint /source/constraints.txt '/source[pos
  && install -d -o bulkfit -g bulkfit /datasets /work /home/bulkfit/.cache
 
 USER bulkfit
+# For the processor that builds the image. Another kind compiles its own on first use.
+RUN python -m bulkfit.solvers.precompile
 WORKDIR /work
 ENTRYPOINT ["bulkfit"]
 CMD ["worker"]

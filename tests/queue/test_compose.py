@@ -1,14 +1,19 @@
 """docker-compose.yml without Docker: its structure, and its commands as plain processes."""
 
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
+import sys
 from contextlib import closing
+from importlib import import_module
 from pathlib import Path
 
+import pytest
 import yaml
 
+from bulkfit.solvers import kernels
 from tests.conftest import needs
 from tests.support.servers import PASSWORD, Redis, until
 from tests.support.site import BULKFIT, ROOT, Site, sample
@@ -72,3 +77,17 @@ def test_its_commands_and_settings_run_a_job(tmp_path, postgres):
             until(lambda: healthy("worker"))
     finally:
         broker.stop()
+
+
+@pytest.mark.slow
+def test_the_image_is_built_with_every_kernel(tmp_path):
+    (command,) = re.findall(r"^RUN python (.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
+    environment = {"HOME": str(tmp_path)}
+    subprocess.run([sys.executable, *command.split()], env=environment, check=True)
+    compiled = {path.name.split("-")[0] for path in tmp_path.glob(".cache/bulkfit-kernels/*.o")}
+    modules = pkgutil.iter_modules(kernels.__path__, f"{kernels.__name__}.")
+    entries = {it.name for it in modules if hasattr(import_module(it.name), "kernel")}
+    assert compiled == {name.rpartition(".")[2] for name in entries}
+
+    fit = "import bulkfit, sys; bulkfit.fit([0, 1], [1, 2]); assert 'numba' not in sys.modules"
+    subprocess.run([sys.executable, "-c", fit], env=environment, check=True)

@@ -93,7 +93,7 @@ def test_a_cluster_is_used_through_the_node_that_holds_the_keys(tmp_path):
 
 
 def test_a_replica_and_a_user_without_rights_are_refused(tmp_path, broker):
-    with Redis("--replicaof", "127.0.0.1", broker.port) as replica:
+    with Redis("--replicaof", "127.0.0.1", broker.port, "--dir", tmp_path) as replica:
         rights = ["on", ">pw", "~other:*", "+@all"]
         broker.client().execute_command("ACL", "SETUSER", "guest", *rights)
         guest = broker.url.replace(f":{PASSWORD}", "guest:pw")

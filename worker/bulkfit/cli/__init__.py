@@ -10,7 +10,7 @@ import sys
 
 import click
 
-from bulkfit.cli import completion, operate, query, run, space
+from bulkfit.cli import completion, monitor, operate, query, run, space
 from bulkfit.cli.options import settings_options
 from bulkfit.cli.terminal import Notes, say
 from bulkfit.errors import BulkfitError, UsageError
@@ -35,6 +35,7 @@ for _command in (
     *(operate.jobs, operate.status, operate.cancel, operate.retry),
     *(space.delete, space.prune, space.adopt),
     *(query.results, query.predict, query.invert, query.residuals, query.plot, query.report),
+    monitor.metrics,
     completion.completion,
 ):
     bulkfit.add_command(_command)

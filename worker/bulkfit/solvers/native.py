@@ -44,6 +44,13 @@ def call(kernel: str, *arguments: Argument) -> None:
     function(_packed(arguments))
 
 
+def compile_all() -> None:
+    for source in sorted(Path(__file__).with_name("kernels").glob("*.py")):
+        if re.search(r"^(def kernel\(|kernel =)", source.read_text("utf-8"), re.MULTILINE):
+            with _loading:
+                _load(source.stem)
+
+
 def _packed(value: Argument) -> bytes:
     """Eight bytes for each number or array's address. A group is its members, end to end."""
     if isinstance(value, np.ndarray):
@@ -143,23 +150,27 @@ def _cache_directories() -> Iterator[Path]:
     for place in (*places, Path(tempfile.gettempdir(), f"bulkfit-kernels-{user}")):
         try:
             place.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if place.stat().st_uid == user and os.access(place, os.W_OK):
+            if place.stat().st_uid == user:
                 yield place
         except OSError:
             continue
 
 
 def _recall(name: str) -> bytes | None:
-    with suppress(OSError, StopIteration):
-        stored = (next(_cache_directories()) / name).read_bytes()
-        if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            return stored[32:]
+    """A place that is read-only, as in an image, may have it. The first other one decides."""
+    for place in _cache_directories():
+        with suppress(OSError):
+            stored = (place / name).read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                return stored[32:]
+        if os.access(place, os.W_OK):
+            break
     return None
 
 
 def _keep(name: str, code: bytes) -> None:
     with suppress(OSError, StopIteration):
-        place = next(_cache_directories())
+        place = next(it for it in _cache_directories() if os.access(it, os.W_OK))
         with tempfile.NamedTemporaryFile(dir=place, delete=False) as draft:
             draft.write(hashlib.sha256(code).digest() + code)
         Path(draft.name).replace(place / name)

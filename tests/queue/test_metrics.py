@@ -1,0 +1,51 @@
+"""What an autoscaler reads: `bulkfit metrics`, and the query in the docs."""
+
+import re
+
+import sqlalchemy as sa
+
+from bulkfit.store import leases, ledger, schema
+from bulkfit.store.metrics import prometheus_text
+from tests.support.site import ROOT, sample
+
+DATA = sample(5)
+
+
+def parse(text):
+    samples = dict(line.split() for line in text.splitlines() if not line.startswith("#"))
+    assert all(f"# TYPE {name.partition('{')[0]} gauge\n" in text for name in samples)
+    return {name.removeprefix("bulkfit_"): float(value) for name, value in samples.items()}
+
+
+def test_an_idle_site_has_every_sample_at_zero(site):
+    site.client.fit(DATA)
+    found = parse(site.run("metrics").stdout)
+    assert {'tasks{state="queued"}', "oldest_queued_seconds", "workers"} <= found.keys()
+    assert set(found.values()) == {0}
+
+
+def test_the_backlog_is_counted(any_site):
+    database = any_site.database
+    *_, old, cancelled = [any_site.client.submit(DATA) for _ in range(4)]
+    cancelled.cancel()
+    ledger.claim(database, "worker", 60)
+    with database.write() as connection:
+        for column, job in [
+            (schema.jobs.c.created_at, schema.jobs.c.id),
+            (schema.tasks.c.not_before, schema.tasks.c.job_id),
+        ]:
+            connection.execute(
+                column.table.update().where(job == old.id).values({column: column - 500})
+            )
+    with leases.present(database, "worker", 60, concurrency=3):
+        found = parse(prometheus_text(database))
+    assert [found[f'tasks{{state="{it}"}}'] for it in ("queued", "running")] == [2, 1]
+    assert found['tasks{state="cancelled"}'] > 0
+    assert 500 <= found["oldest_queued_seconds"] < 800
+    assert (found["workers"], found["worker_slots"]) == (1, 3)
+
+    (query,) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)
+    with database.read() as connection:
+        assert connection.scalar(sa.text(query)) == 3
+        total = connection.scalar(sa.select(sa.func.count()).select_from(schema.tasks))
+    assert sum(value for name, value in found.items() if name.startswith("tasks")) == total
