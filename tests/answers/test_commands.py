@@ -51,6 +51,7 @@ KINDS = {
         CLOCK,
     ),
     "rows": ([turned(DATES)], "--layout rows", DATES),
+    "combined": ([long(DATES)[::2], long(DATES)[1::2]], f"{BY} --combine", DATES),
     "several files": ([long()[:12], long()[12:]], BY, NUMBERS),
 }
 
@@ -80,6 +81,7 @@ def test_every_command_on_every_kind_of_job(site, run, kind):
     assert (back["x_se"].item() is None) == (kind in ("sigma", "baseline"))
 
     found = rows(run("residuals", *a))
+    found = found.sort("x") if kind == "combined" else found
     found = found[:, 1:] if kind in ("columns", "rows") else found["y" if is_wide else "residual"]
     assert found.to_numpy().ravel() == pytest.approx(NOISE, abs=0.06)
     for command in (["predict", "--at", xs[0]], ["invert", "--at", 30], ["residuals"], ["results"]):

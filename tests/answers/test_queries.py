@@ -9,8 +9,6 @@ import statsmodels.api as sm
 from polars import col
 
 import bulkfit
-from bulkfit.answers.fitted import Fitted
-from bulkfit.answers.held import Held
 from bulkfit.store import results
 from tests.support.site import Site
 
@@ -35,15 +33,7 @@ DEPTH = col("depth").cast(float, strict=False)
 def fits(request, tmp_path_factory):
     url = request.param == "postgres" and request.getfixturevalue("postgres").new_database()
     with closing(Site(tmp_path_factory.mktemp("site"), database_url=url)) as site:
-        job = site.client.fit(DATA, **OPTIONS)
-        if request.param == "memory":
-            it = job._fitted()
-            rows = it.rows(it.query(), [*it.kept[1:], "curve", "source_id", "position"])
-            held = Held(
-                it.spec, it.keeper.columns, [rows], {0: "dataframe"}, job.status, None, None
-            )
-            job._fitted = lambda: Fitted(held)
-        yield job
+        yield (bulkfit.fit_table if request.param == "memory" else site.client.fit)(DATA, **OPTIONS)
 
 
 @pytest.fixture(autouse=True)
@@ -133,6 +123,7 @@ def test_a_key_finds_the_series_of_every_y(fits):
     got = fits.results(series="a\\/b/10", columns=["site name,y_column", "c1"])
     assert got.columns == ["site name", "y_column", "c1"]
     assert got[:, :2].rows() == [("a/b", "speed m/s"), ("a/b", "heat")]
+    assert fits.fit(("a/b", 10, "heat")).coefficients[1] == got["c1"][1]
 
 
 def test_to_choose_among_none_is_to_choose_none(fits):

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from bulkfit.arrays.moving import Rolling, rolling
     from bulkfit.client.client import Client
     from bulkfit.client.job import Job
+    from bulkfit.client.table import TableFits, fit_table
     from bulkfit.status import JobStatus
 
 __all__ = [
@@ -41,9 +42,11 @@ __all__ = [
     "NotFoundError",
     "Rolling",
     "StoreError",
+    "TableFits",
     "UsageError",
     "WaitTimeoutError",
     "fit",
+    "fit_table",
     "fit_xarray",
     "rolling",
 ]
@@ -55,7 +58,9 @@ _HOMES = {
     "Job": "client.job",
     "JobStatus": "status",
     "Rolling": "arrays.moving",
+    "TableFits": "client.table",
     "fit": "arrays.fitting",
+    "fit_table": "client.table",
     "fit_xarray": "arrays.cubes",
     "rolling": "arrays.moving",
 }

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import polars as pl
+
 from bulkfit.answers.fit import Fit
 from bulkfit.answers.fitted import Fitted, Texts
-from bulkfit.render import tables
+from bulkfit.render import previews, tables
 from bulkfit.spec.query import Query
 
 
@@ -25,3 +27,11 @@ def text(fitted: Fitted, query: Query, columns: Texts | None, most: int | None) 
     usual = fitted.presented(rows)
     more = fitted.presented(rows, columns=[name for name in asked if name not in usual])
     return tables.fits(usual.with_columns(more), total, title, status, asked)
+
+
+def preview(fitted: Fitted) -> tuple[str, pl.DataFrame, int]:
+    """A title, the first fits, and the number of all: what `render.previews` shows."""
+    status = fitted.keeper.status()
+    rows = fitted.presented(fitted.rows(Query(limit=previews.ROWS), fitted.kept))
+    title = " ".join([f"{tables.heading('fits', status)}.", *tables.conventions(rows, status)])
+    return title, rows.select(tables.usual_fields(rows, status)), status.series_done

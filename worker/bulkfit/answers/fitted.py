@@ -6,7 +6,7 @@ import operator
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -15,7 +15,7 @@ from bulkfit.answers import conditions, inference, sieve
 from bulkfit.answers.conditions import Kind, Vocabulary
 from bulkfit.answers.fields import AFTER, BEFORE, LISTS, RESERVED, Y_COLUMN, kept_type, numbered
 from bulkfit.answers.keeper import Keeper
-from bulkfit.answers.labels import Labels
+from bulkfit.answers.labels import Labels, spellings
 from bulkfit.errors import NotFoundError, UsageError
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.structure.shape import distinct
@@ -27,7 +27,7 @@ from bulkfit.spec.checks import texts
 from bulkfit.spec.model import MAX_DEGREE
 from bulkfit.spec.query import Query
 
-Texts: TypeAlias = str | Iterable[str]
+Texts: TypeAlias = str | Iterable[Any]
 
 # The columns that are worked out from the kept ones have names that no keeper's column has.
 _DERIVED = ":"
@@ -44,6 +44,10 @@ class Fitted:
     @cached_property
     def labels(self) -> Labels:
         return Labels(self.keeper.columns, self.spec.reading.layout)
+
+    @cached_property
+    def key_names(self) -> list[str]:
+        return self.labels.key_names(RESERVED)
 
     @cached_property
     def is_dated(self) -> bool | None:
@@ -73,7 +77,7 @@ class Fitted:
             sort=tuple(it for text in _listed(sort) for it in conditions.orders(text, known)),
             limit=None if limit is None else operator.index(limit),
         )
-        return query if series is None else replace(query, series=self._series(texts(series)))
+        return query if series is None else replace(query, series=self._series(series))
 
     def _source(self, name: str) -> str:
         name = name.encode(errors="replace").decode().replace("\0", "\ufffd")
@@ -81,19 +85,20 @@ class Fitted:
             raise self._absent("source", name)
         return name
 
-    def _series(self, names: Sequence[str]) -> tuple[str, ...]:
+    def _series(self, given: Any) -> tuple[str, ...]:
         """With several y, a key stands for all of its series."""
-        wanted = tuple(dict.fromkeys(map(conditions.as_stored, names)))
-        found = set(self.rows(Query(wanted), ["series"])["series"])
-        absent = [name for name in wanted if name not in found]
-        if absent and self.labels.has_several_y and self.keeper.columns["by"]:
+        is_one = isinstance(given, str) or not isinstance(given, Iterable)
+        asked = [spellings(key) for key in ([given] if is_one else given)]
+        wanted = {name for names in asked for name in names}
+        found = set(self.rows(Query(tuple(wanted)), ["series"])["series"])
+        if wanted - found and self.labels.has_several_y and self.keeper.columns["by"]:
+            absent = pl.Series(list(wanted - found)).implode()
             for rows in self.batches(Query(), ["series", "keys"]):
                 key = keys.label(self.labels.keys(rows))
-                chosen = key.is_in(pl.Series(absent).implode())
-                found |= {*rows["series"].filter(chosen), *key.filter(chosen)}
-        for name in absent:
-            if name not in found:
-                raise self._absent("series", name)
+                found |= {*rows["series"].filter(key.is_in(absent)), *key.filter(key.is_in(absent))}
+        for names in asked:
+            if found.isdisjoint(names):
+                raise self._absent("series", names[0])
         return tuple(found)
 
     def _absent(self, field: str, name: str) -> NotFoundError:
@@ -112,7 +117,7 @@ class Fitted:
         if self.labels.has_several_y:
             plain.append(Y_COLUMN)
             fields[Y_COLUMN] = f"{Y_COLUMN}{_DERIVED}", Kind.TEXT
-        for place, name in enumerate(self.labels.key_names(RESERVED)):
+        for place, name in enumerate(self.key_names):
             plain.append(name)
             fields[name] = f"key{place}{_DERIVED}", Kind.KEY
 
@@ -198,7 +203,7 @@ class Fitted:
     @property
     def _fields(self) -> list[str]:
         later = ["tvalues", "pvalues", *[Y_COLUMN] * self.labels.has_several_y]
-        return [*RESERVED[:2], *self.labels.key_names(RESERVED), *RESERVED[2:], *later]
+        return [*RESERVED[:2], *self.key_names, *RESERVED[2:], *later]
 
     def presented(
         self, rows: pl.DataFrame, flat: bool = False, columns: Collection[str] | None = None
@@ -226,6 +231,10 @@ class Fitted:
 
     def curves(self, rows: pl.DataFrame) -> Curves:
         terms = rows["degree"].fill_null(0).to_numpy() + 1 - self.spec.model.lowest_degree
+        if rows["curve"].dtype == pl.Array:
+            condition, is_fitted = rows["condition"].to_numpy(), rows["degree"].is_not_null()
+            curves = Curves(rows["curve"].to_numpy(), terms * is_fitted.to_numpy())
+            return curves.as_packed(condition)
         return Curves.unpack(rows["curve"].to_list(), terms)
 
 

@@ -26,7 +26,10 @@ _BATCH = 100_000
 
 @dataclass(frozen=True)
 class Held:
-    """A `Keeper`. The `frames` are rows of the table `fits`, in any order, less any null column."""
+    """A `Keeper`. The `frames` are rows of the table `fits`, in any order, less any null column.
+
+    Their `curve` may be an array of its words, which spares packing them.
+    """
 
     spec: Spec
     columns: dict[str, list[str]]
@@ -49,7 +52,7 @@ class Held:
     def _chosen(self, query: Query, names: Sequence[str]) -> pl.DataFrame:
         rows = self._rows.with_columns(
             (pl.col(name) if name in self._rows else pl.lit(None)).cast(kept_type(name)).alias(name)
-            for name in {*names, *query.mentioned, "series", "status"}
+            for name in {*names, *query.mentioned, "series", "status"} - {"curve"}
         )
         return sieve.passing(rows, query)
 

@@ -1,13 +1,19 @@
-"""From a series' label back to the columns that it came from."""
+"""Between a series' label and the columns that it came from."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import datetime
+from itertools import product
+from typing import Any
 
+import numpy as np
 import polars as pl
 
+from bulkfit.answers.conditions import as_stored
 from bulkfit.answers.fields import numbered
+from bulkfit.ingest.columns import keys
 from bulkfit.ingest.structure.shape import distinct
 from bulkfit.spec.model import MAX_DEGREE
 
@@ -54,3 +60,16 @@ class Labels:
     def axis_names(self, row: pl.DataFrame) -> tuple[str, str]:
         """What the user's file calls one series' x and y."""
         return next(iter(self.columns["x"]), "x"), self.y_names(row)[0]
+
+
+def spellings(key: Any) -> list[str]:
+    """The labels that a key may have got when it was read. A tuple has one value a key column."""
+    if isinstance(key, tuple):
+        parts = zip(*product(*map(spellings, key)), strict=True)
+        return keys.label([pl.Series(part) for part in parts]).to_list() if key else [""]
+    if isinstance(key, datetime):
+        typed = [pl.Series([key]).dt.cast_time_unit(unit) for unit in ("us", "ms", "ns")]
+        return [it.cast(pl.String)[0] for it in typed]
+    if isinstance(key, bool | np.bool_ | float):
+        return [pl.Series([key]).cast(pl.String)[0]]
+    return [as_stored(str(key))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -135,9 +135,9 @@ class Loaded:
     def y_names(self) -> pl.Series:
         return self.fitted.labels.y_names(self.rows).alias(Y_COLUMN)
 
-    def names(self, which: Indices, taken: Collection[str]) -> list[pl.Series]:
-        """`source`, `series` and the key columns, which give way to the `taken` names."""
-        keys = map(pl.Series.alias, self.keys, self.fitted.labels.key_names(taken))
+    def names(self, which: Indices, key_names: Sequence[str]) -> list[pl.Series]:
+        """`source`, `series` and the key columns."""
+        keys = map(pl.Series.alias, self.keys, key_names)
         return self.gathered(which, [self.rows["source"], self.rows["series"], *keys])
 
     def gathered(self, which: Indices, columns: list[pl.Series]) -> list[pl.Series]:

@@ -44,6 +44,10 @@ class Question:
     answer: Answer
     taken: Sequence[str]  # the names of the answer's columns
 
+    @property
+    def key_names(self) -> list[str]:
+        return self.fitted.labels.key_names(["source", "series", *self.taken])
+
     def rows(
         self, query: Query, at: Any, files: Sequence[File] | None, options: Mapping[str, Any]
     ) -> Iterator[pl.DataFrame]:
@@ -93,7 +97,7 @@ class Question:
         if repeats is not None:
             which = which[repeats]
             strangers, others = ([it[repeats] for it in part] for part in (strangers, others))
-        names = fits.names(which, ["source", "series", *self.taken])
+        names = fits.names(which, self.key_names)
         if strangers:
             names[1:] = map(pl.Series.fill_null, names[1:], strangers)
         if self.fitted.labels.has_several_y:

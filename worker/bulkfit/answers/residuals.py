@@ -101,7 +101,10 @@ class _Judge:
             if str(i) in it.block
         }
         is_wide = reading.layout != "long" or len(chosen.ys) > 1
-        parsed = {chosen.x: it.x, chosen.w: it.w} | ({} if is_wide else {chosen.ys[0]: it.y[:, 0]})
+        parsed = {chosen.w: it.w} | dict(
+            zip(chosen.xs, it.x, strict=False) if chosen.xs else [(chosen.x, it.x)]
+        )
+        parsed |= {} if is_wide else {chosen.ys[0]: it.y[:, 0]}
         for index in chosen.numbers & parsed.keys():
             if columns[index].dtype == pl.String:
                 columns[index] = pl.Series(chosen.labels[index], parsed[index], nan_to_null=True)
@@ -124,8 +127,11 @@ class _Judge:
     def _wide(self, it: Points, which: Indices, by_rows: bool) -> Floats:
         """A row for each column of y. Neighbours in memory share a fit, which is fastest."""
         y, which = (it.y, which) if by_rows else (it.y.T, which.T)
-        at = np.tile(it.x, len(y))
-        x = self.fits.numbers(which.ravel(), Instants(*at) if isinstance(it.x, Instants) else at)
+        spread = [
+            np.broadcast_to(part, y.shape).ravel()
+            for part in (it.x if isinstance(it.x, Instants) else [it.x])
+        ]
+        x = self.fits.numbers(which.ravel(), Instants(*spread) if len(spread) > 1 else spread[0])
         if self.curve:
             u = self.fits.x_scale.forward(x)
             found = self.fits.y_scale.back(self.fits.curves.each(which.ravel(), u))

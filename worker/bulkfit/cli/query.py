@@ -21,6 +21,7 @@ from bulkfit.cli.output_options import (
 )
 from bulkfit.cli.reading_options import reading_options
 from bulkfit.cli.terminal import progress_bar
+from bulkfit.errors import UsageError
 from bulkfit.render import tables
 
 if TYPE_CHECKING:
@@ -87,6 +88,8 @@ def _ask(
     from bulkfit.client.reader import answered
 
     target = Output.of(format_, output)
+    if points and output and output.exists() and Path(points).exists() and output.samefile(points):
+        raise UsageError(f"-o {output} would overwrite --points: choose another name")
     fitted = options.client().job(job)._fitted()
     query = fitted.query(**{name: rest.pop(name) for name in ("series", "source", "where")})
     batches = answered(pose(fitted), query, at, points, rest)

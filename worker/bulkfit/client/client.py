@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self, Unpack
 
 from bulkfit.client.job import Job
 from bulkfit.client.services import Services
-from bulkfit.errors import InputError, StoreError, UsageError
+from bulkfit.errors import InputError, StoreError, UsageError, naming_keywords
 from bulkfit.queue import hints
 from bulkfit.settings import Settings
 from bulkfit.spec import Options, Spec
@@ -50,6 +50,7 @@ class Client:
         """Close the connections to the database. Jobs go on."""
         self._services.close()
 
+    @naming_keywords
     def submit(
         self,
         data: Data,
@@ -70,6 +71,7 @@ class Client:
             services.wake_workers(tasks)
         return self.job(job_id)
 
+    @naming_keywords
     def fit(
         self,
         data: Data,
@@ -111,6 +113,7 @@ class Client:
         """The latest first."""
         return [Job(self._services, row) for row in status.latest(self._services.database, limit)]
 
+    @naming_keywords
     def prune(self, older_than: str | timedelta, *, dry_run: bool = False) -> list[JobStatus]:
         """Delete the jobs that ended longer ago than this, such as "30d". Return what they were."""
         services = self._services

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import polars as pl
 
@@ -26,7 +26,12 @@ from bulkfit.spec import Reading
 if TYPE_CHECKING:
     import pandas
 
-Item: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | pandas.DataFrame"
+
+class Stream(Protocol):
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Item: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | pandas.DataFrame | Stream"
 Data: TypeAlias = "Item | Sequence[Item]"
 
 
@@ -61,7 +66,20 @@ def _storable(name: str) -> str:
     return name if name.isascii() else os.fsencode(name).decode(errors="backslashreplace")
 
 
+def in_memory(data: Data) -> list[Any]:
+    """The same data for `as_files`, which then reads its frames where they are."""
+    return [
+        item
+        if isinstance(item, str | os.PathLike)
+        else File("dataframe", b"", frame=to_polars(item).lazy().collect())
+        for item in (data if isinstance(data, list | tuple) else [data])
+    ]
+
+
 def _expand(item: Any, spares: Iterator[Path]) -> Iterator[Found]:
+    if isinstance(item, File):
+        yield Found(item, next(spares).name)
+        return
     if not isinstance(item, str | os.PathLike):
         to_polars(item).lazy().sink_ipc(spare := next(spares))
         yield Found(File("dataframe", spare), spare.name)

@@ -56,6 +56,8 @@ def take_in(data: Data, spec: Spec, scratch: Path) -> Intake:
 
 
 def size_of(file: File) -> int:
+    if file.frame is not None:
+        return 8 * file.frame.width * file.frame.height
     if isinstance(file.content, Path):
         return file.content.stat().st_size
     with file.open() as stream:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import Row
@@ -97,5 +97,5 @@ class Job(Reader["pl.DataFrame"]):
         spec = Spec.stored(self._row.options)
         return Fitted(Stored(self._services, self.id, spec, self._row.columns, self.status))
 
-    def _delivered(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def _delivered(self, rows: pl.DataFrame, keys: Sequence[str] = ()) -> pl.DataFrame:
         return rows

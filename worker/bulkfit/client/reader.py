@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -34,7 +35,8 @@ class Reader(ABC, Generic[Frame]):
     def _fitted(self) -> Fitted: ...
 
     @abstractmethod
-    def _delivered(self, rows: pl.DataFrame) -> Frame: ...
+    def _delivered(self, rows: pl.DataFrame, keys: Sequence[str] = ()) -> Frame:
+        """`keys` names the key columns, of which the rows may lack some."""
 
     @naming_keywords
     def results(
@@ -55,7 +57,7 @@ class Reader(ABC, Generic[Frame]):
         """
         fitted = self._fitted()
         query = fitted.query(series, status, where, sort, limit, source)
-        return self._joined(fitted.results(query, flat, columns))
+        return self._joined(fitted.results(query, flat, columns), fitted.key_names)
 
     @naming_keywords
     def iter_results(
@@ -73,7 +75,9 @@ class Reader(ABC, Generic[Frame]):
         """`results` in batches, for a job that memory would not hold."""
         fitted = self._fitted()
         query = fitted.query(series, status, where, sort, limit, source)
-        return map(self._delivered, fitted.results(query, flat, columns))
+        return (
+            self._delivered(it, fitted.key_names) for it in fitted.results(query, flat, columns)
+        )
 
     @naming_keywords
     def fit(self, series: object = None, *, source: str | None = None) -> Fit:
@@ -81,7 +85,7 @@ class Reader(ABC, Generic[Frame]):
         from bulkfit.answers.fit import Fit
 
         fitted = self._fitted()
-        query = fitted.query(None if series is None else str(series), limit=2, source=source)
+        query = fitted.query(None if series is None else [series], limit=2, source=source)
         rows, title = fitted.rows(query, [*fitted.kept, "curve"]), fitted.keeper.title
         if rows.is_empty():
             raise NotFoundError(f"{title} has no such fit: `results` lists those that exist")
@@ -112,7 +116,7 @@ class Reader(ABC, Generic[Frame]):
         fitted = self._fitted()
         question = prediction.question(fitted, level, derivative)
         query = fitted.query(series, where=where, source=source)
-        return self._joined(answered(question, query, at, points, reading))
+        return self._joined(answered(question, query, at, points, reading), question.key_names)
 
     @naming_keywords
     def invert(
@@ -140,7 +144,7 @@ class Reader(ABC, Generic[Frame]):
         fitted = self._fitted()
         question = inversion.question(fitted, level, derivative, within, replicates, mean)
         query = fitted.query(series, where=where, source=source)
-        return self._joined(answered(question, query, at, points, reading))
+        return self._joined(answered(question, query, at, points, reading), question.key_names)
 
     @naming_keywords
     def residuals(
@@ -194,17 +198,21 @@ class Reader(ABC, Generic[Frame]):
 
         pictures.report(self._fitted(), Path(path))
 
-    def _joined(self, batches: Iterator[pl.DataFrame]) -> Frame:
+    def _joined(self, batches: Iterator[pl.DataFrame], keys: Sequence[str] = ()) -> Frame:
         import polars as pl
 
-        return self._delivered(pl.concat(batches))
+        return self._delivered(pl.concat(batches), keys)
 
 
 def answered(
     question: Question, query: Query, at: Any, points: Data | None, reading: Mapping[str, Any]
 ) -> Iterator[pl.DataFrame]:
-    from bulkfit.client.inputs import as_files
+    from bulkfit.client.inputs import as_files, in_memory
 
-    with question.fitted.keeper.scratch() as scratch:
-        files = None if points is None else as_files(points, Path(scratch))
+    items = [] if points is None else in_memory(points)
+    has_paths = any(isinstance(item, str | os.PathLike) for item in items)
+    with question.fitted.keeper.scratch() if has_paths else nullcontext(os.devnull) as scratch:
+        files = (
+            None if points is None else as_files(items, Path(scratch), question.fitted.spec.reading)
+        )
         yield from question.rows(query, at, files, reading)

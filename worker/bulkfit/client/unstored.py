@@ -6,12 +6,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 
 import polars as pl
 
 from bulkfit import status
 from bulkfit.answers.held import Held
 from bulkfit.client.intake import Intake, size_of
+from bulkfit.errors import InputError
 from bulkfit.ingest.table import File
 from bulkfit.spec import Reading
 from bulkfit.status import JobStatus, Progress
@@ -27,7 +30,7 @@ def run(
 
 def fit(intake: Intake, on_progress: Callable[[Progress], None] | None = None) -> Held:
     """A refused file is among the failures of its status. `files` reads the input again."""
-    started = time.time()
+    started, stamps = time.time(), list(map(_stamp, intake.files))
     job = run(intake, on_progress)
     ended = time.time()
     frames = [
@@ -38,8 +41,11 @@ def fit(intake: Intake, on_progress: Callable[[Progress], None] | None = None) -
     def files() -> Iterator[tuple[int, File, Reading]]:
         for number, file in enumerate(intake.files):
             if not (verdict := job.verdicts[number])["error"]:
+                if _stamp(file) != stamps[number]:
+                    raise InputError(f"{file.name} has changed since it was fitted: fit it again")
                 yield number, file, replace(intake.spec.reading, **verdict["told"])
 
+    @cache
     def describe() -> JobStatus:
         read = [{"name": it.name, **job.verdicts[n]} for n, it in enumerate(intake.files)]
         failures, count = status.refusals(read), sum(map(len, frames))
@@ -62,6 +68,12 @@ def fit(intake: Intake, on_progress: Callable[[Progress], None] | None = None) -
     names = {number: file.name for number, file in enumerate(intake.files)}
     chunk = lambda number: nullcontext(job.chunk(number))  # noqa: E731
     return Held(intake.spec, intake.columns, frames, names, describe, chunk, files)
+
+
+def _stamp(file: File) -> tuple[int, int] | None:
+    if not isinstance(file.content, Path) or not file.content.exists():
+        return None
+    return (found := file.content.stat()).st_size, found.st_mtime_ns
 
 
 def _recurring(intake: Intake, frames: list[pl.DataFrame]) -> str | None:

@@ -40,6 +40,8 @@ class File:
     content: Path | bytes | Callable[[], BinaryIO]
     part: str | None = None  # which of several tables, as `detection.parts` names them
     folders: tuple[tuple[str, str], ...] = ()  # the name=value folders that it lay in
+    # If it is no file but a frame in memory, whose `content` is then empty.
+    frame: pl.DataFrame | None = field(default=None, compare=False)
 
     def open(self) -> BinaryIO:
         """A stream that can seek. It may be remote, so that each read is a request."""

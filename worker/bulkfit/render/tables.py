@@ -41,26 +41,36 @@ def answers(rows: pl.DataFrame, is_complete: bool, keys: int) -> str:
     return table(rows.drop(*hidden, "y_column", strict=False), is_complete)
 
 
-def fits(
-    rows: pl.DataFrame, total: int, title: str, status: JobStatus, asked: Sequence[str]
-) -> str:
+def usual_fields(rows: pl.DataFrame, status: JobStatus, asked: Sequence[str] = ()) -> list[str]:
     """`asked` are the fields that a filter or an order mentions, which are worth seeing."""
     names = ["source"] * (status.files > 1) + ["series", "status", "n"]
     names += ["n_dropped"] * bool(rows["n_dropped"].sum())
     names += ["n_downweighted"] * ("robust" in status.options)
     names += ["degree"] * (status.options["degree"] == "auto")
     names += ["time_origin"] * bool(rows["time_origin"].count())
-    names += ["r2", "digits", *asked, "coefficients"]
+    return list(dict.fromkeys([*names, "r2", "digits", *asked, "coefficients"]))
+
+
+def conventions(rows: pl.DataFrame, status: JobStatus) -> list[str]:
+    """What one must know to read the coefficients."""
+    lines = ["Coefficients ascend in power."]
+    if unit := next(iter(rows["time_unit"].drop_nulls()), None):
+        lines.append(f"x is in {UNITS[unit]} since time_origin.")
+    for axis in "xy":
+        if name := status.options.get(f"{axis}_transform"):
+            lines.append(f"Coefficients and diagnostics are for {transformed(axis, name)}.")
+    return lines
+
+
+def fits(
+    rows: pl.DataFrame, total: int, title: str, status: JobStatus, asked: Sequence[str]
+) -> str:
     parts = [heading(title, status)]
     if rows.is_empty():
         return f"{parts[0]}\nNo fit matches."
-    parts.append(table(rows.select(list(dict.fromkeys(names))), len(rows) == total, total))
-    notes = ["Coefficients ascend in power. Other fields are in the exports, or under --series."]
-    if unit := next(iter(rows["time_unit"].drop_nulls()), None):
-        notes.append(f"x is in {UNITS[unit]} since time_origin.")
-    for axis in "xy":
-        if name := status.options.get(f"{axis}_transform"):
-            notes.append(f"Coefficients and diagnostics are for {transformed(axis, name)}.")
+    parts.append(table(rows.select(usual_fields(rows, status, asked)), len(rows) == total, total))
+    notes = conventions(rows, status)
+    notes[0] += " Other fields are in the exports, or under --series."
     troubles = rows.select("status", "message").drop_nulls().unique(maintain_order=True)
     notes += [f"{name}: {message}" for name, message in troubles.iter_rows()]
     return "\n\n".join([*parts, "\n".join(notes)])

@@ -111,10 +111,20 @@ class Curves:
             q *= Polynomial([centre - words[layout.ANCHOR], radius], domain)
         return q + float(words[layout.Y_OFFSET])
 
+    def _lengths(self, condition: Floats) -> Indices:
+        """Of each curve, without the low words of F where they are idle."""
+        idle = np.where(condition < WELL_CONDITIONED, self.terms * (self.terms + 1) // 2, 0)
+        lengths: Indices = layout.curve_length(self.terms) - idle
+        return lengths
+
+    def as_packed(self, condition: Floats) -> Curves:
+        """What unpacking them would give, so that fits answer alike wherever they are kept."""
+        is_kept = np.arange(self.words.shape[1]) < self._lengths(condition)[:, None]
+        return replace(self, words=np.ascontiguousarray(np.where(is_kept, self.words, 0)))
+
     def pack(self, condition: Floats) -> list[bytearray | None]:
-        """Each curve as little-endian doubles, without the low words of F where they are idle."""
-        lengths = layout.curve_length(self.terms)
-        lengths -= np.where(condition < WELL_CONDITIONED, self.terms * (self.terms + 1) // 2, 0)
+        """Each curve as little-endian doubles."""
+        lengths = self._lengths(condition)
         flat = bytearray(self.words.astype("<f8", copy=False).data)
         starts = np.arange(len(self.words)) * self.words.strides[0]
         ends = starts + np.where(self.terms > 0, 8 * lengths, 0)

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from bulkfit.ingest.values import origins
+from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.fits import MESSAGES, Fits, fit_batch
 from bulkfit.solvers.solutions import METHODS, Status
 from bulkfit.spec import Spec
@@ -19,20 +20,27 @@ from bulkfit.steps.chunk import Chunk
 @dataclass(frozen=True)
 class Solved:
     rows: pl.DataFrame  # without job_id, task_id and curve
-    curves: list[bytearray | None]
+    _curves: Curves
     counts: dict[str, int]  # of series, by status
     notes: dict[str, int]  # how many rows each concerns, which the job sums over its chunks
 
+    @property
+    def curves(self) -> list[bytearray | None]:
+        """As a database holds them."""
+        return self._curves.pack(self.rows["condition"].to_numpy())
+
     def curve_column(self) -> pl.Series:
-        return pl.Series([curve and bytes(curve) for curve in self.curves], dtype=pl.Binary)
+        """As memory holds them."""
+        return pl.Series(self._curves.words)
 
 
 def solve(chunk: Chunk, spec: Spec) -> Solved:
     notes = Counter[str]()
     ranges = origins.ranges("--x-range", spec.model.x_range, chunk.series, spec.reading)
     fits = fit_batch(chunk.batch, spec.model, ranges=ranges, notes=notes)
-    curves = fits._curves.pack(fits.condition)
-    return Solved(_rows(chunk.series, fits), curves, Counter(fits.status), notes)
+    counts = np.bincount(fits._status).tolist()
+    by_status = {Status(code).name: count for code, count in enumerate(counts) if count}
+    return Solved(_rows(chunk.series, fits), fits._curves, by_status, notes)
 
 
 def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:

@@ -39,7 +39,8 @@ class MemoryShelf:
         for source in sources:
             file = self._files[source["id"]]
             is_small = source["size"] < lots.SMALL_BYTES
-            yield as_file(source, b"".join(file.pieces()) if is_small else file.content)
+            content = b"".join(file.pieces()) if is_small else file.content
+            yield replace(as_file(source, content), frame=file.frame)
 
     def recall(self, key: str) -> Json | None:
         return self._records.get(key)

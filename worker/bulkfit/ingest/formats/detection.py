@@ -107,6 +107,11 @@ def _open(file: File, reading: Reading, kind: str, section: Section | None) -> T
 
             opener = columnar.open_parquet if kind == "parquet" else columnar.open_arrow
             return opener(file, reading)
+        case "frame":
+            from bulkfit.ingest.formats import in_memory
+
+            assert file.frame is not None
+            return in_memory.open_table(file.frame, reading)
         case "jsonl":
             return records.open_lines(file, reading)
         case "json":
@@ -136,6 +141,8 @@ def _is_archive(file: File, reading: Reading) -> bool:
 
 def _format(file: File, reading: Reading) -> str:
     """In a zip of tables, --input-format speaks of the members."""
+    if file.frame is not None:
+        return "frame"
     with file.open() as stream:
         start = stream.read(8)
         if start.startswith(_ZIP) and zarr_stores.is_zipped_store(stream):

@@ -21,9 +21,11 @@ def to_polars(frame: Any) -> pl.DataFrame | pl.LazyFrame:
             return frame
         whole = frame.lazy().collect()
         return whole.with_columns(_spelled(whole[name].to_list()).alias(name) for name in objects)
+    if hasattr(frame, "__arrow_c_stream__") and not hasattr(frame, "iloc"):
+        return pl.DataFrame(frame)
     if not hasattr(frame, "iloc") or frame.ndim != 2:
         raise UsageError(
-            f"cannot read a {type(frame).__name__}: pass a path, or a polars or pandas DataFrame"
+            f"cannot read a {type(frame).__name__}: pass a path, or a polars, pandas or Arrow frame"
         )
     index, unnamed = frame.index, {}
     if any(name is not None for name in index.names) or index.dtype.kind not in "iu":
@@ -56,6 +58,11 @@ def _from_pandas(column: Any) -> pl.Series:
         return pl.Series(values, nan_to_null=True)
     if dtype.kind == "f" and hasattr(dtype, "numpy_dtype"):
         return pl.Series(column.to_numpy(dtype.numpy_dtype, na_value=np.nan), nan_to_null=True)
+    if hasattr(dtype, "categories"):
+        names = _spelled([*dtype.categories.tolist(), None])
+        return names.gather(column.array.codes.astype(np.int64))
+    if getattr(dtype, "storage", None) == "pyarrow" and str(dtype).startswith("str"):
+        return pl.Series(column.array.__arrow_array__())
     cells = zip(column.tolist(), column.isna().tolist(), strict=True)
     return _spelled([None if missing else cell for cell, missing in cells])
 
