@@ -56,9 +56,9 @@ class Probes:
         if role == "x":
             x = reading.x or _lone(find, names, "x") or next(iter(names["x"]), "x")
             find.one("x", x)
-            unit = fits.time_unit if fitted.is_dated else None
+            unit = fits.time_unit if fitted.is_dated else fitted.spec.reading.time_unit
             reading = replace(reading, x=x, time_unit=unit)
-            chosen, places = select_probes(table, reading), None
+            chosen, places = select_probes(table, reading, bool(fitted.is_dated)), None
         else:
             ys, places = _y_columns(find, fits, reading.y or _lone(find, names, "y") or ())
             reading = replace(reading, x=find.labels[ys[0]], date_format=None)

@@ -16,7 +16,7 @@ from bulkfit.errors import InputError, UsageError
 from bulkfit.ingest import folders
 from bulkfit.ingest.columns import keys, points
 from bulkfit.ingest.columns.labels import Labels
-from bulkfit.ingest.columns.selection import Selection, select, select_probes
+from bulkfit.ingest.columns.selection import Selection, select
 from bulkfit.ingest.formats.detection import open_table
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.ingest.table import PLACE, File, Guesses, Split, Table, Unsplittable
@@ -119,17 +119,6 @@ def read(
         for group in grouper.groups():
             series = labels.of(group.first, len(group.lengths))
             yield Part(series.hstack([pl.Series("length", group.lengths)]), unit, group.pieces)
-
-
-def probes(
-    file: File, reading: Reading
-) -> Iterator[tuple[pl.Series | None, np.ndarray | Instants]]:
-    """The points of a file to predict at, in its order: their key's label, if any, and their x."""
-    with naming(file):
-        table = opened(file, reading)
-        chosen = select_probes(table, reading)
-        for it in points.read(table, chosen, reading, undecided=False):
-            yield keys.label(keys.cleaned(table, it.block, chosen.by)) if chosen.by else None, it.x
 
 
 @contextmanager

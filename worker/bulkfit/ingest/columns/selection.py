@@ -110,7 +110,7 @@ def select(table: Table, reading: Reading) -> Selection:
         if reading.layout == "columns":
             x, ys, xs = _columns_layout(table, x, ys, free, find, reading)
         else:
-            x, ys = _long_layout(x, ys, free, find)
+            x, ys = _long_layout(table, x, ys, free, find)
         if reading.x is None:
             table.guesses["x"] = find.labels[x]
             if index and folded(find.labels[x]) != "x":
@@ -125,6 +125,8 @@ def select(table: Table, reading: Reading) -> Selection:
         kind = table.columns[x].kind
     dated = kind is Kind.DATE or reading.date_format is not None or time is not None
     elapsed = kind is Kind.DURATION and not dated
+    if kind is Kind.DATE and x is not None and x + 1 in free and x + 1 not in ys:
+        _note_clock(table, x + 1, find)
     if elapsed and reading.time_origin:
         raise UsageError("--time-origin is for dates, and x holds durations: leave it out")
     if not dated and not elapsed and (reading.time_unit or reading.time_origin):
@@ -140,6 +142,12 @@ def select(table: Table, reading: Reading) -> Selection:
     return Selection(x, tuple(own), keys, w, find.labels, dated, elapsed, time, paired)
 
 
+def _note_clock(table: Table, index: int, find: Finder) -> None:
+    if table.columns[index].kind is Kind.DURATION:
+        name = shown(find.labels[index])
+        table.note(f"The column {name} was not used: if it completes the date, give it as --time.")
+
+
 def _margin(table: Table) -> int:
     """How many columns on the left have neither a name nor anything in them."""
     for index, column in enumerate(table.columns):
@@ -148,7 +156,7 @@ def _margin(table: Table) -> int:
     return 0
 
 
-def select_probes(table: Table, reading: Reading) -> Selection:
+def select_probes(table: Table, reading: Reading, dated: bool = False) -> Selection:
     """For a file of points to predict at. `reading` names the columns that the job had."""
     find = Finder(table)
     has_keys = all(map(find.matches, reading.by))
@@ -157,18 +165,20 @@ def select_probes(table: Table, reading: Reading) -> Selection:
         raise UsageError(f"it must have all of the key columns {names}, or none; {find.listing()}")
     by = [find.one("by", name) for name in reading.by] if has_keys else []
     x = 0 if len(table.columns) == 1 else find.one("x", reading.x or "x")
-    dated = reading.time_unit is not None
+    elapsed = table.columns[x].kind is Kind.DURATION and not dated
     time = next(iter(find.matches(reading.time)), None) if reading.time and dated else None
-    return Selection(x, (), tuple(by), None, find.labels, dated, time=time)
+    return Selection(x, (), tuple(by), None, find.labels, dated, elapsed, time)
 
 
 def _long_layout(
-    x: int | None, ys: list[int], free: list[int], find: Finder
+    table: Table, x: int | None, ys: list[int], free: list[int], find: Finder
 ) -> tuple[int, list[int]]:
     if x is None and set(find.matches("x")) & set(free):
         x = find.one("x", "x")
     ys = ys or [index for index in find.matches("y") if index in free]
     free = sorted(set(free) - {x, *ys})
+    if len(free) > (x is None) + (not ys):
+        free = [index for index in free if table.columns[index].own != ""]
     if len(free) == (x is None) + (not ys):
         x, ys = free[0] if x is None else x, ys or free[-1:]
     if x is None or not ys:
@@ -209,18 +219,19 @@ def _is_spacer(table: Table, index: int) -> bool:
 def _repeats_of(table: Table, x: int) -> list[int]:
     """x and the columns named like it, as in t,a,t,b or x1,y1,x2,y2, if each has a y beside it."""
 
-    def stem(column: Column) -> str:
-        name = column.name if column.own is None else column.own
-        return re.sub(r"[ ._(]*[0-9]+\)?", "", folded(name))
+    def tokens(column: Column) -> list[str]:
+        return re.findall(r"[^\W_0-9]+", folded(column.name if column.own is None else column.own))
+
+    def stem(index: int) -> list[str]:
+        """Without digits, and without what it shares with its y, as in time_a,a."""
+        shared = tokens(columns[index + 1]) if index + 1 < len(columns) else []
+        return [word for word in tokens(columns[index]) if word not in shared]
 
     columns = table.columns
-    if not (wanted := stem(columns[x])):
+    if not (wanted := stem(x)):
         return []
-    found = [
-        i
-        for i in range(x, len(columns))
-        if columns[i].kind is columns[x].kind and stem(columns[i]) == wanted
-    ]
+    alike = (index for index in range(x, len(columns)) if columns[index].kind is columns[x].kind)
+    found = [i for i in alike if tokens(columns[i]) == tokens(columns[x]) or stem(i) == wanted]
     has_ys = all(after - before > 1 for before, after in pairwise([*found, len(columns)]))
     return found if len(found) > 1 and has_ys else []
 

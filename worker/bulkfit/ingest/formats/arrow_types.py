@@ -12,6 +12,7 @@ from bulkfit.ingest.values import periods
 from bulkfit.ingest.values.cells import Kind
 
 _is = pa.types
+_RARE = ("union", "interval", "decimal256", "_view<", "run_end", "extension", "tz=")  # to polars
 
 
 def kind(field: pa.Field) -> Kind | None:
@@ -30,12 +31,6 @@ def kind(field: pa.Field) -> Kind | None:
     return None if _is_text(stored) else Kind.TEXT
 
 
-def is_plain(field: pa.Field) -> bool:
-    """Does each cell hold one value?"""
-    stored = _stored(field.type)
-    return not (_is.is_nested(stored) or _is.is_interval(stored))
-
-
 def cells(field: pa.Field, array: pa.Array) -> pl.Series:
     array.validate(full=True)  # Arrow trusts a file's offsets and its UTF-8 until it is asked
     if isinstance(array, pa.ExtensionArray):
@@ -47,6 +42,8 @@ def cells(field: pa.Field, array: pa.Array) -> pl.Series:
         from pyarrow import compute
 
         return cells(field.with_type(array.type.value_type), compute.run_end_decode(array))
+    if _is.is_nested(array.type) or _is.is_interval(array.type):
+        return _compound(array)
     if frequency := _frequency(field):
         return periods.labels(pl.Series(array), frequency)
     if _is.is_timestamp(array.type) and array.type.tz:
@@ -64,6 +61,13 @@ def cells(field: pa.Field, array: pa.Array) -> pl.Series:
     distinct = found.drop_nulls().unique()
     spelled = pl.Series(list(map(spell, distinct)), dtype=pl.String)
     return found.replace_strict(distinct, spelled, default=None, return_dtype=pl.String)
+
+
+def _compound(array: pa.Array) -> pl.Series:
+    """Never a number or a key, but an answer may carry it along."""
+    if _is.is_interval(array.type) or any(map(str(array.type).count, _RARE)):
+        return pl.Series([[str(value)] for value in array.to_pylist()])
+    return pl.Series(array)
 
 
 def _uuid(value: bytes) -> str:

@@ -19,10 +19,10 @@ from typing import Any, NamedTuple
 import polars as pl
 import pyarrow as pa
 
-from bulkfit.errors import InputError, UsageError
+from bulkfit.errors import InputError
 from bulkfit.ingest.formats import arrow_types
 from bulkfit.ingest.structure.shape import UNNAMED_INDEX, column_kind
-from bulkfit.ingest.table import PLACE, Blocks, Column, File, Split, Table, check_width, shown
+from bulkfit.ingest.table import PLACE, Blocks, Column, File, Split, Table, check_width
 from bulkfit.ingest.values.cells import Kind
 from bulkfit.spec import Reading
 
@@ -49,7 +49,8 @@ def open_parquet(file: File, reading: Reading) -> Table:
             reader = parquet.ParquetFile(
                 stream, metadata=footer, page_checksum_verification=True, pre_buffer=False
             ).reader  # which takes columns by position: names may repeat
-            leaves, count = [first_leaves[index] for index in fields], 0
+            leaves = [it for i in fields for it in range(first_leaves[i], first_leaves[i + 1])]
+            count = 0
             for batch in reader.iter_batches(rows, range(*split), leaves, use_threads=False):
                 count += len(batch)
                 yield batch
@@ -116,8 +117,6 @@ def _refusing(name: str) -> Iterator[None]:
     faults = (pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException)
     try:
         yield
-    except UsageError:
-        raise
     except (*faults, OSError, ValueError, KeyError, OverflowError) as error:
         cause = "".join(filter(str.isprintable, str(error).partition("\n")[0]))[:200]
         raise InputError(
@@ -216,12 +215,6 @@ class _Typed:
     def _read(self, used: Sequence[int], rows: int) -> Iterator[pl.DataFrame]:
         slots = {str(index): self.slots[index] for index in used}
         fields = sorted(at for _, at in slots.values() if isinstance(at, int)) or [0]
-        for field in map(self.schema.field, fields):
-            if not arrow_types.is_plain(field):
-                raise InputError(
-                    f"row 1, column {shown(field.name)}: its type, {shown(str(field.type))}, is "
-                    "not one number, time or key: choose another column"
-                )
         first = self.start
         for batch in self.batches(fields, rows):
             arrays, last = dict(zip(fields, batch.columns, strict=True)), first + len(batch)

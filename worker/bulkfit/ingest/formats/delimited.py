@@ -92,7 +92,7 @@ class TextGrid:
         skipped = max(0, (reading.data_line or reading.header_line or 0) - section.first)
         for count in (top.HEAD_ROWS + skipped, top.LONG_HEAD_ROWS + skipped):
             head = _head(self.texts(section, section.first + count), count)
-            if head.count("\n") < count or dialect.ends_in_table(head):
+            if head.count("\n") < count or dialect.reaches_table(head, reading):
                 break
         return head
 

@@ -13,8 +13,9 @@ from functools import cached_property
 
 from bulkfit.ingest.structure.shape import SPACE, Role, Shape, cell, extent, words
 from bulkfit.ingest.table import Row, shown
-from bulkfit.ingest.values.cells import Kind, folded
+from bulkfit.ingest.values.cells import TOTAL, Kind, folded
 
+_TOTAL = re.compile(rf"{TOTAL}:?", re.IGNORECASE)
 _MOST_WAITING = 20_000  # rows
 
 
@@ -73,6 +74,8 @@ class Body:
             return Role.HEADER
         if count > 1 and _starts_as_number(cell(cells, shape.lead)) and shape.delimiter != SPACE:
             return Role.DATA
+        if _TOTAL.fullmatch(cell(cells, shape.lead)) and shape.lead in shape.values:
+            return Role.FOOTER
         if count == 1:
             return Role.TITLE if shape.kind(cells[0]) is Kind.TEXT else Role.DATA
         if shape.delimiter == SPACE and _is_worded(row, shape):
@@ -95,10 +98,15 @@ class Body:
         corner = cell(self.shape.header.cells, 0)
         if cell(row.cells, 0) != corner:
             return False
+        if not corner and cell(self.shape.first.cells, 0) and (self._after_blank or self.waiting):
+            return True
         return self.shape.kind(corner) is Kind.TEXT or words(row) == words(self.shape.header)
 
     def _settle(self, following: Row) -> Iterator[Row]:
-        waiting, self.waiting = self.waiting, []
+        totals = [row for role, row in self.waiting if role is Role.FOOTER]
+        waiting, self.waiting = [it for it in self.waiting if it[0] is not Role.FOOTER], []
+        for row in totals:
+            self.note("Totals among the data were passed over", row)
         header = self.shape.header and words(self.shape.header)
         new = [(role, row) for role, row in waiting if words(row) not in self._known]
         repeat = next((row for _, row in waiting if words(row) == header), None)
@@ -131,6 +139,9 @@ class Body:
             return True
         stems = {_stem(row) for _, row in shape.top}
         is_like_title = any(_stem(row) in stems for _, row in new)
+        has_title = 0 in shape.values and any(role is Role.TITLE for role, _ in new)
+        if has_title and (is_like_title or self._after_blank):
+            return True
         return self.starts_again(following) or (is_like_title and self._turns_back(following))
 
     def starts_again(self, row: Row) -> bool:
@@ -173,5 +184,5 @@ def _is_worded(row: Row, shape: Shape) -> bool:
 
 
 def _stem(row: Row) -> str:
-    """What the titles of several scans share: ``# scan:`` of ``# scan: first``."""
-    return re.split(r"[0-9:=]", words(row))[0].casefold()
+    """What the titles of several scans share: their first word."""
+    return next(iter(re.findall(r"[^\W0-9_]+", words(row))), "").casefold()

@@ -48,7 +48,19 @@ def split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
         start = end
 
 
-def ends_in_table(head: str) -> bool:
+def reaches_table(head: str, reading: Reading) -> bool:
+    names = header.asked_names(reading) if reading.x or reading.y else ()
+    if names and not reading.header_line and not any(_mention(it).search(head) for it in names):
+        return False
+    return _ends_in_table(head)
+
+
+def _mention(name: str) -> re.Pattern[str]:
+    word = max(name.split() or [""], key=len)
+    return re.compile(rf"(?<!\w){re.escape(word)}(?!\w)", re.IGNORECASE)
+
+
+def _ends_in_table(head: str) -> bool:
     """Do these lines end in rows of numbers, rather than amid comments or ``name: value``?"""
     lines = head[-100_000:].strip().split("\n")[-3:]
     return any(not _SETTING.match(line) and len(_NUMBER.findall(line)) > 1 for line in lines)
@@ -68,7 +80,7 @@ def guess(head: str, reading: Reading) -> str:
         present = [mark for mark in present if mark != SPACE]
     if len(present) == 1:
         return present[0]
-    is_long = head.count("\n") > _JUDGED_LINES and not ends_in_table(head[:5000])
+    is_long = head.count("\n") > _JUDGED_LINES and not _ends_in_table(head[:5000])
     judged = "\n".join(last_lines) + "\n" if is_long else head
     rows = _below_names(head, present, header.asked_names(reading)) or {
         mark: list(islice(split(judged, mark), _JUDGED_LINES)) for mark in present
@@ -76,7 +88,21 @@ def guess(head: str, reading: Reading) -> str:
     present = list(rows)
     if any(_leaves_no_numbers_joined(rows[mark], mark) for mark in present if mark != SPACE):
         rows.pop(SPACE, None)  # it would only cut the number off a key such as "probe 7"
-    return max(rows, key=lambda mark: _merit(rows[mark], mark))
+    return max(rows, key=lambda mark: (_ends_headed(rows[mark]), _merit(rows[mark], mark)))
+
+
+def _ends_headed(rows: list[Row]) -> bool:
+    """Do the last rows hold nothing but values, below words of their width?
+
+    That outweighs a preamble with more digits in it than the table has.
+    """
+    width = len(rows[-1].cells)
+    for count, row in enumerate(reversed(rows[-_JUDGED_LINES // 10 :])):
+        kinds = [kind_of(cell) for cell in row.cells[:200]]
+        values = sum(kind.is_value for kind in kinds)
+        if values < 2 or Kind.TEXT in kinds or len(row.cells) != width:
+            return count > 1 and not values and 0 <= len(row.cells) - width <= 1
+    return False
 
 
 def _below_names(head: str, marks: list[str], names: set[str]) -> dict[str, list[Row]]:
@@ -84,9 +110,9 @@ def _below_names(head: str, marks: list[str], names: set[str]) -> dict[str, list
     found: dict[str, list[Row]] = {}
     if not names:
         return found
-    lines, word = head.split("\n"), max(max(names, key=len).split() or [""], key=len)
+    lines, word = head.split("\n"), _mention(max(sorted(names), key=len))
     places = (
-        n for n, line in enumerate(lines) if word in folded(line) and line.lstrip()[:1] != "#"
+        n for n, line in enumerate(lines) if word.search(folded(line)) and line.lstrip()[:1] != "#"
     )
     for place in islice(places, 20):
         for mark in marks:

@@ -32,6 +32,8 @@ def first_line(tail: Sequence[Row], shape: Shape, guesses: Guesses) -> int | Non
         start -= 1
     remarks = [at for at in range(start, len(rows)) if not shape.is_comment(rows[at].cells)]
     first = next((at for at in remarks if _starts_footer(rows[at], rows[:at], shape)), None)
+    if len(remarks) > 1 and all(_is_labelled(rows[at], shape) for at in remarks[:2]):
+        first = remarks[0]  # one such row may be a slip of the hand, but two are results
     if first is not None:
         guesses["footer-lines"] = str(len(rows) - first)
         return rows[first].line
@@ -57,7 +59,7 @@ def _is_like_data(row: Row, above: Sequence[Row], shape: Shape) -> bool:
     if index not in shape.values and any(cell(other.cells, index) == label for other in above):
         return not _has_total(row, above, shape)  # a key like any other
     is_filled = any(kind is not Kind.EMPTY for kind in found)
-    is_result = label.endswith(":") and Kind.EMPTY in found
+    is_result = label.endswith(":") and not _label(above[0])[1].endswith(":")
     return is_whole and is_filled and not is_result and not _has_total(row, above, shape)
 
 
@@ -72,7 +74,13 @@ def _starts_footer(row: Row, above: Sequence[Row], shape: Shape) -> bool:
     if extent(row.cells) == 1 or is_apart or _RESULT.match(" ".join(row.cells[index:][:6]).strip()):
         return True
     is_prose = not any(shape.kind(text).is_value for text in row.cells)
-    return is_prose and extent(row.cells) != len(shape.columns)
+    return is_prose and (extent(row.cells) != len(shape.columns) or _is_labelled(row, shape))
+
+
+def _is_labelled(row: Row, shape: Shape) -> bool:
+    """Does it start with a word where a number belongs?"""
+    index, label = _label(row)
+    return index in shape.values and shape.kind(label) is Kind.TEXT and label[0].isalpha()
 
 
 def _gap(before: Row, after: Row) -> int:

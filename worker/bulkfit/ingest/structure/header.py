@@ -21,7 +21,9 @@ _UNIT = re.compile(
 
 def asked_names(reading: Reading) -> set[str]:
     given = (reading.x, *reading.y, *reading.by, reading.time, reading.weight, reading.sigma)
-    names = {folded(name) for name in given if name and kind_of(name) is Kind.TEXT}
+    names = {
+        folded(name) for name in given if name and kind_of(name) is not Kind.NUMBER and name.strip()
+    }
     if reading.layout == "long" and not reading.x and not reading.y:
         names |= {"x", "y"}
     return names
@@ -40,6 +42,8 @@ def uncommented(row: Row, width: int, reading: Reading) -> list[str]:
     """
     first, *rest = (text.strip() for text in row.cells)
     bare = first.removeprefix(reading.comment or "#").strip()
+    if bare != first and (bare == "L" or bare.endswith(":")) and extent(rest) == width:
+        return rest  # a keyword, as in "#Fields: t v"
     if first and not bare:
         return rest if extent(rest) >= width else [first, *rest]
     return [bare, *rest]
@@ -114,12 +118,17 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
         # Of the rows that stand together, the names are in the lowest full one that is not units.
         block = [row for row in texts if texts[-1].line - row.line <= 2]
         names = [row for row in block if not is_units(row.cells)] or block[:1]
-        return max(reversed(names), key=lambda row: sum(bool(it.strip()) for it in row.cells))
+        best = max(reversed(names), key=_filled)
+        return best if 2 * _filled(best) > _filled(block[-1]) else block[-1]
     if above and reading.layout == "columns":
         return above[-1]
     # Among words, a name may be a number, such as 2024 or 5%.
     is_mixed = above and _is_mostly_words(above[-1], sample) and len(sample.rows) > 1
     return above[-1] if is_mixed else commented
+
+
+def _filled(row: Row) -> int:
+    return sum(bool(text.strip()) for text in row.cells)
 
 
 def _is_mostly_words(row: Row, sample: Sample) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
@@ -11,6 +12,8 @@ from bulkfit.ingest.structure.sample import Sample
 from bulkfit.ingest.structure.shape import SPACE, cell, extent, kind_in
 from bulkfit.ingest.table import Column, Row
 from bulkfit.ingest.values.cells import Kind
+
+_RUNNING = re.compile(r"^(?:[tni]|no|nr|id)\b|index|row|step|sample|time|day|week|month", re.I)
 
 
 def numbered(sample: Sample, count: int) -> list[Column]:
@@ -97,6 +100,6 @@ def _lacks_row_names(header: Sequence[str], sample: Sample, delimiter: str | Non
             return False
     if kind_in(rows[0].cells[0], reading) is Kind.TEXT:
         return is_quoted or delimiter != SPACE or sample.kinds[1].is_value
-    return sample.kinds[0] is Kind.NUMBER and (
-        is_quoted or (delimiter in (SPACE, "\t") and _counts_rows(sample))
-    )
+    if is_quoted or _RUNNING.search(header[0]):  # such a name could be the first column's own
+        return is_quoted and sample.kinds[0] is Kind.NUMBER
+    return delimiter in (SPACE, "\t") and _counts_rows(sample)

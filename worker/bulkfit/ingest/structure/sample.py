@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby, zip_longest
+from itertools import groupby, pairwise, takewhile, zip_longest
 
 from bulkfit.ingest.structure.shape import cell, column_kind, extent, is_hashed, kind_in, usual
 from bulkfit.ingest.table import Row
@@ -27,9 +27,9 @@ class Sample:
         if not any(value_count(row, reading) for row in plain[-3:]):
             plain = [row for row in rows if not is_remark(row, reading)] or list(rows)
         counted = [(row, value_count(row, reading)) for row in plain[-4 * _JUDGED_ROWS :]]
-        runs = [list(run) for has, run in groupby(counted, lambda pair: pair[1] > 0) if has]
-        best = max(runs, key=lambda run: sum(count**2 for _, count in run), default=[])
-        found = [row for row, _ in best]
+        groups = [list(run) for _, run in groupby(counted, lambda pair: pair[1] > 0)]
+        runs = [(above, run) for above, run in pairwise([[], *groups]) if run[0][1]]
+        found = [row for row, _ in max(runs, key=_merit, default=([], []))[1]]
         while len(found) > 1 and _is_result(found[-1], found[0]):
             found.pop()
         return cls(found[-_JUDGED_ROWS:], reading)
@@ -64,11 +64,25 @@ class Sample:
 
     def is_full(self, row: Row) -> bool:
         found = self.found(row)
+        margin = takewhile(
+            lambda pair: pair[0] is Kind.EMPTY, zip(self.kinds, row.cells, strict=False)
+        )
+        if len(self.rows) > 2 and any(text.strip() for _, text in margin):
+            return False
         return Kind.TEXT not in found and 2 * found.count(Kind.EMPTY) < len(found)
 
     def gap(self) -> str | None:
         cells = (cell(row.cells, index) for row in self.rows for index in self.values[:50])
         return next((text for text in cells if kind_in(text, self.reading) is Kind.MISSING), None)
+
+
+def _merit(pair: tuple[list[tuple[Row, int]], list[tuple[Row, int]]]) -> tuple[bool, int]:
+    """Settings may outnumber the rows of a table, but have no header, and start with a word."""
+    above, run = pair
+    is_settings = not above and all(kind_of(row.cells[0]) is Kind.TEXT for row, _ in run)
+    labels = {row.cells[0] for row, _ in run}
+    is_settings &= len(labels) == len(run) or all(it.endswith(":") for it in labels)
+    return len(run) > 1 and not is_settings, sum(count**2 for _, count in run)
 
 
 def _is_result(row: Row, first: Row) -> bool:

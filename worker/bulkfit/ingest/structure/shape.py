@@ -75,9 +75,8 @@ class Shape:
             return False
         if self.reading.comment is not None or len(cells) < 2:
             return True
-        if self.kind(cells[0]) is Kind.MISSING:
-            return False
-        if extent(cells) > len(self.columns) or 0 in self.values:
+        is_error = self.kind(cells[0]) is Kind.MISSING  # such as #N/A
+        if extent(cells) > len(self.columns) or (0 in self.values and not is_error):
             return True
         found = {self.kind(cell(cells, index)) for index in self.values if index}
         is_full = len(cells) >= len(self.columns)

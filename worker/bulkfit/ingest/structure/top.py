@@ -82,7 +82,9 @@ class Top:
         below = [row for row in rows if row.line >= start]
         if header is None and not reading.data_line:
             rough = Sample.of(below, reading)
-            starts = (row.line for row in below if _starts_data(row, rough))
+            starts = (
+                row.line for row in below if _starts_data(row, rough, self.delimiter == SPACE)
+            )
             start = next(starts, rows[-1].line + 1)
             below = [row for row in below if row.line >= start]
         sample = Sample.of(_first_stretch(below, reading), reading)
@@ -128,9 +130,15 @@ def _declares_delimiter(row: Row) -> bool:
     return row.line == 1 and row.cells[0].lower().startswith("sep=")
 
 
-def _starts_data(row: Row, sample: Sample) -> bool:
+def _starts_data(row: Row, sample: Sample, aligned: bool) -> bool:
     is_comment = is_hashed(row.cells, sample.reading) and 0 in sample.values
-    return sample.has_values(row) and not is_comment and not is_remark(row, sample.reading)
+    # Cut at its spaces, a title such as "Scan 1" has a number where one belongs.
+    is_title = aligned and sample.found(row)[:1] == [Kind.TEXT] and row.cells[0][:1].isalpha()
+    return (
+        sample.has_values(row)
+        and not (is_comment or is_title)
+        and not is_remark(row, sample.reading)
+    )
 
 
 def _first_stretch(rows: Sequence[Row], reading: Reading) -> Sequence[Row]:

@@ -42,7 +42,7 @@ BOUND = r"(?:[<>]=?|[≤≥~≈＜＞])"
 
 MISSING = (
     r"^(?:(?i:|n/?a|n\.a\.|<na>|[+-]?nan|nat|null|none|[+-]?(?:inf|infinity|∞))|-{1,3}|—|\*+"
-    r"|#[¡¿]?[A-ZÀ-ÝА-Я/.]+0?[!?]?|#{3,}|Err:[0-9]+|-?1\.#(?:INF|IND|QNAN)0*)$"
+    r"|#[¡¿]?[A-ZÀ-ÝА-Я/.]{2,}0?[!?]?|#{3,}|Err:[0-9]+|-?1\.#(?:INF|IND|QNAN)0*)$"
 )
 
 TOTAL = (
@@ -104,6 +104,7 @@ CLOCK = (
     r"(?P<hour>[0-9]{1,9}):(?P<minute>[0-5][0-9])(?::(?P<second>[0-5][0-9]))?"
     r"(?:[.,](?P<fraction>[0-9]{1,9})[0-9]*)?(?: ?(?P<half>[ap])\.?m\.?)?$"
 )
+DAYS = r"^(-?[0-9]{1,7} days?)$"
 SPAN = (
     r"^(?P<minus>-)?p(?:(?P<days>[0-9]{1,7})d)?(?:t(?:(?P<hour>[0-9]{1,9})h)?"
     r"(?:(?P<minute>[0-9]{1,9})m)?(?:(?P<second>[0-9]{1,9})(?:[.,](?P<fraction>[0-9]{1,9}))?s)?)?$"
@@ -160,7 +161,7 @@ def kind_of(cell: str) -> Kind:
         is_name = (marked["flag"] or "").isalpha() and marked["number"].isdigit()  # such as 1a
         return Kind.TEXT if is_name else Kind.MARKED
     lower = text.lower()
-    if re.match(CLOCK, lower) or ("t" in lower and re.match(SPAN, lower)):
+    if re.match(CLOCK, lower) or re.match(DAYS, lower) or ("t" in lower and re.match(SPAN, lower)):
         return Kind.DURATION
     if re.match(PERIOD, lower):
         return Kind.DATE

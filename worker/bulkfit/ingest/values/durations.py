@@ -5,7 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from bulkfit.ingest.values import dates
-from bulkfit.ingest.values.cells import CLOCK, SPAN
+from bulkfit.ingest.values.cells import CLOCK, DAYS, SPAN
 from bulkfit.ingest.values.dates import Fault, Instants
 from bulkfit.spec import Reading
 
@@ -19,7 +19,7 @@ def parse(cells: pl.Series, reading: Reading) -> Instants | Fault:
         seconds, nanos = ticks // rate, ticks % rate * (10**9 // rate)
     else:
         cells = dates.cleaned(cells.cast(pl.String), reading).str.to_lowercase()
-        found = _clock(cells)
+        found = _clock(cells.str.replace(DAYS, "${1} 0:00:00"))
         if found["seconds"].null_count() > cells.null_count():
             spans = _span(cells)
             found = found.select(pl.coalesce(name, spans[name]) for name in found.columns)
