@@ -71,7 +71,9 @@ class Question:
             if not has_files and name not in _OF_DATES:
                 raise UsageError(f"{flag} says how to read --points: leave it out with --at")
         job, columns = self.fitted.spec.reading, self.fitted.keeper.columns
-        inherited = {name: getattr(job, name) for name in ("missing", "ignore_flags", *_OF_DATES)}
+        inherited = {
+            name: getattr(job, name) for name in ("missing", "ignore_flags", "time", *_OF_DATES)
+        }
         reading = Spec.of(inherited | {"by": columns["by"]} | dict(options)).reading
         dates.check_options(reading)
         if len(reading.by) != len(columns["by"]):

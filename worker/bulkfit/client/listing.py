@@ -6,13 +6,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from bulkfit.errors import UsageError
+from bulkfit.ingest.formats.archive import EXTENSIONS, tables_among
 from bulkfit.ingest.table import File
-
-_TABLES = (
-    ".csv .tsv .tab .txt .dat .parquet .pq .arrow .arrows .feather .ipc .jsonl .ndjson .xlsx .xlsm"
-    " .nc .nc4"
-)
-_PACKED = (".gz", ".zst", ".xz")
 
 # What Spark and Arrow leave beside their tables.
 _MARKERS = ("_SUCCESS", "_metadata", "_common_metadata", "_temporary")
@@ -35,10 +30,9 @@ def order(path: str) -> tuple[list[str], str]:
 
 def tables(within: Iterable[str], folder: str) -> list[str]:
     """Of paths within a folder."""
-    suffixes = tuple(table + packed for table in _TABLES.split() for packed in ("", *_PACKED))
-    kept = (path for path in within if not any(map(is_clutter, path.split("/"))))
-    if not (found := sorted((it for it in kept if it.lower().endswith(suffixes)), key=order)):
+    kept = [path for path in within if not any(map(is_clutter, path.split("/")))]
+    if not (found := sorted(tables_among(kept), key=order)):
         raise UsageError(
-            f"the folder {folder} holds no file that ends in {_TABLES}: name the files"
+            f"the folder {folder} holds no file that ends in {EXTENSIONS}: name the files"
         )
     return found

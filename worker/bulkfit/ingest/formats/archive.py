@@ -16,10 +16,9 @@ from bulkfit.ingest.structure import unpacking
 from bulkfit.ingest.table import File, shown
 
 _TABLES = (
-    ".csv .tsv .tab .txt .dat .parquet .pq .arrow .arrows .feather .ipc .jsonl .ndjson "
-    ".xlsx .xlsm .nc .nc4"
+    ".csv .tsv .tab .txt .dat .parquet .pq .arrow .arrows .feather .ipc .jsonl .ndjson .xlsx .xlsm"
 )
-_PERHAPS = ".json .zip .xls .ods"  # beside other tables, these are often settings or copies
+_PERHAPS = ".json .zip .xls .ods .nc .nc4"  # beside other tables, often settings or copies
 _PACKED = (".gz", ".zst", ".xz")
 _PAPERS = re.compile(
     r"(read.?me|licen[cs]e|copying|citation|changelog|notice)\b|metadata[_.]", re.I
@@ -29,19 +28,12 @@ EXTENSIONS = f"{_TABLES} {_PERHAPS}"
 
 
 def tables_among(paths: Sequence[str]) -> list[str]:
-    """The files of a folder or an archive that are named as tables, and are not hidden."""
-    suffixes = {}
-    for path in paths:
-        name = PurePosixPath(PurePosixPath(path).name.lower())
-        if not name.name.startswith((".", "~$")):
-            suffixes[path] = (
-                PurePosixPath(name.stem).suffix if name.suffix in _PACKED else name.suffix
-            )
-    sure, perhaps = (
-        [path for path, suffix in suffixes.items() if suffix in wanted]
-        for wanted in (_TABLES.split(), _PERHAPS.split())
-    )
-    return sure or perhaps
+    """The files of a folder or an archive that are named as tables."""
+    for extensions in (_TABLES, _PERHAPS):
+        ends = tuple(it + packed for it in extensions.split() for packed in ("", *_PACKED))
+        if found := [path for path in paths if path.lower().endswith(ends)]:
+            return found
+    return []
 
 
 @contextmanager
@@ -84,7 +76,7 @@ def members(file: File) -> tuple[list[str], list[str]]:
 
 def _is_hidden(entry: zipfile.ZipInfo) -> bool:
     parts = PurePosixPath(entry.filename).parts
-    return any(part.startswith((".", "__MACOSX")) and part != ".." for part in parts)
+    return any(part.startswith((".", "~$", "__MACOSX")) and part != ".." for part in parts)
 
 
 def member(file: File, name: str) -> File:

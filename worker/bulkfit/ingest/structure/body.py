@@ -180,7 +180,9 @@ def _starts_as_number(text: str) -> bool:
 
 def _is_worded(row: Row, shape: Shape) -> bool:
     """Cut at its spaces, a title such as ``Scan 2`` has a word where the first number belongs."""
-    return bool(shape.values) and shape.kind(cell(row.cells, shape.values[0])) is Kind.TEXT
+    if not shape.values or _starts_as_number(row.cells[0]):
+        return False
+    return len(row.cells) < shape.least or shape.kind(cell(row.cells, shape.values[0])) is Kind.TEXT
 
 
 def _stem(row: Row) -> str:

@@ -41,7 +41,9 @@ def first_line(tail: Sequence[Row], shape: Shape, guesses: Guesses) -> int | Non
 
 
 def _label(row: Row) -> tuple[int, str]:
-    return next((index, text.strip()) for index, text in enumerate(row.cells) if text.strip())
+    """Its first cell, after any that are empty or a dash."""
+    filled = [(index, text.strip()) for index, text in enumerate(row.cells[:50]) if text.strip()]
+    return next((it for it in filled if it[1] != "-"), filled[0] if filled else (0, ""))
 
 
 def _found(row: Row, shape: Shape) -> list[Kind]:

@@ -12,6 +12,8 @@ from bulkfit.ingest.table import Row
 from bulkfit.ingest.values.cells import Kind, folded, kind_of
 from bulkfit.spec import Reading
 
+REMARKS = re.compile(r"notes?|remarks?|comments?|bemerkung(?:en)?", re.IGNORECASE)
+
 _NEARBY = 12  # rows
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-*|%|°.?|deg ?[CF]?|units?|min|sec|h|hr|d|days?|yr|pp[mb]|a\.u\.|counts|rpm|dB|K"
@@ -35,18 +37,26 @@ def holds(row: Row, names: set[str]) -> bool:
     return names <= {folded(row.cells[0].lstrip("# ")), *map(folded, row.cells)}
 
 
-def uncommented(row: Row, width: int, reading: Reading) -> list[str]:
+def uncommented(row: Row, sample: Sample) -> list[str]:
     """The cells of a header, which programs such as numpy.savetxt write as a comment.
 
-    A lone # is the name of a column if the rows, of this `width`, have a cell for it.
+    A lone # is the name of a column if the rows have a cell for it.
     """
     first, *rest = (text.strip() for text in row.cells)
-    bare = first.removeprefix(reading.comment or "#").strip()
-    if bare != first and (bare == "L" or bare.endswith(":")) and extent(rest) == width:
+    bare, count = first.removeprefix(sample.reading.comment or "#").strip(), extent(rest)
+    if bare != first and (bare == "L" or bare.endswith(":")) and count == sample.width:
         return rest  # a keyword, as in "#Fields: t v"
-    if first and not bare:
-        return rest if extent(rest) >= width else [first, *rest]
-    return [bare, *rest]
+    if bare or not first:
+        return [bare, *rest]
+    if count - 1 in sample.values and REMARKS.fullmatch(rest[count - 1]):
+        count -= 1  # mostly left out, since it cannot be the name of those numbers
+    return rest if count >= sample.width else [first, *rest]
+
+
+def _spans(cells: Sequence[str], sample: Sample) -> bool:
+    """Has a commented line as many cells as the rows, so that it is no mere sentence?"""
+    most = max(sample.width, len(sample.kinds))
+    return sample.extent <= extent(cells) <= most + bool(cells and REMARKS.fullmatch(cells[-1]))
 
 
 def is_units(cells: Sequence[str]) -> bool:
@@ -88,10 +98,10 @@ def _heads_data(header: Row, below: Sequence[Row], names: set[str], reading: Rea
     if not data:
         return False
     sample = Sample(data, reading)
-    count = extent(uncommented(header, sample.width, reading))
+    cells = uncommented(header, sample)
     if is_hashed(header.cells, reading):
-        return count in (sample.extent, sample.width, len(sample.kinds))
-    return sample.extent - 1 <= count <= max(sample.width, len(sample.kinds)) + 1
+        return _spans(cells, sample)
+    return sample.extent - 1 <= extent(cells) <= max(sample.width, len(sample.kinds)) + 1
 
 
 def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
@@ -106,7 +116,11 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
     above = [row for row in plain if row.line < first]
     texts = list(filter(sample.is_text, above))
     commented = _commented([row for row in rows if row.line < first], sample)
-    if commented and not any(extent(row.cells) > sample.values[-1] for row in above):
+    if (
+        commented
+        and all(row.line < commented.line for row in above)
+        and not any(extent(row.cells) > sample.values[-1] for row in texts)
+    ):
         return commented
     if reading.layout == "columns" and 0 in sample.values:
         # Series may be named by numbers, such as wavelengths, beside a word or an empty corner.
@@ -141,9 +155,11 @@ def _commented(above: Sequence[Row], sample: Sample) -> Row | None:
     comments = [row for row in above if is_hashed(row.cells, sample.reading)]
     fitting = []
     for row in reversed(comments[-3:]):
-        cells = uncommented(row, sample.width, sample.reading)
-        is_wide = len(sample.kinds) <= extent(cells) <= max(sample.width, len(sample.kinds))
-        if is_wide and not cells[0].endswith(":") and not sample.is_full(Row(row.line, cells)):
+        cells = uncommented(row, sample)
+        if not cells or not _spans(cells, sample) or cells[0].endswith(":"):
+            continue
+        bare = Row(row.line, cells)
+        if not (sample.is_full if sample.reading.layout == "columns" else sample.has_values)(bare):
             fitting.append((row, is_units(cells)))
     return next((row for row, only_units in fitting if not only_units), None)
 

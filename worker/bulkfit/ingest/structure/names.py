@@ -24,7 +24,7 @@ def columns(
     header: Row, stack: Sequence[Row], sample: Sample, delimiter: str | None, notes: list[str]
 ) -> list[Column]:
     """`stack` is the header with the rows of groups above it and of units below it."""
-    own = uncommented(header, sample.extent if delimiter == SPACE else sample.width, sample.reading)
+    own = uncommented(header, sample)
     if len(own) < len(header.cells) and delimiter != SPACE and _counts_rows(sample):
         notes.append(
             f"The # that starts line {header.line} was taken for a comment mark: if it names the "
@@ -87,19 +87,21 @@ def _lacks_row_names(header: Sequence[str], sample: Sample, delimiter: str | Non
     rows, reading = sample.rows, sample.reading
     if delimiter is None or len(rows) < 2 or not header or not all(header):
         return False
-    if any(len(row.cells) != len(header) + 1 for row in rows) or sample.extent <= len(header):
+    if any(len(row.cells) != len(header) + 1 for row in rows):
         return False
     if len({cell(row.cells, 0) for row in rows}) < len(rows):
         return False
     is_quoted = all(row.is_quoted for row in rows)
-    if not sample.kinds[-1].is_value:  # then it may be a remark, unless the names asked for say no
+    kinds = _kinds(sample, len(header) + 1)
+    if not kinds[-1].is_value:  # then it may be a remark, unless the names asked for say no
         asked = {name.casefold() for name in (reading.x, *reading.y) if name}
         places = [index for index, name in enumerate(header) if name.casefold() in asked]
-        stays, moves = ({sample.kinds[i + shift].is_value for i in places} for shift in (0, 1))
-        if not (False in stays and moves == {True}) and not (is_quoted and _counts_rows(sample)):
+        stays, moves = ({kinds[i + shift].is_value for i in places} for shift in (0, 1))
+        is_counted = is_quoted and _counts_rows(sample) and kinds[-1] is Kind.TEXT
+        if not (False in stays and moves == {True}) and not is_counted:
             return False
     if kind_in(rows[0].cells[0], reading) is Kind.TEXT:
-        return is_quoted or delimiter != SPACE or sample.kinds[1].is_value
+        return is_quoted or delimiter != SPACE or kinds[1].is_value
     if is_quoted or _RUNNING.search(header[0]):  # such a name could be the first column's own
-        return is_quoted and sample.kinds[0] is Kind.NUMBER
+        return is_quoted and kinds[0] is Kind.NUMBER
     return delimiter in (SPACE, "\t") and _counts_rows(sample)

@@ -107,8 +107,10 @@ class Regular:
             )
         if first.dtype == _FLOAT or not frame[str(probe)].has_nulls():
             return False
-        lone = frame.filter(frame[str(probe)].is_null())
-        lone = lone.filter(pl.all_horizontal(pl.exclude("0").is_null()))
+        gaps = frame.filter(frame[str(probe)].is_null())
+        if (lead := gaps[str(shape.lead)]).dtype == pl.String and self._holds_word(lead):
+            return True
+        lone = gaps.filter(pl.all_horizontal(pl.exclude("0").is_null()))
         return shape.reading.layout != "rows" and self._holds_word(lone["0"])
 
     def _holds_word(self, cells: pl.Series) -> bool:

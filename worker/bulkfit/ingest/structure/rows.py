@@ -62,8 +62,8 @@ def _counted(row: Row, body: Body) -> str:
 
 def _has_slipped(cells: Sequence[str], shape: Shape) -> bool:
     """Does a word stand where numbers belong, or a number where words do?"""
-    for column, text in zip(shape.columns, cells, strict=False):
-        kind = shape.kind(text)
+    for index, (column, text) in enumerate(zip(shape.columns, cells, strict=False)):
+        kind = Kind.EMPTY if index in shape.keys else shape.kind(text)
         if kind is Kind.TEXT if column.kind.is_value else kind is Kind.NUMBER:
             return True
     return False

@@ -26,7 +26,9 @@ class Sample:
         plain = [row for row in rows if not is_hashed(row.cells, reading)]
         if not any(value_count(row, reading) for row in plain[-3:]):
             plain = [row for row in rows if not is_remark(row, reading)] or list(rows)
-        counted = [(row, value_count(row, reading)) for row in plain[-4 * _JUDGED_ROWS :]]
+        lines = {row.line for row in plain}
+        last = [row for row in rows if plain and row.line <= plain[-1].line][-4 * _JUDGED_ROWS :]
+        counted = [(row, value_count(row, reading) if row.line in lines else 0) for row in last]
         groups = [list(run) for _, run in groupby(counted, lambda pair: pair[1] > 0)]
         runs = [(above, run) for above, run in pairwise([[], *groups]) if run[0][1]]
         found = [row for row, _ in max(runs, key=_merit, default=([], []))[1]]
@@ -41,8 +43,9 @@ class Sample:
 
     @cached_property
     def values(self) -> list[int]:
-        """The columns of numbers and times."""
-        return [index for index, kind in enumerate(self.kinds) if kind.is_value]
+        """The columns of numbers and times, other than keys that were given by position."""
+        found = (index for index, kind in enumerate(self.kinds) if kind.is_value)
+        return [index for index in found if str(index + 1) not in self.reading.by]
 
     @cached_property
     def extent(self) -> int:
@@ -79,9 +82,10 @@ class Sample:
 def _merit(pair: tuple[list[tuple[Row, int]], list[tuple[Row, int]]]) -> tuple[bool, int]:
     """Settings may outnumber the rows of a table, but have no header, and start with a word."""
     above, run = pair
-    is_settings = not above and all(kind_of(row.cells[0]) is Kind.TEXT for row, _ in run)
+    is_headed = bool(above) and 1 < extent(above[-1][0].cells) <= len(run[0][0].cells)
+    is_settings = not is_headed and all(kind_of(row.cells[0]) is Kind.TEXT for row, _ in run)
     labels = {row.cells[0] for row, _ in run}
-    is_settings &= len(labels) == len(run) or all(it.endswith(":") for it in labels)
+    is_settings = (is_settings and len(labels) == len(run)) or all(it[-1:] == ":" for it in labels)
     return len(run) > 1 and not is_settings, sum(count**2 for _, count in run)
 
 

@@ -75,6 +75,8 @@ class Shape:
             return False
         if self.reading.comment is not None or len(cells) < 2:
             return True
+        if extent(cells) == 1 and cells[0].lstrip().startswith("# "):
+            return True
         is_error = self.kind(cells[0]) is Kind.MISSING  # such as #N/A
         if extent(cells) > len(self.columns) or (0 in self.values and not is_error):
             return True

@@ -32,7 +32,7 @@ from bulkfit.spec import Reading
 HEAD_ROWS = 1000
 LONG_HEAD_ROWS = 20_000  # where the first rows show no table
 
-_REMARKS = re.compile(r"notes?|remarks?|comments?|flags?|events?|status|bemerkung(en)?", re.I)
+_REMARKS = re.compile(rf"{headers.REMARKS.pattern}|flags?|events?|status", re.I)
 
 
 @dataclass
@@ -58,6 +58,8 @@ class Top:
         if header is None and reading.header_line != 0:
             below = [row for row in rows if row.line >= (reading.data_line or 0)]
             header = headers.guess(rows, Sample.of(below, reading))
+            if header and not reading.data_line:  # which may be a repeat
+                header = next(row for row in rows if row.cells == header.cells)
         sample, first = self._data(rows, header)
         above = [row for row in rows if row.line < (header or first).line]
         if not is_settled and (end := _end_of_table(above, reading)):
@@ -205,7 +207,7 @@ def _end_of_table(rows: Sequence[Row], reading: Reading) -> int | None:
         elif header and len(some) > 2 - kind_in(some[0].cells[0], reading).is_value:
             width = extent(some[0].cells)
             is_even = all(extent(row.cells) == width for row in some[:3])
-            if is_even and extent(headers.uncommented(header, width, reading)) == width:
+            if is_even and extent(headers.uncommented(header, Sample(some[:3], reading))) == width:
                 return some[-1].line
     return None
 
