@@ -4,7 +4,9 @@ import json
 
 import pytest
 
+from bulkfit import BulkfitError
 from bulkfit.cli.run import fit
+from bulkfit.render import tables
 from bulkfit.spec.model import SOLVERS
 from tests.conftest import needs
 from tests.support import oracle
@@ -60,25 +62,55 @@ def test_what_is_undefined_is_null_and_stops_no_other_series(site):
     ]
 
 
+def cases_in(folder):
+    listing = SHARED / folder / "cases.json"
+    needs(listing.exists(), f"the reference data is not at {listing}")
+    return json.loads(listing.read_text())
+
+
+def outcome(site, folder, case, *more):
+    """The fits, or None after a refusal, and what was said."""
+    arguments = [str(SHARED / folder / case["file"]), *case["args"], *more]
+    options = fit.make_context("fit", arguments).params
+    del options["format_"], options["output"], options["no_store"]
+    try:
+        job = site.client.fit(list(options.pop("files")), **options)
+    except BulkfitError as error:
+        return None, error.with_flags
+    status = job.status()
+    if status.failures:
+        return None, " ".join(tables.failures(status))
+    return job.results().to_dicts(), " ".join(tables.notes(status))
+
+
+def check(results, case):
+    for got, want in zip(results, case["expect"], strict=True):
+        plain = want.keys() & {"series", "status", "n", "n_dropped"}
+        assert {k: got[k] for k in plain} == {k: want[k] for k in plain}, case["name"]
+        for field, digits in (("coefficients", case["digits"]), ("stderr", 11)):
+            assert (got[field] is None) == (want.get(field) is None), case["name"]
+            for a, b, floor in zip(
+                got[field] or (), want.get(field) or (), want.get("floors", ()), strict=False
+            ):
+                assert abs(a - b) <= 10**-digits * max(abs(b), floor), case["name"]
+        for field in want.keys() & {"rss", "r2"}:
+            near = want[field] and pytest.approx(want[field], rel=1e-11, abs=0)
+            assert got[field] == near, case["name"]
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("folder", ["cases", "reference/nist", "reference/real"])
 def test_reference_data(site, folder, solver):
-    listing = SHARED / folder / "cases.json"
-    needs(listing.exists(), f"the reference data is not at {listing}")
-    for case in json.loads(listing.read_text()):
-        arguments = [str(listing.with_name(case["file"])), *case["args"], "--solver", solver]
-        options = fit.make_context("fit", arguments).params
-        del options["format_"], options["output"]
-        results = site.client.fit(list(options.pop("files")), **options).results().to_dicts()
-        for got, want in zip(results, case["expect"], strict=True):
-            plain = want.keys() & {"series", "status", "n", "n_dropped"}
-            assert {k: got[k] for k in plain} == {k: want[k] for k in plain}, case["name"]
-            for field, digits in (("coefficients", case["digits"]), ("stderr", 11)):
-                assert (got[field] is None) == (want.get(field) is None), case["name"]
-                for a, b, floor in zip(
-                    got[field] or (), want.get(field) or (), want.get("floors", ()), strict=False
-                ):
-                    assert abs(a - b) <= 10**-digits * max(abs(b), floor), case["name"]
-            for field in want.keys() & {"rss", "r2"}:
-                near = want[field] and pytest.approx(want[field], rel=1e-11, abs=0)
-                assert got[field] == near, case["name"]
+    for case in cases_in(folder):
+        results, said = outcome(site, folder, case, "--solver", solver)
+        assert results, said
+        check(results, case)
+
+
+def test_files_as_people_have_them_give_their_exact_fits_or_the_right_refusal(site):
+    for case in cases_in("inputs"):
+        results, said = outcome(site, "inputs", case)
+        words = case.get("refusal_names") if results is None else case.get("says", [])
+        assert words is not None and all(it in said for it in words), (case["name"], said)
+        if results is not None:
+            check(results, case)
