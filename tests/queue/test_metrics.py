@@ -4,6 +4,7 @@ import re
 
 import sqlalchemy as sa
 
+from bulkfit.pipeline import Pipeline
 from bulkfit.store import leases, ledger, schema
 from bulkfit.store.metrics import prometheus_text
 from tests.support.site import ROOT, sample
@@ -49,3 +50,24 @@ def test_the_backlog_is_counted(any_site):
         assert connection.scalar(sa.text(query)) == 3
         total = connection.scalar(sa.select(sa.func.count()).select_from(schema.tasks))
     assert sum(value for name, value in found.items() if name.startswith("tasks")) == total
+
+
+def test_a_wait_counts_from_when_a_task_could_first_run(any_site):
+    database, job = any_site.database, any_site.client.submit(DATA)
+    services = any_site.client._services
+
+    def age_the_job():
+        with database.write() as connection:
+            connection.execute(schema.jobs.update().values(created_at=database.now - 5000))
+            connection.execute(schema.tasks.update().values(not_before=0))
+
+    def wait():
+        return parse(prometheus_text(database))["oldest_queued_seconds"]
+
+    age_the_job()
+    assert wait() >= 5000
+    job.cancel(), job.retry()
+    assert wait() < 1000
+    age_the_job()
+    Pipeline(services.settings, database, services.datasets).run_next("worker")
+    assert job.status().state == "running" and wait() < 1000

@@ -42,6 +42,7 @@ def free_port():
 
 class Server:
     stop_signal = signal.SIGKILL
+    host = "127.0.0.1"
 
     def __init__(self):
         self.port = free_port()
@@ -55,7 +56,7 @@ class Server:
 
     def answers(self):
         with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", self.port)) == 0
+            return probe.connect_ex((self.host, self.port)) == 0
 
     def stop(self):
         self.process.send_signal(self.stop_signal)
@@ -78,10 +79,10 @@ class Redis(Server):
 
     @property
     def url(self):
-        return f"redis://:{self.password}@127.0.0.1:{self.port}/0"
+        return f"redis://:{self.password}@{self.host}:{self.port}/0"
 
     def start(self):
-        options = ["--bind", "127.0.0.1", "--save", "", "--requirepass", self.password]
+        options = ["--bind", self.host, "--save", "", "--requirepass", self.password]
         self.launch(self.binary, "--port", self.port, *options, *self.options)
 
     def client(self):
@@ -107,6 +108,7 @@ class Postgres(Server):
         options = ["-U", "admin", "-A", "password", "-E", "UTF8", "--locale=C", "--no-sync"]
         command = [self.bin / "initdb", self.folder / "data", "--pwfile", self.folder / "password"]
         subprocess.run([*command, *options], check=True, capture_output=True, **self.user)
+        (self.folder / "data" / "pg_hba.conf").write_text("host all all samenet password\n")
         return super().__enter__()
 
     def __exit__(self, *_):
@@ -114,11 +116,11 @@ class Postgres(Server):
         shutil.rmtree(self.folder)
 
     def start(self):
-        options = ["-p", self.port, "-h", "127.0.0.1", "-k", ""]
+        options = ["-p", self.port, "-h", self.host, "-k", ""]
         self.launch(self.bin / "postgres", "-D", self.folder / "data", *options, **self.user)
 
     def url(self, database="postgres"):
-        return f"postgresql://admin:{PASSWORD}@127.0.0.1:{self.port}/{database}"
+        return f"postgresql://admin:{PASSWORD}@{self.host}:{self.port}/{database}"
 
     def answers(self):
         try:
@@ -162,12 +164,12 @@ class PgBouncer(Server):
 
 class S3(Server):
     def start(self):
-        self.launch(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", self.port)
+        self.launch(sys.executable, "-m", "moto.server", "-H", self.host, "-p", self.port)
 
     @property
     def environment(self):
         return {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{self.port}",
+            "AWS_ENDPOINT_URL": f"http://{self.host}:{self.port}",
             "AWS_ACCESS_KEY_ID": "test",
             "AWS_SECRET_ACCESS_KEY": "test",
             "AWS_DEFAULT_REGION": "us-east-1",

@@ -46,10 +46,12 @@ def settings() -> dict[str, str]:
     return click.get_current_context().ensure_object(dict)
 
 
-def client() -> Client:
+def client(resident: bool = False) -> Client:
     from bulkfit.client.client import Client
 
-    return click.get_current_context().with_resource(Client(**settings()))
+    opened = Client(**settings())
+    opened._services.resident = resident
+    return click.get_current_context().with_resource(opened)
 
 
 settings_options = together(

@@ -52,7 +52,7 @@ def fit(
     if no_store:
         return _fit_unstored(list(files), target, chosen)
     with progress_bar("Reading") as move:
-        job = options.client().fit(list(files), on_progress=move, **chosen)
+        job = options.client(resident=True).fit(list(files), on_progress=move, **chosen)
     status = job.status()
     if status.series_done:
         target.fits(job._fitted(quiet=True))

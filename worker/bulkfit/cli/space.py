@@ -19,6 +19,7 @@ def delete(jobs: list[str]) -> None:
       bulkfit delete june july
     """
     client = options.client()
+    client._services.open_to_delete(jobs)
     ids = list(dict.fromkeys(client.job(job).id for job in jobs))  # a typo deletes none
     client._services.delete(ids)
     for job_id in ids:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -33,10 +33,11 @@ log = logging.getLogger(__name__)
 @dataclass
 class Services:
     settings: Settings
+    resident: bool = False
 
     @cached_property
     def database(self) -> Database:
-        return Database(self.settings)
+        return Database(self.settings, self.resident)
 
     @cached_property
     def datasets(self) -> Datasets:
@@ -60,6 +61,18 @@ class Services:
 
     def sweep(self) -> bool:
         return sweep(self.settings, self.database, self.datasets)
+
+    def open_to_delete(self, references: Iterable[str]) -> None:
+        """A first-release database on a full disk gets the room to migrate from these jobs."""
+        with suppress(FullError):
+            _ = self.database
+            return
+        with closing(Database(self.settings, migrate=False)) as database:
+            ids = [status.find(database, reference).id for reference in references]
+            datasets = open_datasets(self.settings, database)
+            if not ownership.is_guest(database, datasets):
+                for job_id in ids:
+                    datasets.remove(job_id, is_folder=True)
 
     def delete(self, job_ids: Iterable[str]) -> None:
         database, datasets = self.database, self.datasets

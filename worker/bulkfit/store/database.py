@@ -30,7 +30,7 @@ class Database:
     transactions. That spares its neighbours a checkpoint each time that they close.
     """
 
-    def __init__(self, settings: Settings, resident: bool = False) -> None:
+    def __init__(self, settings: Settings, resident: bool = False, migrate: bool = True) -> None:
         self._settings = settings
         self._backend = _backend(settings, resident)
         self._engine = self._backend.engine
@@ -38,7 +38,7 @@ class Database:
         self.is_sqlite = self._engine.name == "sqlite"
         self.now: sa.ColumnElement[float] = sa.literal_column(self._backend.clock, sa.Double)
         try:
-            self._bring_up_to_date()
+            self._bring_up_to_date(migrate)
         except BaseException:
             self.close()
             raise
@@ -91,12 +91,12 @@ class Database:
             cause = self._settings.redact(str(original).strip().partition("\n")[0])
             raise kind(f"cannot use the database {self.name} ({cause}): {advice}") from None
 
-    def _bring_up_to_date(self) -> None:
+    def _bring_up_to_date(self, migrate: bool) -> None:
         with self.read() as connection:
             is_current = self._is_current(connection)
         with self._translating():
             self._backend.adopt()
-            if not is_current:
+            if migrate and not is_current:
                 self._migrate()
                 self._backend.adopt()
 

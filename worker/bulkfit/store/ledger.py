@@ -336,7 +336,7 @@ def retry(database: Database, job_id: str) -> int:
     with database.write() as connection:
         _lock_job(connection, job_id)
         ended = (tasks.c.job_id == job_id, tasks.c.state.in_(_ENDED))
-        afresh = {"faults": 0, "error": None, "not_before": 0, "finished_at": None}
+        afresh = {"faults": 0, "error": None, "not_before": database.now, "finished_at": None}
         again = {"retried": True, "local": False}
         queued = tasks.update().where(*ended).values(state="queued", **again, **afresh)
         if count := connection.execute(queued).rowcount:

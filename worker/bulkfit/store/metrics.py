@@ -13,19 +13,12 @@ _STATES = ("waiting", "queued", "running", "done", "failed", "cancelled")
 def prometheus_text(database: Database) -> str:
     """What `bulkfit fit` runs by itself is left out, since no worker could help with it."""
     by_state = sa.select(tasks.c.state, sa.func.count()).where(~tasks.c.local)
-    is_later = tasks.c.not_before > jobs.c.created_at
-    since = sa.case((is_later, tasks.c.not_before), else_=jobs.c.created_at)
-    oldest = (
-        sa.select(database.now - sa.func.min(since))
-        .select_from(tasks.join(jobs))
-        .where(tasks.c.state == "queued", ~tasks.c.local)
-    )
     workers = sa.select(presences.c.concurrency).where(
         presences.c.concurrency > 0, presences.c.lease_until >= database.now
     )
     with database.read() as connection:
         found = {row[0]: row[1] for row in connection.execute(by_state.group_by(tasks.c.state))}
-        seconds = max(connection.scalar(oldest) or 0, 0)
+        seconds = _longest_wait(database, connection)
         slots = connection.scalars(workers).all()
     counts = {f'{{state="{state}"}}': found.get(state, 0) for state in _STATES}
     return "".join(
@@ -36,6 +29,28 @@ def prometheus_text(database: Database) -> str:
             _gauge("worker_slots", "Tasks that they can run at once.", {"": sum(slots)}),
         ]
     )
+
+
+def _longest_wait(database: Database, connection: sa.Connection) -> float:
+    """A task has waited since its job came, its pause ended, or the step before it did."""
+    group = (tasks.c.job_id, tasks.c.lot, tasks.c.kind)
+    queued = (
+        sa.select(*group, sa.func.min(tasks.c.not_before).label("not_before"))
+        .where(tasks.c.state == "queued", ~tasks.c.local)
+        .group_by(*group)
+        .subquery()
+    )
+    step_before = sa.select(sa.func.max(tasks.c.finished_at)).where(
+        tasks.c.job_id == queued.c.job_id,
+        tasks.c.lot == queued.c.lot,
+        tasks.c.kind != queued.c.kind,
+        tasks.c.state == "done",
+    )
+    times = sa.select(
+        database.now, jobs.c.created_at, queued.c.not_before, step_before.scalar_subquery()
+    ).join_from(queued, jobs, jobs.c.id == queued.c.job_id)
+    waits = [now - max(filter(None, since)) for now, *since in connection.execute(times)]
+    return float(max([0, *waits]))
 
 
 def _gauge(name: str, meaning: str, samples: dict[str, float]) -> str:

@@ -30,6 +30,12 @@ def is_owner(database: Database, datasets: Datasets) -> bool:
     return True
 
 
+def is_guest(database: Database, datasets: Datasets) -> bool:
+    """Unlike `is_owner`, this writes nothing."""
+    owner = datasets.note(_OWNER)
+    return bool(owner) and owner != _whereabouts(database, datasets)
+
+
 def adopt(database: Database, datasets: Datasets) -> None:
     datasets.leave_note(_OWNER, _whereabouts(database, datasets))
 

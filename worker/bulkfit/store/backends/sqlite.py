@@ -7,8 +7,6 @@ no connection between transactions, for those who bring another.
 Before 3.51.3, SQLite can lose a commit if a checkpoint runs while another connection restarts the
 WAL. So every write and checkpoint holds a lock on ``<database>-lock``. The only other checkpoint
 is that of the last connection as it closes, which SQLite runs with everyone else shut out.
-
-Deleting takes room before it gives any. ``<database>-reserve`` keeps that room.
 """
 
 from __future__ import annotations
@@ -17,18 +15,24 @@ import errno
 import fcntl
 import logging
 import os
-import shutil
 import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    closing,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from bulkfit.errors import StoreError
-from bulkfit.store.backends import Diagnosis, FullError
+from bulkfit.store.backends import Diagnosis, FullError, reserve
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +40,7 @@ _OLDEST = (3, 35)  # for RETURNING
 _BUSY_SECONDS = 60
 _TURN_SECONDS = 0.5
 _PAGE = 16 << 10
-_RESERVE = 4 << 20
-_CHECKPOINT_PAGES = _RESERVE // _PAGE // 4  # the reserve also covers what the WAL has yet to add
+_CHECKPOINT_PAGES = reserve.SIZE // _PAGE // 4  # so the reserve covers what the WAL has yet to add
 _STEP_PAGES = 2048
 _QUICK_TO_REBUILD = 256 << 20
 _INCREMENTAL = 2
@@ -66,7 +69,8 @@ class Sqlite:
                 "a Python from uv or conda, or set BULKFIT_DATABASE_URL to a PostgreSQL database"
             )
         self._path = Path(os.path.realpath(path))
-        self._reserve = Path(f"{self._path}-reserve")
+        self._reserve = reserve.Reserve(Path(f"{self._path}-reserve"))
+        self._was_full = False  # which, under a quota, the free space does not show
         self._threads = threading.Lock()  # they queue here, where processes have to poll
         self._resident = resident
         self.name = str(self._path)
@@ -77,8 +81,7 @@ class Sqlite:
         """Even a reader needs room, for the WAL's shared index. Failing that, it keeps its own."""
         if connection := self._open_if_room():
             return connection
-        with suppress(OSError):
-            os.truncate(self._reserve, max(self._reserve.stat().st_size - 4 * _PAGE, 0))
+        self._reserve.give(4 * _PAGE)
         return self._open_if_room() or self._open("NORMAL" if self._resident else "EXCLUSIVE")
 
     def _open_if_room(self) -> sqlite3.Connection | None:
@@ -126,59 +129,46 @@ class Sqlite:
 
     @contextmanager
     def write(self, urgent: bool) -> Iterator[sa.Connection]:
-        with self._sole_writer():
-            if urgent:
-                with suppress(OSError):
-                    self._reserve.unlink()
-            with self.engine.begin() as connection:
-                if urgent:  # so that the WAL starts again, and does not grow
-                    with suppress(sa.exc.OperationalError):
-                        connection.exec_driver_sql("PRAGMA wal_checkpoint")
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-                before = self._size(connection)
-                yield connection
-                # A commit that the WAL can take and the file cannot would block every later one.
-                growth = self._size(connection) - before
-                if growth > 0 and self._room() < 2 * growth:
-                    raise _error("SQLITE_FULL", "database or disk is full")
+        room = self._borrowing() if urgent else nullcontext()
+        with self._sole_writer(), room, self.engine.begin() as connection:
+            if urgent:  # so that the WAL starts again, and does not grow
+                with suppress(sa.exc.OperationalError):
+                    connection.exec_driver_sql("PRAGMA wal_checkpoint")
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            before = self._size(connection)
+            yield connection
+            # A commit that the WAL can take and the file cannot would block every later one.
+            if self._reserve.room() < 2 * (self._size(connection) - before):
+                raise _error("SQLITE_FULL", "database or disk is full")
+
+    def _borrowing(self) -> AbstractContextManager[None]:
+        is_short = self._was_full or self._reserve.room() < reserve.SIZE
+        return self._reserve.lent() if is_short else nullcontext()
 
     def _size(self, connection: sa.Connection) -> int:
         size = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
         return int(connection.exec_driver_sql(size).scalar_one())
-
-    def _room(self) -> int:
-        return shutil.disk_usage(self._path.parent).free
 
     def adopt(self) -> None:
         with closing(self._connect()) as connection:
             if _pragma(connection, "journal_mode") != "wal":
                 with self._sole_writer():
                     _switch_to_wal(connection)
-        self._keep_reserve()
-
-    def _keep_reserve(self) -> None:
-        with suppress(OSError):
-            is_whole = self._reserve.exists() and self._reserve.stat().st_size == _RESERVE
-            if not is_whole and self._room() >= 2 * _RESERVE:
-                with self._reserve.open("wb") as stream:
-                    if hasattr(os, "posix_fallocate"):
-                        os.posix_fallocate(stream.fileno(), 0, _RESERVE)
-                    else:
-                        stream.write(os.urandom(_RESERVE))
+        self._reserve.fill()
 
     def shrink(self) -> None:
-        with closing(self._connect()) as connection:
+        with self._borrowing(), closing(self._connect()) as connection:
             if _pragma(connection, "auto_vacuum") != _INCREMENTAL:
                 self._rebuild(connection)
             else:
                 self._vacuum_in_steps(connection)
             self._checkpoint(connection)
-        self._keep_reserve()
+        self._reserve.fill()
 
     def _vacuum_in_steps(self, connection: sqlite3.Connection) -> None:
         """Move the last pages into the free ones. Each step's pages pass through the WAL."""
         while _pragma(connection, "freelist_count") and self._checkpoint(connection) <= _STEP_PAGES:
-            pages = min(max(self._room() // _PAGE // 8, 8), _STEP_PAGES)
+            pages = min(max(self._reserve.room() // _PAGE // 8, 8), _STEP_PAGES)
             with self._sole_writer():
                 connection.executescript(f"PRAGMA incremental_vacuum({pages})")
 
@@ -190,8 +180,8 @@ class Sqlite:
         busy = connection.execute("SELECT 1 FROM tasks WHERE state = 'running'").fetchall()
         if not free or (used > _QUICK_TO_REBUILD and (busy or 4 * free < pages)):
             return
-        if self._room() < 2 * used + _RESERVE:
-            needed = (2 * used + _RESERVE) // 10**6 + 1
+        if self._reserve.room() < 2 * used + reserve.SIZE:
+            needed = (2 * used + reserve.SIZE) // 10**6 + 1
             log.warning("%s reuses the space, but needs %d MB free to shrink", self.name, needed)
             return
         with self._sole_writer():
@@ -207,6 +197,7 @@ class Sqlite:
 
     def diagnose(self, error: BaseException) -> Diagnosis:
         if getattr(error, "sqlite_errorname", None) in _NO_ROOM:
+            self._was_full = True
             return FullError, "free some space on its disk, as `bulkfit delete` does"
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         return StoreError, _ADVICE.get(code, "check its disk, and that bulkfit alone writes to it")
