@@ -4,6 +4,7 @@ from contextlib import closing
 import pytest
 
 from tests.support.servers import Postgres, Redis
+from tests.support.servers import needs as needs
 from tests.support.site import Site
 
 
@@ -19,12 +20,6 @@ def pytest_sessionstart(session):
 
         bulkfit.fit(range(5), [0, 1, 0, 5, 0], robust="huber")
         bulkfit.fit(range(5), range(5), solver="givens")
-
-
-def needs(available, reason):
-    """Skip where something is absent, but never in CI."""
-    if not available:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")

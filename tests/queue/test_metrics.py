@@ -4,7 +4,7 @@ import re
 
 import sqlalchemy as sa
 
-from bulkfit.pipeline import Pipeline
+from bulkfit.pipeline.runner import Pipeline
 from bulkfit.store import leases, ledger, schema
 from bulkfit.store.metrics import prometheus_text
 from tests.support.site import ROOT, sample

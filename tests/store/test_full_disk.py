@@ -93,7 +93,7 @@ def test_delete_frees_a_disk_that_something_else_filled(site, disk, store):
 
 
 def test_delete_frees_a_disk_that_the_job_filled(site, disk):
-    done = disk.run("fit", short_series(site, 400_000), "--by", "k", "--name", "big", status=1)
+    done = disk.run("fit", short_series(site, 200_000), "--by", "k", "--name", "big", status=1)
     assert "space" in done.stderr and disk.size() > 10 * MB
     disk.fill()
     disk.run("delete", "big")
