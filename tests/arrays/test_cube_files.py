@@ -117,10 +117,10 @@ def test_cubes_go_through_the_queue(site):
         (sample(), {"by": "time"}, "one dimension"),
         (sample(), {"by": "area"}, "one dimension"),
         (sample(), {"y": ["sst", "area"]}, "different grids"),
-        (sample(), {"layout": "columns"}, "no --layout"),
-        (sample()[0], {}, "with --x"),
+        (sample(), {"layout": "columns"}, "no `layout`"),
+        (sample()[0], {}, "with `x`"),
         (sample()[:0], {}, "no cells"),
-        (xr.Dataset({"a": sample(), "b": sample()}), {}, "with --y"),
+        (xr.Dataset({"a": sample(), "b": sample()}), {}, "with `y`"),
         (sample().assign_coords(lon=[0, 90, 180, 0]), {}, "'0' twice"),
     ],
 )

@@ -114,7 +114,7 @@ def test_an_empty_batch_has_no_fits():
         ({"y": [1j, 2, 3]}, "complex"),
         ({"degree": 0, "no_intercept": True}, "nothing to fit"),
         ({"degree": "auto", "robust": "huber"}, "as a number"),
-        ({"sigma": 1, "robust": "huber"}, "--weight"),
+        ({"sigma": 1, "robust": "huber"}, "`weight`"),
         ({"through": (1, 2), "no_intercept": True}, "only one"),
         ({"max_degree": 3}, "auto"),
     ],

@@ -60,7 +60,7 @@ def arrange(x: Any, y: Any, axis: int, offsets: Any, weight: Any, sigma: Any) ->
         w = _flat(_weights(name, third, ys, axis), axis)
     if axis == 0:
         _compare_indexes(y, {"x": x, name: third})
-    if length == 1 and ys.ndim == 2 and axis == 1 and len(ys) > 1:
+    if xs.size > length == 1 and ys.ndim == 2 and axis == 1:
         warn(
             f"y has the shape {ys.shape}, so each of its rows is a series of one point. For one "
             'series, pass df["y"] rather than df[["y"]], or give axis=0'

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bulkfit.solvers import baseline, clipping, degree, ladder, layout, preparation, robust
+from bulkfit.solvers import baseline, clipping, degree, ladder, layout, native, preparation, robust
 from bulkfit.solvers.batch import BLOCK, Batch, Floats, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import METHODS, Solutions, Status
@@ -101,8 +100,7 @@ def fit_batch(
         scatter = (baseline if model.robust == "baseline" else robust).solve(out, batch, threads)
     if model.x_transform:
         out.summary[[layout.X_MIN, layout.X_MAX]] = preparation.extent(given, batch)
-    with np.errstate(all="ignore"):
-        fits = _diagnose(out, batch, scatter)
+    fits = _diagnose(out, batch, scatter)
     if clipped is not None:
         fits.n_downweighted[:] = clipped
         fits.n_dropped[:] -= clipped
@@ -110,54 +108,40 @@ def fit_batch(
 
 
 def _diagnose(out: Solutions, batch: Batch, scatter: Floats | None) -> Fits:
-    summary, p = out.summary, out.terms
-    n = summary[layout.N].copy()
-    unfitted = (out.status != Status.ok) & (out.status != Status.not_converged)
-    summary[layout.RSS :, unfitted] = np.nan
-    if out.model.degree == "auto":
-        beyond = np.arange(out.coefficients.shape[1]) > out.degree[:, None]
-        out.coefficients[beyond] = 0
-        out.stderr[beyond] = 0
-    out.coefficients[unfitted] = np.nan
-    out.stderr[unfitted | np.isnan(out.stderr[:, 0])] = np.nan
-
-    freedom = np.where(n > p, n - p, np.nan)
-    residual_sd = summary[layout.RESIDUAL_NORM] / np.sqrt(freedom)
-    deviance = n * (2 * np.log(summary[layout.RESIDUAL_NORM]) + np.log(2 * math.pi * math.e / n))
-    if batch.w is not None:
-        deviance -= _log_weights(batch)
-    if scatter is not None:
-        deviance[:] = np.nan
-        residual_sd = np.where(np.isnan(residual_sd), np.nan, scatter[layout.SCALE])
-    intercepts = 1 - out.model.lowest_degree
-    digits = np.floor(-np.log10(summary[layout.ERROR] + ladder.FINAL_ROUNDING)).clip(0, 15)
+    summary = out.summary
+    measures = np.empty((layout.MEASURES, len(batch)))
+    counts = np.empty((layout.COUNTS, len(batch)), np.int64)
+    outcome = layout.Outcome(
+        batch.offsets,
+        out.status,
+        out.degree,
+        1 - out.model.lowest_degree,
+        *((False, 0) if batch.w is None else (True, _log_weights(batch))),
+        *((False, 0) if scatter is None else (True, scatter)),
+    )
+    native.call("diagnose", out.for_kernel(), outcome, layout.Diagnosis(measures, counts))
     return Fits(
-        n=n.astype(np.int64),
-        n_dropped=np.diff(batch.offsets) - n.astype(np.int64),
-        n_downweighted=(0 * n if scatter is None else scatter[layout.BEYOND]).astype(np.int64),
+        n=counts[layout.USED],
+        n_dropped=counts[layout.DROPPED],
+        n_downweighted=counts[layout.DOWNWEIGHTED],
         degree=out.degree,
         coefficients=out.coefficients,
-        stderr=_finite(out.stderr),
-        rss=_finite(summary[layout.RSS]),
-        residual_sd=_finite(residual_sd),
-        max_residual=_finite(summary[layout.MAX_RESIDUAL]),
-        r2=_finite(summary[layout.R2]),
-        adj_r2=_finite(1 - (n - intercepts) / freedom * (1 - summary[layout.R2])),
-        aic=_finite(deviance + 2 * p),
-        bic=_finite(deviance + np.log(n) * p),
-        x_min=_finite(summary[layout.X_MIN] + 0.0),
-        x_max=_finite(summary[layout.X_MAX] + 0.0),
-        condition=_finite(summary[layout.CONDITION]),
-        digits=np.where(out.status == Status.ok, digits, 0).astype(np.int64),
+        stderr=out.stderr,
+        rss=summary[layout.RSS],
+        residual_sd=measures[layout.RESIDUAL_SD],
+        max_residual=summary[layout.MAX_RESIDUAL],
+        r2=summary[layout.R2],
+        adj_r2=measures[layout.ADJUSTED_R2],
+        aic=measures[layout.AIC],
+        bic=measures[layout.BIC],
+        x_min=summary[layout.X_MIN],
+        x_max=summary[layout.X_MAX],
+        condition=summary[layout.CONDITION],
+        digits=counts[layout.DIGITS],
         _status=out.status,
         _method=out.method,
-        _curves=Curves(out.curves, np.where(unfitted, 0, p)),
+        _curves=Curves(out.curves, counts[layout.TERMS]),
     )
-
-
-def _finite(values: Floats) -> Floats:
-    values[np.isinf(values)] = np.nan
-    return values
 
 
 def _log_weights(batch: Batch) -> Floats:
@@ -167,7 +151,8 @@ def _log_weights(batch: Batch) -> Floats:
     for first in range(0, batch.offsets[-1], BLOCK):
         rows = np.arange(first, min(first + BLOCK, batch.offsets[-1]))
         block = slice(first, first + len(rows))
-        logs = np.log(batch.w[block])
+        with np.errstate(all="ignore"):
+            logs = np.log(batch.w[block])
         x = batch.x[rows % len(batch.x)] if batch.shared_x else batch.x[block]
         logs[~(np.isfinite(logs) & np.isfinite(x) & np.isfinite(batch.y[block]))] = 0
         counts = np.diff(batch.offsets.clip(first, first + len(rows)))

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from bulkfit.solvers import extended, layout
 from bulkfit.solvers.batch import Batch, Indices
 from bulkfit.solvers.solutions import METHODS, Solutions, Status
 
-# Rounding to a double, and a comparison with the rounded exact answer, add this relative error.
-FINAL_ROUNDING = 2.3e-16
-FIFTEEN_DIGITS = 1e-15 - FINAL_ROUNDING
+FIFTEEN_DIGITS = 1e-15 - layout.FINAL_ROUNDING
 ANY_BOUND = np.finfo(np.float64).max  # the curve is sound, whatever its power coefficients are
+
+# Refinement helps points that lie this near their curve, beside its rise, in a design this sound.
+NEARLY_EXACT_R2 = 1 - 1e-6
+REFINABLE_CONDITION = 1e8
 
 
 def solve(
@@ -24,21 +29,42 @@ def solve(
 ) -> None:
     """Fit the chosen series, and give each its status."""
     terms = degree + 1 - out.model.lowest_degree
-    error = out.summary[layout.ERROR]
-    out.degree[chosen] = degree
-    out.status[chosen] = Status.ok
-    pending = chosen
-    for step, method in enumerate(METHODS if out.model.solver == "auto" else [out.model.solver]):
-        if method == "extended":
-            pending = pending[out.summary[layout.N, pending] <= extended.LONGEST]
-            for series in pending:
-                extended.solve(out, batch, series, terms)
-        elif len(pending):
-            out.run(method, batch, pending, terms, threads)
-        out.method[pending] = METHODS.index(method)
-        if step == 0:
-            _rule_out(out, batch, chosen, terms)
-        pending = pending[(error[pending] > tolerance) & (out.status[pending] == Status.ok)]
+    first = "normal" if out.model.solver == "auto" else out.model.solver
+    every = slice(None) if len(chosen) == len(batch) else chosen
+    out.degree[every], out.status[every], out.method[every] = (
+        degree,
+        Status.ok.value,
+        METHODS.index(first),
+    )
+    out.run(first, batch, chosen, terms, threads)
+    # The flags are 0 or 1, and stand beside the bound.
+    troubles = out.summary[layout.INVALID_WEIGHT : layout.ERROR + 1, every]
+    if troubles.max(initial=0) > min(tolerance, 0.5):
+        troubled = chosen[troubles.max(axis=0) > min(tolerance, 0.5)]
+        _climb(out, batch, troubled, terms, threads, tolerance)
+
+
+def _climb(
+    out: Solutions, batch: Batch, chosen: Indices, terms: int, threads: int, tolerance: float
+) -> None:
+    summary, error = out.summary, out.summary[layout.ERROR]
+
+    def pending(method: str, is_suitable: Callable[[Indices], Any] = lambda _: True) -> Indices:
+        short: Indices = chosen[(error[chosen] > tolerance) & (out.status[chosen] == Status.ok)]
+        short = short[np.broadcast_to(is_suitable(short), len(short))]
+        out.method[short] = METHODS.index(method)
+        return short
+
+    def is_refinable(series: Indices) -> Any:
+        is_near = summary[layout.R2, series] > NEARLY_EXACT_R2
+        return is_near & (summary[layout.CONDITION, series] < REFINABLE_CONDITION)
+
+    _rule_out(out, batch, chosen, terms)
+    if out.model.solver == "auto":
+        out.run("givens", batch, pending("givens"), terms, threads)
+        out.run("refined", batch, pending("extended", is_refinable), terms, threads)
+        for series in pending("extended", lambda it: summary[layout.N, it] <= extended.LONGEST):
+            extended.solve(out, batch, series, terms)
 
     solved = chosen[out.status[chosen] == Status.ok]
     if tolerance < ANY_BOUND:

@@ -1,5 +1,6 @@
 """The memory layout on which Python and the compiled kernels agree."""
 
+from enum import IntEnum
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ Count = TypeVar("Count", int, np.ndarray)
 # An array to Python, and its address to a kernel.
 Doubles: TypeAlias = Annotated[Any, "float64"]
 Integers: TypeAlias = Annotated[Any, "int64"]
+Bytes: TypeAlias = Annotated[Any, "int8"]
 
 LANES = 8
 MAX_TERMS = 31
@@ -37,6 +39,14 @@ SUMMARY_ROWS = 11
     CONDITION,
 ) = range(SUMMARY_ROWS)
 
+# Rounding to a double, and a comparison with the rounded exact answer, add this to ERROR.
+FINAL_ROUNDING = 2.3e-16
+
+# Rows of the two tables of a diagnosis.
+MEASURES, COUNTS = 4, 5
+RESIDUAL_SD, ADJUSTED_R2, AIC, BIC = range(MEASURES)
+USED, DROPPED, DOWNWEIGHTED, DIGITS, TERMS = range(COUNTS)
+
 # A curve is the scaled form of a fit with p free coefficients. With t = (x − CENTRE)·X_SCALE, and
 # g = x − ANCHOR, or 1 where ANCHOR is NaN:
 #
@@ -55,6 +65,16 @@ SCALE, MOVEMENT, BEYOND, PSI_SQUARED, SLOPE, SLOPE_SQUARED = range(SCATTER_ROWS)
 def curve_length(terms: Count) -> Count:
     length: Count = CURVE_HEADER + 2 * terms + terms * (terms + 1)
     return length
+
+
+class Status(IntEnum):
+    ok = 0
+    too_few_points = 1
+    rank_deficient = 2
+    invalid_weight = 3
+    ill_conditioned = 4
+    out_of_range = 5
+    not_converged = 6
 
 
 class Points(NamedTuple):
@@ -85,6 +105,43 @@ class Tables(NamedTuple):
     curves: Doubles
     misfits: Doubles
     wants_misfits: bool
+
+
+class Outcome(NamedTuple):
+    """What a diagnosis needs besides the tables."""
+
+    offsets: Integers
+    status: Bytes
+    degree: Integers
+    intercepts: int  # 1, or 0 through a fixed point
+    is_weighted: bool
+    log_weights: Doubles  # Σ log w of each series
+    is_robust: bool
+    scatter: Doubles
+
+
+class Diagnosis(NamedTuple):
+    measures: Doubles
+    counts: Integers
+
+
+class Loss(NamedTuple):
+    """Of an M-estimate."""
+
+    redescends: bool  # Tukey's does, and Huber's does not
+    k: float
+    tolerance: float
+    max_rounds: int
+
+
+class Round(NamedTuple):
+    """The arrays of a robust fit: two by point, room for the longest series, and the scatter."""
+
+    series: int
+    residuals: Doubles
+    weights: Doubles
+    work: Doubles
+    scatter: Doubles
 
 
 class Windows(NamedTuple):

@@ -32,7 +32,8 @@ compilation_watchers: list[Callable[[str], AbstractContextManager[object]]] = []
 Argument: TypeAlias = "np.ndarray | int | float | tuple[Argument, ...]"
 
 _ENTRY = "bulkfit_kernel"
-_DTYPES = (np.dtype(np.float64), np.dtype(np.int64))
+_DTYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.int8))
+_NOTHING = ctypes.c_char * 0
 _INTEGER, _DOUBLE = struct.Struct("q"), struct.Struct("d")
 _loading = threading.Lock()
 
@@ -41,7 +42,9 @@ def call(kernel: str, *arguments: Argument) -> None:
     """Run ``kernels.<kernel>.kernel``. The arguments must match its annotations."""
     with _loading:
         function, _engine = _load(kernel)
-    function(_packed(arguments))
+    words: list[int] = []
+    _flatten(arguments, words)
+    function(struct.pack(f"{len(words)}q", *words))
 
 
 def compile_all() -> None:
@@ -51,14 +54,24 @@ def compile_all() -> None:
                 _load(source.stem)
 
 
-def _packed(value: Argument) -> bytes:
-    """Eight bytes for each number or array's address. A group is its members, end to end."""
-    if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous and value.dtype in _DTYPES
-        return _INTEGER.pack(value.ctypes.data)
-    if isinstance(value, tuple):
-        return b"".join(map(_packed, value))
-    return (_DOUBLE if isinstance(value, float) else _INTEGER).pack(value)
+def _flatten(group: tuple[Argument, ...], words: list[int]) -> None:
+    """Add a word for each number or array's address. A group is its members, end to end."""
+    for value in group:
+        if isinstance(value, int):
+            words.append(value)
+        elif isinstance(value, np.ndarray):
+            assert value.dtype in _DTYPES
+            try:  # several times as fast as asking numpy, but only for what can be written to
+                words.append(ctypes.addressof(_NOTHING.from_buffer(value)))  # type: ignore[arg-type]
+            except TypeError:
+                assert value.flags.c_contiguous
+                words.append(value.ctypes.data)
+        elif isinstance(value, float):
+            words += _INTEGER.unpack(_DOUBLE.pack(value))
+        elif isinstance(value, tuple):
+            _flatten(value, words)
+        else:
+            words.append(int(value))
 
 
 @cache
@@ -119,7 +132,7 @@ def _compile(kernel: str, llvm: Any, machine: Any) -> bytes:
         if not function.is_declaration and function.name != _ENTRY:
             function.linkage = "internal"
     # Seeing the whole program, LLVM proves that nothing raises, and drops Numba's error paths.
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
     outside = [f.name for f in module.functions if f.name.startswith(("numba", "NRT", "Py"))]
     assert not outside, f"kernel {kernel} could not run without Numba: it calls {outside}"

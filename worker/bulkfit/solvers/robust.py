@@ -35,35 +35,30 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     reweighted = replace(batch, w=weights, weighting=layout.REWEIGHT)
     work = np.empty(np.diff(batch.offsets).max(initial=0))
 
-    def reweigh(chosen: Indices) -> None:
+    loss = layout.Loss(model.robust == "tukey", model.k, TOLERANCE, MAX_ROUNDS)
+
+    def reweigh(chosen: Indices) -> Indices:
+        """Return those of the series whose weights have moved."""
         Curves(out.curves, out.terms).excess(batch, chosen, residuals)
         native.call(
             "reweigh",
+            batch.for_kernel(),
             chosen,
             len(chosen),
-            batch.offsets,
-            len(batch),
-            batch.y,
-            residuals,
-            batch.y if batch.w is None else batch.w,
-            batch.w is not None,
-            model.robust == "tukey",
-            model.k,
-            weights,
-            work,
-            scatter,
+            loss,
+            layout.Round(len(batch), residuals, weights, work, scatter),
         )
+        return chosen.compress(scatter[layout.MOVEMENT, chosen] > TOLERANCE)
 
     # An exact fit has no outlier, and no scale to find one by.
     noisy = np.flatnonzero((out.status == Status.ok) & (out.summary[layout.RESIDUAL_NORM] > 0))
-    moving = noisy
+    moving = reweigh(noisy)
+    start = replace(batch, y=residuals).for_kernel(model.through)
+    native.call("approach", start, p, moving, len(moving), loss, weights)
     for _ in range(MAX_ROUNDS):
-        reweigh(moving)
-        moving = moving[scatter[layout.MOVEMENT, moving] > TOLERANCE]
-        if not len(moving):
-            break
         ladder.solve(out, reweighted, moving, degree, threads, ladder.ANY_BOUND)
-        moving = moving[out.status[moving] == Status.ok]
+        if not len(moving := reweigh(moving[out.status[moving] == Status.ok])):
+            break
     ladder.solve(out, reweighted, noisy, degree, threads)
     fitted = noisy[out.status[noisy] == Status.ok]
     reweigh(fitted)

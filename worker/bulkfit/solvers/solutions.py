@@ -4,31 +4,19 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bulkfit.solvers import layout, native
 from bulkfit.solvers.batch import Batch, Floats, Indices
-from bulkfit.solvers.layout import LANES, LONGEST_IN_ONE_LANE
+from bulkfit.solvers.layout import Status
 from bulkfit.spec import Model
 
-# Every method that can produce a fit. One with a kernel is the module of that name in `kernels`.
+__all__ = ["METHODS", "Solutions", "Status"]
+
+# Every method that can produce a fit. "extended" is `kernels.refined`, or else `extended`.
 METHODS = ("normal", "givens", "extended")
-
-# Series are sorted by length within blocks this large: lanes end together, and reads stay near.
-SORTED_TOGETHER = 512
-
-
-class Status(IntEnum):
-    ok = 0
-    too_few_points = 1
-    rank_deficient = 2
-    invalid_weight = 3
-    ill_conditioned = 4
-    out_of_range = 5
-    not_converged = 6
 
 
 @dataclass(frozen=True)
@@ -66,40 +54,31 @@ class Solutions:
         """How many coefficients of each series are free."""
         return self.degree + (1 - self.model.lowest_degree)
 
-    def run(self, method: str, batch: Batch, chosen: Indices, terms: int, threads: int) -> None:
-        """Fit the chosen series with one kernel."""
-        points = batch.for_kernel(self.model.through)
-        tables = layout.Tables(
-            series=len(batch),
-            width=self.coefficients.shape[1],
-            curve_width=self.curves.shape[1],
-            summary=self.summary,
-            coefficients=self.coefficients,
-            stderr=self.stderr,
-            curves=self.curves,
-            misfits=self.misfits,
-            wants_misfits=len(self.misfits) > 0,
+    def for_kernel(self) -> layout.Tables:
+        series, width = self.coefficients.shape
+        return layout.Tables(
+            series,
+            width,
+            self.curves.shape[1],
+            self.summary,
+            self.coefficients,
+            self.stderr,
+            self.curves,
+            self.misfits,
+            len(self.misfits) > 0,
         )
 
-        def solve(teams: Indices) -> None:
-            native.call(method, points, terms, teams, len(teams), tables)
+    def run(self, kernel: str, batch: Batch, chosen: Indices, terms: int, threads: int) -> None:
+        """Fit the chosen series with one kernel."""
+        if not len(chosen):
+            return
+        points, tables = batch.for_kernel(self.model.through), self.for_kernel()
 
-        teams = _teams(chosen, batch.offsets[chosen + 1] - batch.offsets[chosen])
+        def solve(some: Indices) -> None:
+            native.call(kernel, points, terms, some, len(some), tables)
+
         if threads == 1:
-            solve(teams)
+            solve(chosen)
         else:
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(solve, np.array_split(teams, 4 * threads)))
-
-
-def _teams(chosen: Indices, lengths: Indices) -> Indices:
-    """Deal series into rows of eight. A long series has a row to itself."""
-    is_long = lengths > LONGEST_IN_ONE_LANE
-    short, lengths = chosen[~is_long], lengths[~is_long].astype(np.uint16)
-    whole = len(short) - len(short) % SORTED_TOGETHER
-    order = lengths[:whole].reshape(-1, SORTED_TOGETHER).argsort(axis=1, kind="stable")
-    order += np.arange(0, whole, SORTED_TOGETHER)[:, None]
-    rest = whole + lengths[whole:].argsort(kind="stable")
-    # The last team is filled up with copies of one member, which all write the same fit.
-    order = np.concatenate([order.ravel(), rest, np.repeat(rest[-1:], -len(short) % LANES)])
-    return np.concatenate([short[order], np.repeat(chosen[is_long], LANES)]).reshape(-1, LANES)
+                list(pool.map(solve, np.array_split(chosen, 4 * threads)))

@@ -18,6 +18,7 @@ from bulkfit.solvers.kernels.lanes import (
     inline,
     lanes,
     negate,
+    primitive,
     rotate,
     sqrt,
     where,
@@ -32,6 +33,8 @@ class DD(NamedTuple):
 
 
 dd = types.NamedUniTuple(lanes, 2, DD)
+_dds = types.CPointer(dd)
+dds_at = primitive(_dds, (_dds, types.int64), lambda builder, p, i: builder.gep(p, [i]))
 
 
 @inline

@@ -11,7 +11,7 @@ from numba import cfunc, types
 from numba.extending import intrinsic
 
 from bulkfit.solvers.kernels.lanes import OPTIONS, doubles, inline, primitive
-from bulkfit.solvers.layout import Doubles, Integers
+from bulkfit.solvers.layout import Bytes, Doubles, Integers
 
 __all__ = ["Doubles", "Integers", "integers_at", "translate"]
 
@@ -19,6 +19,7 @@ _integers = types.CPointer(types.int64)
 _WORDS = {
     Doubles: doubles,
     Integers: _integers,
+    Bytes: types.CPointer(types.int8),
     int: types.int64,
     bool: types.int64,
     float: types.float64,

@@ -1,69 +1,66 @@
-"""The three passes of a fit, for any solver: survey the points, factorise, measure the residuals.
+"""The three passes of a fit, for any solver: survey the points, solve, measure the residuals.
 
-A solver is a module with two functions, which `fit_with` turns into a kernel:
+A solver is a module with one function, which `fit_with` turns into a kernel:
 
-- ``factorise(batch, team, frame, p, triangle)`` fills the triangle and returns its roundoff ε.
-- ``perturbation(K, Z, ‖r‖)`` returns P, as `kernels.solution` defines it, and the factor by which
-  the factorisation itself amplifies ε.
+    solve(problem, p, triangle, c, factor) -> Solved
+
+It fills the triangle, the coefficients c of the scaled problem and, through `solution.analyse`, the
+factor. It returns the residuals, and how far its rounding may have moved the equations.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import inf
 
 from bulkfit.solvers.kernels.entry import integers_at
-from bulkfit.solvers.kernels.lanes import Lanes, sqrt, where
-from bulkfit.solvers.kernels.points import assemble, new_buffer, survey
-from bulkfit.solvers.kernels.solution import (
-    Output,
-    Residuals,
-    measure,
-    new_sizes,
-    size_of,
-    write_coefficients,
-    write_curve,
-    write_diagnostics,
-    write_factor,
+from bulkfit.solvers.kernels.points import (
+    Problem,
+    frame_of,
+    is_complete,
+    new_columns,
+    no_extent,
+    scale,
+    survey,
+    survey_y,
 )
-from bulkfit.solvers.kernels.triangle import back_substitute, cell, new_triangle, new_vector
+from bulkfit.solvers.kernels.report import report
+from bulkfit.solvers.kernels.solution import Solved, new_factor
+from bulkfit.solvers.kernels.teams import (
+    SORTED_TOGETHER,
+    announce,
+    assemble,
+    deal,
+    new_buffer,
+    new_teams,
+)
+from bulkfit.solvers.kernels.triangle import new_triangle, new_vector
 from bulkfit.solvers.layout import LANES, Integers, Points, Tables
 
-# A first-order bound holds only while the factorisation is nearly right. Past this relative error,
-# as on every rank-deficient series, the solve has broken down.
-FIRST_ORDER_LIMIT = 1e-2
 
+def fit_with(solve: Callable[..., Solved]) -> Callable[..., None]:
+    def kernel(batch: Points, p: int, chosen: Integers, count: int, tables: Tables) -> None:
+        teams, buffer, columns = new_teams(), new_buffer(), new_columns()
+        triangle, c, factor = new_triangle(), new_vector(), new_factor()
+        has_x, extent = False, no_extent()
+        for first in range(0, count, SORTED_TOGETHER):
+            size = min(SORTED_TOGETHER, count - first)
+            dealt = deal(batch, integers_at(chosen, first), size, teams)
+            for index in range(dealt):
+                members = integers_at(teams, index * LANES)
+                team = assemble(batch, members, buffer, has_x)
+                announce(batch, integers_at(teams, min(index + 1, dealt - 1) * LANES))
+                repeats = is_complete(batch, extent)
+                if repeats:
+                    extent = survey_y(batch, team, extent)
+                    repeats = is_complete(batch, extent)
+                if not repeats:
+                    extent = survey(batch, team)
+                has_x = batch.shared_x != 0
 
-def fit_with(
-    factorise: Callable[..., Lanes], perturbation: Callable[..., tuple[Lanes, Lanes]]
-) -> Callable[..., None]:
-    def kernel(batch: Points, p: int, teams: Integers, team_count: int, tables: Tables) -> None:
-        buffer, triangle, c, variances = new_buffer(), new_triangle(), new_vector(), new_sizes()
-        for index in range(team_count):
-            members = integers_at(teams, index * LANES)
-            out = Output(members, tables)
-            team = assemble(batch, members, buffer)
-            frame = survey(batch, team)
-            roundoff = factorise(batch, team, frame, p, triangle)
-            for k in range(p):
-                c[k] = triangle[cell(p, k, p)]
-            back_substitute(triangle, p, p, c)
-            residuals = measure(batch, team, frame, p, c)
-
-            sensitivity = write_factor(batch, frame, p, triangle, out, variances)
-            size = size_of(frame, p, triangle, c, residuals)
-            moved, amplified = perturbation(sensitivity, size, sqrt(residuals.squares))
-            moved = where(roundoff * amplified < FIRST_ORDER_LIMIT, roundoff * moved, inf)
-
-            # Residuals that rounding alone can explain are those of an exact fit.
-            exact_fit = (sqrt(residuals.squares) <= moved) | (frame.n <= p)
-            residuals = Residuals(
-                where(exact_fit, 0.0, residuals.squares),
-                where(exact_fit, 0.0, residuals.greatest),
-                residuals.weight,
-            )
-            write_diagnostics(batch, frame, p, triangle, residuals, out)
-            noise = write_curve(batch, frame, p, c, residuals, out)
-            write_coefficients(batch, frame, p, c, variances, noise, moved, out)
+                problem = Problem(batch, team, frame_of(batch, extent), columns, repeats)
+                if not team.stranded:
+                    scale(problem, 0, team.rows)
+                solved = solve(problem, p, triangle, c, factor)
+                report(problem, p, triangle, c, factor, solved, members, tables)
 
     return kernel

@@ -25,10 +25,20 @@ from bulkfit.solvers.kernels.double_double import (
     rotated,
 )
 from bulkfit.solvers.kernels.fit import fit_with
-from bulkfit.solvers.kernels.lanes import Lanes, Pointer, inline, routine
-from bulkfit.solvers.kernels.points import TILE, Frame, Team, load_tile, new_tile
+from bulkfit.solvers.kernels.lanes import Pointer, routine, sqrt
+from bulkfit.solvers.kernels.points import Problem, new_tile, tile_at, weighted
+from bulkfit.solvers.kernels.solution import (
+    Factor,
+    Solved,
+    analyse,
+    bounded,
+    measure,
+    size_of,
+    substitute,
+)
+from bulkfit.solvers.kernels.teams import TILE
 from bulkfit.solvers.kernels.triangle import cell, new_triangle, new_vector
-from bulkfit.solvers.layout import LANES, Points
+from bulkfit.solvers.layout import LANES
 
 NEGLIGIBLE = 2.0**-900  # below this, a reciprocal's low word would leave the range of a double
 
@@ -38,12 +48,12 @@ def _rotate_in(triangle: Pointer, p: int, row: Pointer, weight: DD, first: int) 
     """Take in a row that is zero before column `first`. The row is overwritten."""
     for i in range(first, p):
         lead, pivot = row[i], triangle[cell(p, i, i)]
-        weighted = loose_mul(weight, lead)
-        grown = mul_add(weighted, lead, pivot)
+        pull = loose_mul(weight, lead)
+        grown = mul_add(pull, lead, pivot)
         inverse = reciprocal(grown)
-        turns = weighted.hi * lead.hi > NEGLIGIBLE
+        turns = pull.hi * lead.hi > NEGLIGIBLE
         c = choose(turns, loose_mul(pivot, inverse), exact(1.0))
-        s = choose(turns, loose_mul(weighted, inverse), exact(0.0))
+        s = choose(turns, loose_mul(pull, inverse), exact(0.0))
         triangle[cell(p, i, i)] = choose(turns, grown, pivot)
         weight = mul(weight, c)
         for k in range(i + 1, p + 1):
@@ -67,24 +77,32 @@ def _merge_strands(triangle: Pointer, p: int) -> None:
 
 
 @routine
-def factorise(batch: Points, team: Team, frame: Frame, p: int, triangle: Pointer) -> Lanes:
-    t, u, z, row = new_tile(), new_tile(), new_tile(), new_vector()
+def _factorise(problem: Problem, p: int, triangle: Pointer) -> None:
+    spare_u, spare_z, row = new_tile(), new_tile(), new_vector()
     for index in range(p * (p + 1)):
         triangle[index] = exact(0.0)
-    for first in range(0, team.rows, TILE):
-        for index in range(load_tile(batch, team, frame, first, t, u, z)):
+    for first in range(0, problem.team.rows, TILE):
+        tile = tile_at(problem, first)
+        u, z = weighted(problem, tile, tile.g, spare_u), weighted(problem, tile, tile.v, spare_z)
+        for index in range(tile.rows):
             row[0], row[p] = u[index], z[index]
             for k in range(1, p):
-                row[k] = mul(row[k - 1], t[index])
+                row[k] = mul(row[k - 1], tile.t[index])
             _rotate_in(triangle, p, row, exact(1.0), 0)
-    if team.stranded:
+    if problem.team.stranded:
         _merge_strands(triangle, p)
-    return U2 * (16.0 + frame.n / 8.0)
 
 
-@inline
-def perturbation(sensitivity: Lanes, size: Lanes, residual: Lanes) -> tuple[Lanes, Lanes]:
-    return size + sensitivity * residual, sensitivity
+@routine
+def solve(problem: Problem, p: int, triangle: Pointer, c: Pointer, factor: Factor) -> Solved:
+    _factorise(problem, p, triangle)
+    substitute(triangle, p, c)
+    sensitivity = analyse(problem, p, triangle, factor)
+    residuals = measure(problem, p, c)
+    size = size_of(problem.frame, p, triangle, c, residuals)
+    roundoff = U2 * (16.0 + problem.frame.n / 8.0)
+    moved = roundoff * (size + sensitivity * sqrt(residuals.squares))
+    return Solved(residuals, bounded(moved, roundoff * sensitivity), 0.0)
 
 
-kernel = fit_with(factorise, perturbation)
+kernel = fit_with(solve)

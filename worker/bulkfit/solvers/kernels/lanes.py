@@ -15,6 +15,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from bulkfit.solvers.kernels.translation import Translator
 from bulkfit.solvers.layout import LANES
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,7 +27,12 @@ Pointer: TypeAlias = Any
 if TYPE_CHECKING:
     Emit = Callable[..., ir.Value]
 
-OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
+OPTIONS = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "pipeline_class": Translator,
+}
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 BITS = ir.VectorType(ir.IntType(64), LANES)
@@ -129,11 +135,24 @@ def _call(builder: ir.IRBuilder, function: ir.Value, a: ir.Value, b: ir.Value) -
     builder.call(builder.inttoptr(function, kind.as_pointer()), [a, b, madv_dontneed])
 
 
+def _prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
+    read, keep, data = map(ir.IntType(32), (0, 3, 1))
+    kind = ir.FunctionType(ir.VoidType(), [address.type, *[read.type] * 3])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, read, keep, data])
+
+
+def _everywhere(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
+    byte = ir.IntType(LANES)
+    return builder.icmp_unsigned("==", builder.bitcast(flags, byte), byte(-1))
+
+
 fill = primitive(lanes, (lanes,), lambda _, value: value)
 fma = primitive(lanes, (lanes,) * 3, _llvm("llvm.fma.v8f64"))
 sqrt = primitive(lanes, (lanes,), _llvm("llvm.sqrt.v8f64"))
 magnitude = primitive(lanes, (lanes,), _llvm("llvm.fabs.v8f64"))
 where = primitive(lanes, (mask, lanes, lanes), ir.IRBuilder.select)
+everywhere = primitive(types.boolean, (mask,), _everywhere)
 lane = primitive(types.float64, (lanes, types.int64), ir.IRBuilder.extract_element)
 with_lane = primitive(lanes, (lanes, types.float64, types.int64), ir.IRBuilder.insert_element)
 rotate = primitive(lanes, (lanes,), _rotate)
@@ -143,6 +162,7 @@ delay_1, delay_2, delay_4 = (primitive(lanes, (lanes,), _delay(n)) for n in (1, 
 at = primitive(doubles, (doubles, types.int64), lambda builder, p, i: builder.gep(p, [i]))
 load = primitive(lanes, (doubles,), _load)
 store = primitive(types.void, (doubles, lanes), _store)
+prefetch = primitive(types.void, (doubles,), _prefetch)
 # exponent(a) is the least e with a < 2ᵉ, for a > 0; two_to(e) is 2ᵉ, for |e| ≤ 1022.
 exponent = primitive(lanes, (lanes,), _exponent)
 two_to = primitive(lanes, (lanes,), _two_to)
@@ -203,6 +223,8 @@ def most(a: Lanes, b: Lanes) -> Lanes:
 @inline
 def ldexp(value: Lanes, power: Lanes) -> Lanes:
     """value·2^power, in steps, so that only the result can leave the range of a double."""
+    if everywhere(magnitude(power) <= 1000.0):
+        return value * two_to(power)
     for _ in range(3):
         step = most(least(power, 1000.0), -1000.0)
         value, power = value * two_to(step), power - step

@@ -1,20 +1,15 @@
-"""The points of eight series, side by side, and their exact map to about [-1, 1].
-
-A short series is copied into one lane of a buffer. A long one is read where it lies, eight points
-to a row, which cuts it into eight strands. From there on the two look alike.
-"""
+"""A team's points, mapped exactly to about [-1, 1]: the weighted equations √w·g·q(t) ≈ √w·v."""
 
 from __future__ import annotations
 
-from math import inf, isnan, nan
+from math import inf, isnan
 from typing import NamedTuple
-
-from numba import types
 
 from bulkfit.solvers.kernels.double_double import (
     DD,
     choose,
     dd,
+    dds_at,
     exact,
     mul,
     reciprocal,
@@ -25,50 +20,40 @@ from bulkfit.solvers.kernels.double_double import (
 from bulkfit.solvers.kernels.lanes import (
     Lanes,
     Pointer,
-    at,
-    evict,
+    everywhere,
     exponent,
     fill,
-    fma,
     highest,
     inline,
     least,
-    load,
     magnitude,
     most,
     negate,
     routine,
     scratch,
-    store,
     total,
     two_to,
     where,
-    with_lane,
 )
-from bulkfit.solvers.layout import LANES, LONGEST_IN_ONE_LANE, SIGMA, UNWEIGHTED, WEIGHT, Points
+from bulkfit.solvers.kernels.teams import TILE, Team, bound_memory, read
+from bulkfit.solvers.layout import LONGEST_IN_ONE_LANE, SIGMA, UNWEIGHTED, Points
 
-TILE = 16  # rows
-ROWS_BETWEEN_EVICTIONS = 1 << 17
+COLUMN = LONGEST_IN_ONE_LANE + 9  # with odd rows, as in a team's buffer
 
-# Where the buffer's columns start. The odd rows keep them from competing for the same cache lines.
-Y_COLUMN = (LONGEST_IN_ONE_LANE + 21) * LANES
-W_COLUMN = 2 * Y_COLUMN
-
-new_indices = scratch(types.int64, LANES)
 new_tile = scratch(dd, TILE)
-new_buffer = scratch(types.float64, 3 * Y_COLUMN)
+new_columns = scratch(dd, 4 * COLUMN)
 
 
-class Team(NamedTuple):
-    """Rows of eight points. Those from `in_place` on lie in the buffer, padded with NaN."""
+class Extent(NamedTuple):
+    """Of the usable points."""
 
-    x: Pointer
-    y: Pointer
-    w: Pointer
-    buffer: Pointer
-    in_place: int
-    rows: int
-    stranded: bool
+    n: Lanes
+    x_min: Lanes
+    x_max: Lanes
+    y_min: Lanes
+    y_max: Lanes
+    w_min: Lanes
+    w_max: Lanes
 
 
 class Frame(NamedTuple):
@@ -88,88 +73,79 @@ class Frame(NamedTuple):
     w_exponent: Lanes  # of √w
 
 
-class Point(NamedTuple):
-    """One row of the scaled problem v ≈ g·q(t). If it is not usable, t, g and v are zero."""
+class Problem(NamedTuple):
+    """All that a solver needs of a team."""
 
-    t: DD
-    g: DD
-    v: DD
-    w: Lanes  # as given, or NaN
+    batch: Points
+    team: Team
+    frame: Frame
+    columns: Pointer  # the scaled points of short series, or one tile of those of a long one
+    # Only y differs from the team before. What follows from x is still in place, bit for bit.
+    repeats: bool
+
+
+class Tile(NamedTuple):
+    """Some rows of the scaled problem. Where one is not usable, t, g, v and √w are zero."""
+
+    rows: int
+    t: Pointer
+    g: Pointer
+    v: Pointer
+    root_w: Pointer  # at most about 2; not written where there are no weights
+
+
+@inline
+def no_extent() -> Extent:
+    return Extent(fill(0.0), fill(inf), fill(-inf), fill(inf), fill(-inf), fill(inf), fill(-inf))
+
+
+@inline
+def _across(team: Team, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes]:
+    return (negate(highest(negate(low))), highest(high)) if team.stranded else (low, high)
 
 
 @routine
-def _interleave(
-    source: Pointer, starts: Pointer, lengths: Pointer, rows: int, target: Pointer
-) -> None:
-    """Copy eight stretches of a column into the lanes of `rows` rows."""
-    shortest = rows
-    for index in range(LANES):
-        shortest = min(shortest, lengths[index])
-    for row in range(shortest):
-        values = fill(0.0)
-        for index in range(LANES):
-            values = with_lane(values, source[starts[index] + row], index)
-        store(at(target, row * LANES), values)
-    for row in range(shortest, rows):
-        for index in range(LANES):
-            target[row * LANES + index] = (
-                source[starts[index] + row] if row < lengths[index] else nan
-            )
+def survey(batch: Points, team: Team) -> Extent:
+    n, x_min, x_max, y_min, y_max, w_min, w_max = no_extent()
+    for first in range(0, team.rows, TILE):
+        bound_memory(batch, first)
+        for row in range(first, min(first + TILE, team.rows)):
+            x, y, w, gap = read(batch, team, row)
+            # `least` and `most` pass over a NaN in their first argument.
+            n += most(gap + 1.0, 0.0)
+            x_min, x_max = least(x + gap, x_min), most(x + gap, x_max)
+            y_min, y_max = least(y + gap, y_min), most(y + gap, y_max)
+            if batch.weighting != UNWEIGHTED:
+                w_min, w_max = least(w + gap, w_min), most(w + gap, w_max)
+    x_min, x_max = _across(team, x_min, x_max)
+    y_min, y_max = _across(team, y_min, y_max)
+    w_min, w_max = _across(team, w_min, w_max)
+    return Extent(total(n) if team.stranded else n, x_min, x_max, y_min, y_max, w_min, w_max)
 
 
 @routine
-def assemble(batch: Points, members: Pointer, buffer: Pointer) -> Team:
-    x_starts, starts, lengths = new_indices(), new_indices(), new_indices()
-    start = batch.offsets[members[0]]
-    length = batch.offsets[members[0] + 1] - start
-    stranded = length > LONGEST_IN_ONE_LANE
-    in_place, rows = length // LANES if stranded else 0, 0
-    for index in range(LANES):
-        own = batch.offsets[members[index]]
-        if stranded:
-            x_starts[index] = in_place * LANES + index
-            lengths[index] = x_starts[index] < length
-        else:
-            x_starts[index] = 0
-            lengths[index] = batch.offsets[members[index] + 1] - own
-        starts[index] = own + x_starts[index]
-        rows = max(rows, lengths[index])
-    _interleave(batch.x, x_starts if batch.shared_x else starts, lengths, rows, buffer)
-    _interleave(batch.y, starts, lengths, rows, at(buffer, Y_COLUMN))
-    if batch.weighting != UNWEIGHTED:
-        _interleave(batch.w, starts, lengths, rows, at(buffer, W_COLUMN))
-    x = at(batch.x, 0 if batch.shared_x else start)
-    return Team(
-        x, at(batch.y, start), at(batch.w, start), buffer, in_place, in_place + rows, stranded
+def survey_y(batch: Points, team: Team, before: Extent) -> Extent:
+    """The extent of a team that follows a complete one, unless it has a gap: then n is NaN."""
+    gaps, y_min, y_max = fill(0.0), fill(inf), fill(-inf)
+    for first in range(0, team.rows, TILE):
+        bound_memory(batch, first)
+        for row in range(first, min(first + TILE, team.rows)):
+            x, y, _, _ = read(batch, team, row)
+            # The x of a long series' last row is NaN beyond its end.
+            gaps += y * 0.0 if row < team.rows - 1 else where(x < inf, y * 0.0, 0.0)
+            y_min, y_max = least(y, y_min), most(y, y_max)
+    y_min, y_max = _across(team, y_min, y_max)
+    return Extent(
+        before.n + gaps, before.x_min, before.x_max, y_min, y_max, before.w_min, before.w_max
     )
 
 
 @inline
-def bound_memory(batch: Points, first: int) -> None:
-    """Before a tile: keep only the last stretch of a long series in memory, if a file holds it."""
-    if (first + TILE) % ROWS_BETWEEN_EVICTIONS == 0 and batch.mapping_length:
-        evict(batch.madvise, batch.mapping, batch.mapping_length)
-
-
-@inline
-def _read(batch: Points, team: Team, row: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """x, y, w, and a fourth value that is zero where the row is usable and NaN where it is not.
-
-    That arithmetic stands in for a combination of masks, which is slow without AVX-512.
-    """
-    if row < team.in_place:
-        x_at, y_at, w_at = at(team.x, row * LANES), at(team.y, row * LANES), at(team.w, row * LANES)
-    else:
-        x_at = at(team.buffer, (row - team.in_place) * LANES)
-        y_at, w_at = at(x_at, Y_COLUMN), at(x_at, W_COLUMN)
-    x, y, w = load(x_at), load(y_at), fill(1.0)
-    gap = fma(x, 0.0, y * 0.0)
-    if batch.weighting != UNWEIGHTED:
-        w = load(w_at)
-        gap = fma(w, 0.0, gap)
-        if batch.weighting == WEIGHT:
-            gap = where(magnitude(w) > 0.0, gap, nan)
-    return x, y, w, gap
+def is_complete(batch: Points, extent: Extent) -> bool:
+    """Has every member all of a shared x, unweighted? Then they have one design matrix."""
+    if not batch.shared_x or batch.weighting != UNWEIGHTED:
+        return False
+    return bool(everywhere(extent.n > max(batch.offsets[1] - 1, 0)))
 
 
 @inline
@@ -178,26 +154,8 @@ def _exponent_above(size: Lanes) -> Lanes:
 
 
 @routine
-def survey(batch: Points, team: Team) -> Frame:
-    n = fill(0.0)
-    x_min = y_min = w_min = fill(inf)
-    x_max = y_max = w_max = fill(-inf)
-    for first in range(0, team.rows, TILE):
-        bound_memory(batch, first)
-        for row in range(first, min(first + TILE, team.rows)):
-            x, y, w, gap = _read(batch, team, row)
-            # `least` and `most` pass over a NaN in their first argument.
-            n += most(gap + 1.0, 0.0)
-            x_min, x_max = least(x + gap, x_min), most(x + gap, x_max)
-            y_min, y_max = least(y + gap, y_min), most(y + gap, y_max)
-            if batch.weighting != UNWEIGHTED:
-                w_min, w_max = least(w + gap, w_min), most(w + gap, w_max)
-    if team.stranded:
-        n = total(n)
-        x_min, x_max = negate(highest(negate(x_min))), highest(x_max)
-        y_min, y_max = negate(highest(negate(y_min))), highest(y_max)
-        w_min, w_max = negate(highest(negate(w_min))), highest(w_max)
-
+def frame_of(batch: Points, extent: Extent) -> Frame:
+    n, x_min, x_max, y_min, y_max, w_min, w_max = extent
     centre = 0.5 * x_min + 0.5 * x_max
     radius = most(x_max - centre, centre - x_min)
     x_exponent = _exponent_above(radius)
@@ -208,15 +166,16 @@ def survey(batch: Points, team: Team) -> Frame:
     else:
         y_offset = fill(batch.anchor_y)
         g_exponent = _exponent_above(most(x_max - batch.anchor_x, batch.anchor_x - x_min))
+    invalid = w_exponent = fill(0.0)
     if batch.weighting == SIGMA:
-        invalid = w_min <= 0.0
+        invalid = where(w_min <= 0.0, 1.0, 0.0)
         w_exponent = negate(_exponent_above(w_min))
-    else:
-        invalid = w_min < 0.0
+    elif batch.weighting != UNWEIGHTED:
+        invalid = where(w_min < 0.0, 1.0, 0.0)
         w_exponent = _exponent_above(root(exact(most(w_max, 0.0))).hi)
     return Frame(
         n,
-        where(invalid, 1.0, 0.0),
+        invalid,
         x_min,
         x_max,
         most(magnitude(y_min), magnitude(y_max)),
@@ -231,45 +190,66 @@ def survey(batch: Points, team: Team) -> Frame:
 
 
 @inline
-def _offset(value: Lanes, gap: Lanes, origin: Lanes, power: Lanes) -> DD:
-    usable = where(gap <= 0.0, value, origin)
-    return scaled(two_sum(usable, negate(origin)), two_to(negate(power)))
+def _offset(value: Lanes, origin: Lanes, power: Lanes) -> DD:
+    return scaled(two_sum(value, negate(origin)), two_to(negate(power)))
 
 
 @inline
-def point(batch: Points, team: Team, frame: Frame, row: int) -> Point:
-    x, y, w, gap = _read(batch, team, row)
-    if isnan(batch.anchor_x):
-        g = exact(most(gap + 1.0, 0.0))
-    else:
-        g = _offset(x, gap, fill(batch.anchor_x), frame.g_exponent)
-    t = _offset(x, gap, frame.centre, frame.x_exponent)
-    return Point(t, g, _offset(y, gap, frame.y_offset, frame.y_exponent), w + gap)
-
-
-@inline
-def root_weight(batch: Points, frame: Frame, it: Point) -> DD:
-    """The scaled √w: at most about 2, and zero for a row that is not usable."""
+def _root_weight(batch: Points, frame: Frame, w: Lanes) -> DD:
     if batch.weighting == SIGMA:
-        sigma = least(it.w * two_to(frame.w_exponent), 2.0**1000)
-        return choose(it.w > 0.0, reciprocal(exact(sigma)), exact(0.0))
+        sigma = least(w * two_to(frame.w_exponent), 2.0**1000)
+        return choose(w > 0.0, reciprocal(exact(sigma)), exact(0.0))
     scale = two_to(negate(frame.w_exponent))
-    return root(exact(most(it.w * scale * scale, 0.0)))
+    return root(exact(most(w * scale * scale, 0.0)))
+
+
+@inline
+def _rows_at(columns: Pointer, rows: int) -> Tile:
+    g, v = dds_at(columns, COLUMN), dds_at(columns, 2 * COLUMN)
+    return Tile(rows, columns, g, v, dds_at(columns, 3 * COLUMN))
 
 
 @routine
-def load_tile(
-    batch: Points, team: Team, frame: Frame, first: int, t: Pointer, u: Pointer, z: Pointer
-) -> int:
-    """Write the equations u·q(t) ≈ z of the next rows, weights folded in, and count them."""
-    bound_memory(batch, first)
-    count = min(TILE, team.rows - first)
-    for row in range(count):
-        it = point(batch, team, frame, first + row)
-        t[row] = it.t
-        if batch.weighting == UNWEIGHTED:
-            u[row], z[row] = it.g, it.v
-        else:
-            weight = root_weight(batch, frame, it)
-            u[row], z[row] = mul(weight, it.g), mul(weight, it.v)
-    return count
+def scale(problem: Problem, first: int, rows: int) -> None:
+    """Write some rows to the top of the problem's columns."""
+    batch, team, frame = problem.batch, problem.team, problem.frame
+    out = _rows_at(problem.columns, rows)
+    if problem.repeats and not team.stranded:
+        for row in range(rows):
+            out.v[row] = _offset(read(batch, team, row)[1], frame.y_offset, frame.y_exponent)
+        return
+    for row in range(rows):
+        x, y, _, gap = read(batch, team, first + row)
+        out.t[row] = _offset(where(gap <= 0.0, x, frame.centre), frame.centre, frame.x_exponent)
+        out.v[row] = _offset(where(gap <= 0.0, y, frame.y_offset), frame.y_offset, frame.y_exponent)
+        out.g[row] = exact(where(gap <= 0.0, 1.0, 0.0))
+    if not isnan(batch.anchor_x):
+        anchor = fill(batch.anchor_x)
+        for row in range(rows):
+            x, _, _, gap = read(batch, team, first + row)
+            out.g[row] = _offset(where(gap <= 0.0, x, anchor), anchor, frame.g_exponent)
+    if batch.weighting != UNWEIGHTED:
+        for row in range(rows):
+            _, _, w, gap = read(batch, team, first + row)
+            out.root_w[row] = _root_weight(batch, frame, w + gap)
+
+
+@inline
+def tile_at(problem: Problem, first: int) -> Tile:
+    """Short series have been scaled once for all passes. A long one is scaled as it is read."""
+    rows = min(TILE, problem.team.rows - first)
+    if not problem.team.stranded:
+        return _rows_at(dds_at(problem.columns, first), rows)
+    bound_memory(problem.batch, first)
+    scale(problem, first, rows)
+    return _rows_at(problem.columns, rows)
+
+
+@inline
+def weighted(problem: Problem, tile: Tile, values: Pointer, spare: Pointer) -> Pointer:
+    """√w·values: the values themselves, or else written to `spare`."""
+    if problem.batch.weighting == UNWEIGHTED:
+        return values
+    for row in range(tile.rows):
+        spare[row] = mul(tile.root_w[row], values[row])
+    return spare

@@ -11,8 +11,8 @@ from __future__ import annotations
 from math import inf, isfinite, nan, sqrt
 
 from bulkfit.solvers import layout
-from bulkfit.solvers.kernels.entry import Doubles, Integers
 from bulkfit.solvers.kernels.lanes import Pointer, at, inline, routine
+from bulkfit.solvers.layout import UNWEIGHTED, Integers, Loss, Points, Round
 
 NORMAL_QUARTILE = 0.6744897501960817
 
@@ -55,23 +55,12 @@ def _median(values: Pointer, count: int) -> float:
     return 0.5 * lower + 0.5 * upper  # type: ignore[no-any-return]
 
 
-def kernel(
-    chosen: Integers,
-    chosen_count: int,
-    offsets: Integers,
-    series_count: int,
-    y: Doubles,
-    residuals: Doubles,
-    prior: Doubles,
-    has_prior: bool,
-    redescends: bool,
-    k: float,
-    weights: Doubles,
-    work: Doubles,
-    scatter: Doubles,
-) -> None:
+def kernel(batch: Points, chosen: Integers, count: int, loss: Loss, arrays: Round) -> None:
     """Overwrite the chosen series' `weights`, with NaN for a dropped row, and their `scatter`."""
-    for index in range(chosen_count):
+    series_count, residuals, weights, work, scatter = arrays
+    y, prior, has_prior, offsets = batch.y, batch.w, batch.weighting != UNWEIGHTED, batch.offsets
+    redescends, k = loss.redescends, loss.k
+    for index in range(count):
         series = chosen[index]
         start, end = offsets[series], offsets[series + 1]
         n, finest = 0, inf

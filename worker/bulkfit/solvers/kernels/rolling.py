@@ -34,7 +34,6 @@ from bulkfit.solvers.kernels.double_double import (
     scaled,
     two_sum,
 )
-from bulkfit.solvers.kernels.fit import FIRST_ORDER_LIMIT
 from bulkfit.solvers.kernels.lanes import (
     Lanes,
     Pointer,
@@ -60,12 +59,13 @@ from bulkfit.solvers.kernels.lanes import (
     where,
     with_lane,
 )
-from bulkfit.solvers.kernels.solution import SMALL_TERM, new_sizes
+from bulkfit.solvers.kernels.solution import FIRST_ORDER_LIMIT, SMALL_TERM, new_sizes
 from bulkfit.solvers.kernels.triangle import (
     back_substitute,
     cell,
-    eliminate,
+    decompose,
     explained,
+    forward_substitute,
     inverse_column,
     new_triangle,
     new_vector,
@@ -179,7 +179,8 @@ def _solve(team: Team, p: int, is_absolute: bool, out: Moving) -> None:
         triangle[cell(p, row, p)] = _both(team, 2 * p - 1 + row)
         norms[row] = sqrt(triangle[cell(p, row, row)].hi)
         row_squares[row] = variances[row] = fill(0.0)
-    eliminate(triangle, p)
+    decompose(triangle, p)
+    forward_substitute(triangle, p)
 
     scale, n, y_origin = _fact(team, SCALE), _fact(team, COUNT), _fact(team, ORIGIN_Y)
     shift = scaled(two_sum(_fact(team, ABOUT), negate(_fact(team, ORIGIN_X))), scale)

@@ -1,4 +1,4 @@
-"""From a triangle to a fit: residuals, coefficients in the user's x, and the error bound.
+"""From a triangle to a solution: its residuals, its covariance, and the error bound.
 
 Let F = U⁻¹D^-½, so that (CᵀC)⁻¹ = FFᵀ, and let M expand a polynomial in t to powers of x. Row i of
 MF has the norm sᵢ, the standard error of coefficient i at unit variance. With W = Σ u², τ = max|t|:
@@ -12,16 +12,14 @@ coefficient i then moves by at most sᵢ·ε·P, to first order in ε.
 
 from __future__ import annotations
 
-from math import inf, isnan, nan
+from math import inf, isnan
 from typing import NamedTuple
 
-from bulkfit.solvers import layout
 from bulkfit.solvers.kernels.double_double import (
     DD,
-    U2,
     add,
+    dd,
     exact,
-    loose_add,
     loose_mul,
     mul,
     mul_add,
@@ -35,9 +33,7 @@ from bulkfit.solvers.kernels.lanes import (
     fma,
     highest,
     inline,
-    lane,
     lanes,
-    ldexp,
     magnitude,
     most,
     negate,
@@ -48,16 +44,10 @@ from bulkfit.solvers.kernels.lanes import (
     two_to,
     where,
 )
-from bulkfit.solvers.kernels.points import (
-    TILE,
-    Frame,
-    Team,
-    bound_memory,
-    new_tile,
-    point,
-    root_weight,
-)
+from bulkfit.solvers.kernels.points import Frame, Problem, new_tile, tile_at
+from bulkfit.solvers.kernels.teams import TILE
 from bulkfit.solvers.kernels.triangle import (
+    back_substitute,
     cell,
     column_square,
     explained,
@@ -65,85 +55,122 @@ from bulkfit.solvers.kernels.triangle import (
     new_vector,
     translate,
 )
-from bulkfit.solvers.layout import CURVE_HEADER, LANES, MAX_TERMS, SIGMA, UNWEIGHTED, Points, Tables
+from bulkfit.solvers.layout import MAX_TERMS, UNWEIGHTED
 
 # A coefficient whose term stays below this share of max|y| is measured against that size.
 SMALL_TERM = 1e-6
-SMALLEST_NORMAL = 2.0**-1022
+
+# A first-order bound holds only while the factorisation is nearly right. Past this relative error,
+# as on every rank-deficient series, the solve has broken down.
+FIRST_ORDER_LIMIT = 1e-2
+
+SENSITIVITY, CONDITION = range(2)
 
 new_sizes = scratch(lanes, MAX_TERMS)
+new_entries = scratch(dd, MAX_TERMS * (MAX_TERMS + 1) // 2)
 
 
-class Output(NamedTuple):
-    members: Pointer  # the eight series to write
-    tables: Tables
+class Factor(NamedTuple):
+    """What follows from x and the weights alone."""
+
+    entries: Pointer  # of F, column by column
+    spreads: Pointer  # each sᵢ
+    facts: Pointer  # K and the condition number
 
 
 class Residuals(NamedTuple):
     squares: Lanes
     greatest: Lanes
-    weight: Lanes
 
 
-@routine
-def _scatter(members: Pointer, target: Pointer, stride: int, index: int, value: Lanes) -> None:
-    # Backwards: the eight strands of one series differ in rounding, and the first is the one kept.
-    for member in range(LANES - 1, -1, -1):
-        target[members[member] * stride + index] = lane(value, member)
-
-
-@inline
-def _summarise(out: Output, field: int, value: Lanes) -> None:
-    _scatter(out.members, out.tables.summary, 1, field * out.tables.series, value)
+class Solved(NamedTuple):
+    residuals: Residuals
+    moved: Lanes  # ε·P; infinite after a breakdown
+    # By what share of its terms the expansion to the user's x errs, where ε·P does not cover that.
+    expansion_roundoff: float
 
 
 @inline
-def _to_curve(out: Output, index: int, value: Lanes) -> None:
-    _scatter(out.members, out.tables.curves, out.tables.curve_width, index, value)
+def new_factor() -> Factor:
+    return Factor(new_entries(), new_sizes(), new_sizes())
+
+
+@inline
+def bounded(moved: Lanes, factor_error: Lanes) -> Lanes:
+    """ε·P, if the relative error of the factorisation itself allows a first-order bound."""
+    return where(factor_error < FIRST_ORDER_LIMIT, moved, inf)
+
+
+@inline
+def substitute(triangle: Pointer, p: int, c: Pointer) -> None:
+    for k in range(p):
+        c[k] = triangle[cell(p, k, p)]
+    back_substitute(triangle, p, p, c)
+
+
+@inline
+def _horner_step(q: DD, t: DD, start: Lanes, shifted: DD) -> DD:
+    """q·t + c, where `shifted` is c + `start`, which is three times a bound on the result.
+
+    As in a dot product of `kernels.normal`, sums so near the start have exact differences.
+    """
+    raised = fma(q.hi, t.hi, shifted.hi)
+    lost = fma(q.hi, t.hi, shifted.hi - raised)
+    return DD(raised - start, fma(q.lo, t.hi, fma(q.hi, t.lo, lost + shifted.lo)))
 
 
 @routine
-def measure(batch: Points, team: Team, frame: Frame, p: int, c: Pointer) -> Residuals:
+def measure(problem: Problem, p: int, c: Pointer) -> Residuals:
     """Evaluate every residual in double-double: on near-exact data, a shortcut gives noise."""
-    t, g, v, q, weight = new_tile(), new_tile(), new_tile(), new_tile(), new_tile()
-    squares = exact(0.0)
-    greatest = weights = fill(0.0)
-    for first in range(0, team.rows, TILE):
-        bound_memory(batch, first)
-        count = min(TILE, team.rows - first)
-        for row in range(count):
-            it = point(batch, team, frame, first + row)
-            t[row], g[row], v[row], q[row] = it.t, it.g, it.v, c[p - 1]
-            if batch.weighting == UNWEIGHTED:
-                weight[row] = exact(most(it.w, 0.0))
-            else:
-                weight[row] = root_weight(batch, frame, it)
-        for k in range(p - 2, -1, -1):
-            term = c[k]
-            for row in range(count):
-                q[row] = loose_add(loose_mul(q[row], t[row]), term)
+    q, starts, shifted = new_tile(), new_sizes(), new_vector()
+    size = fill(0.0)
+    for k in range(p - 1, -1, -1):
+        size = fma(size, problem.frame.reach, magnitude(c[k].hi))
+        starts[k] = 3.0 * size
+        raised = starts[k] + c[k].hi
+        shifted[k] = DD(raised, (c[k].hi - (raised - starts[k])) + c[k].lo)
+
+    squares, greatest = exact(0.0), fill(0.0)
+    for first in range(0, problem.team.rows, TILE):
+        tile = tile_at(problem, first)
+        top = c[p - 1]
+        if p == 1:
+            for row in range(tile.rows):
+                q[row] = top
+        else:
+            start, term = starts[p - 2], shifted[p - 2]
+            for row in range(tile.rows):
+                q[row] = _horner_step(top, tile.t[row], start, term)
+        for k in range(p - 3, -1, -1):
+            start, term = starts[k], shifted[k]
+            for row in range(tile.rows):
+                q[row] = _horner_step(q[row], tile.t[row], start, term)
         tile_squares = fill(0.0)
-        for row in range(count):
-            fitted = loose_mul(g[row], q[row])
-            residual = (v[row].hi - fitted.hi) + (v[row].lo - fitted.lo)
+        for row in range(tile.rows):
+            fitted, v = loose_mul(tile.g[row], q[row]), tile.v[row]
+            residual = (v.hi - fitted.hi) + (v.lo - fitted.lo)
             greatest = most(magnitude(residual), greatest)
-            weighted = weight[row].hi * residual
-            tile_squares = fma(weighted, weighted, tile_squares)
-            weights = fma(weight[row].hi, weight[row].hi, weights)
+            if problem.batch.weighting != UNWEIGHTED:
+                residual *= tile.root_w[row].hi
+            tile_squares = fma(residual, residual, tile_squares)
         squares = add(squares, exact(tile_squares))
-    if team.stranded:
-        return Residuals(total(squares.hi), highest(greatest), total(weights))
-    return Residuals(squares.hi, greatest, weights)
+    return gathered(problem, Residuals(squares.hi, greatest))
+
+
+@inline
+def gathered(problem: Problem, own: Residuals) -> Residuals:
+    """Those of each lane's whole series, from those of the lane."""
+    return Residuals(total(own.squares), highest(own.greatest)) if problem.team.stranded else own
 
 
 @routine
-def _expand(batch: Points, frame: Frame, size: int, vector: Pointer) -> int:
+def expand(frame: Frame, anchor_x: float, size: int, vector: Pointer) -> int:
     """Rewrite g·q(t) in powers of the scaled, unshifted x; return the number of coefficients."""
     scale = two_to(negate(frame.x_exponent))
     translate(vector, size, exact(negate(frame.centre * scale)))
-    if isnan(batch.anchor_x):
+    if isnan(anchor_x):
         return size
-    anchor = exact(-batch.anchor_x * scale)
+    anchor = exact(-anchor_x * scale)
     vector[size] = vector[size - 1]
     for k in range(size - 1, 0, -1):
         vector[k] = mul_add(anchor, vector[k], vector[k - 1])
@@ -152,33 +179,33 @@ def _expand(batch: Points, frame: Frame, size: int, vector: Pointer) -> int:
 
 
 @routine
-def write_factor(
-    batch: Points, frame: Frame, p: int, triangle: Pointer, out: Output, variances: Pointer
-) -> Lanes:
-    """Store F and the condition number, write each sᵢ² to `variances`, and return K."""
-    column, row_squares = new_vector(), new_sizes()
-    for k in range(MAX_TERMS):
+def analyse(problem: Problem, p: int, triangle: Pointer, factor: Factor) -> Lanes:
+    """Fill the factor, and return K."""
+    if problem.repeats:
+        return factor.facts[SENSITIVITY]
+    column, row_squares, variances = new_vector(), new_sizes(), factor.spreads
+    frame, anchor_x = problem.frame, problem.batch.anchor_x
+    count = p if isnan(anchor_x) else p + 1
+    for k in range(count):
         variances[k] = row_squares[k] = fill(0.0)
-    unit = ldexp(fill(1.0), negate(frame.g_exponent))
-    place = CURVE_HEADER + 2 * p
     for j in range(p):
         inverse_column(triangle, p, j, column)
         shrink = reciprocal(root(triangle[cell(p, j, j)]))
         for k in range(j + 1):
-            entry = column[k] = mul(column[k], shrink)
+            entry = factor.entries[j * (j + 1) // 2 + k] = column[k] = mul(column[k], shrink)
             row_squares[k] = fma(entry.hi, entry.hi, row_squares[k])
-            _to_curve(out, place, entry.hi * unit)
-            _to_curve(out, place + p * (p + 1) // 2, entry.lo * unit)
-            place += 1
-        for k in range(_expand(batch, frame, j + 1, column)):
+        for k in range(expand(frame, anchor_x, j + 1, column)):
             variances[k] = fma(column[k].hi, column[k].hi, variances[k])
+    for k in range(count):
+        factor.spreads[k] = sqrt(variances[k])
 
     sensitivity = condition = fill(0.0)
     for k in range(p - 1, -1, -1):
         sensitivity = fma(sensitivity, frame.reach, sqrt(row_squares[k]))
         condition = fma(row_squares[k], column_square(triangle, p, k), condition)
-    _summarise(out, layout.CONDITION, sqrt(p * condition))
-    return sensitivity * sqrt(triangle[0].hi)
+    factor.facts[CONDITION] = sqrt(p * condition)
+    factor.facts[SENSITIVITY] = sensitivity * sqrt(triangle[0].hi)
+    return factor.facts[SENSITIVITY]
 
 
 @routine
@@ -189,98 +216,3 @@ def size_of(frame: Frame, p: int, triangle: Pointer, c: Pointer, residuals: Resi
         z_square += explained(triangle, p, k)
         terms = fma(terms, frame.reach, magnitude(c[k].hi))
     return sqrt(z_square) + sqrt(triangle[0].hi) * terms
-
-
-@routine
-def write_diagnostics(
-    batch: Points, frame: Frame, p: int, triangle: Pointer, residuals: Residuals, out: Output
-) -> None:
-    # Sums of squares are built from positive parts only, so nothing cancels.
-    gained = fill(0.0)
-    y_size = most(frame.y_size, magnitude(frame.y_offset)) * two_to(negate(frame.y_exponent))
-    for k in range(p - 1, -1, -1):
-        if out.tables.wants_misfits:
-            misfit = (residuals.squares + gained) / (residuals.weight * y_size * y_size)
-            _scatter(
-                out.members,
-                out.tables.misfits,
-                out.tables.width,
-                k,
-                where(y_size > 0.0, misfit, 0.0),
-            )
-        if k > 0 or not isnan(batch.anchor_x):
-            gained += explained(triangle, p, k)
-    unit = frame.y_exponent + frame.w_exponent
-    _summarise(out, layout.R2, gained / (gained + residuals.squares))
-    _summarise(out, layout.RSS, ldexp(residuals.squares, unit + unit))
-    _summarise(out, layout.RESIDUAL_NORM, ldexp(sqrt(residuals.squares), unit))
-    _summarise(out, layout.MAX_RESIDUAL, residuals.greatest * two_to(frame.y_exponent))
-    _summarise(out, layout.N, frame.n)
-    _summarise(out, layout.INVALID_WEIGHT, frame.invalid)
-    _summarise(out, layout.X_MIN, frame.x_min)
-    _summarise(out, layout.X_MAX, frame.x_max)
-
-
-@routine
-def write_curve(
-    batch: Points, frame: Frame, p: int, c: Pointer, residuals: Residuals, out: Output
-) -> Lanes:
-    """Store all of the curve but F, and return the scaled standard deviation of the noise."""
-    if batch.weighting == SIGMA:
-        noise = ldexp(fill(1.0), negate(frame.y_exponent + frame.w_exponent))
-    else:
-        noise = where(frame.n > p, sqrt(residuals.squares / (frame.n - p)), nan)
-    _to_curve(out, layout.CENTRE, frame.centre)
-    _to_curve(out, layout.X_SCALE, two_to(negate(frame.x_exponent)))
-    _to_curve(out, layout.Y_OFFSET, frame.y_offset)
-    _to_curve(out, layout.ANCHOR, fill(batch.anchor_x))
-    _to_curve(out, layout.SPREAD, noise * two_to(frame.y_exponent))
-    unit = ldexp(fill(1.0), frame.y_exponent - frame.g_exponent)
-    for k in range(p):
-        _to_curve(out, CURVE_HEADER + k, c[k].hi * unit)
-        _to_curve(out, CURVE_HEADER + p + k, c[k].lo * unit)
-    return noise
-
-
-@routine
-def write_coefficients(
-    batch: Points,
-    frame: Frame,
-    p: int,
-    c: Pointer,
-    variances: Pointer,
-    noise: Lanes,
-    perturbation: Lanes,
-    out: Output,
-) -> None:
-    """Expand c in place, round it once, and store it with its standard errors and its bound."""
-    count = _expand(batch, frame, p, c)
-    unit = frame.y_exponent
-    if count > p:
-        unit += frame.x_exponent - frame.g_exponent
-    offset = ldexp(frame.y_offset, negate(unit))
-    c[0] = add(c[0], DD(offset, fill(0.0)))
-
-    floor = SMALL_TERM * ldexp(frame.y_size, negate(unit))
-    x_size = most(magnitude(frame.x_min), magnitude(frame.x_max)) * two_to(negate(frame.x_exponent))
-    worst = where(perturbation < inf, 0.0, inf)
-    out_of_range = fill(0.0)
-    for k in range(count):
-        spread = sqrt(variances[k])
-        error = spread * perturbation + (4.0 * U2 * magnitude(offset) if k == 0 else fill(0.0))
-        # What rounding alone can explain is reported as the zero that it most likely is.
-        vanishes = (magnitude(c[k].hi) <= error) & (error < 1e-16 * floor)
-        value = where(vanishes, 0.0, c[k].hi)
-        relative = where(vanishes, 2.0, 1.0) * error / most(magnitude(value) - error, floor)
-        relative = where(error <= 0.0, 0.0, relative)
-        worst = where((relative < inf) & (magnitude(value) < inf), most(relative, worst), inf)
-
-        coefficient = ldexp(value, unit) + 0.0
-        held = (magnitude(coefficient) < inf) & (magnitude(coefficient) > SMALLEST_NORMAL)
-        out_of_range = where(held | (magnitude(value) <= 0.0), out_of_range, 1.0)
-        _scatter(out.members, out.tables.coefficients, out.tables.width, k, coefficient)
-        _scatter(out.members, out.tables.stderr, out.tables.width, k, ldexp(spread * noise, unit))
-        unit -= frame.x_exponent
-        floor = floor / x_size
-    _summarise(out, layout.ERROR, worst)
-    _summarise(out, layout.OUT_OF_RANGE, out_of_range)

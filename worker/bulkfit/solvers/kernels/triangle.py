@@ -21,19 +21,30 @@ def cell(p: int, row: int, column: int) -> int:
 
 
 @routine
-def eliminate(triangle: Pointer, p: int) -> None:
-    """Turn the upper half of [CᵀC | Cᵀz] into a triangle. Being definite, it needs no pivoting."""
+def decompose(triangle: Pointer, p: int) -> None:
+    """Turn the upper half of CᵀC into D and U. Being positive definite, it needs no pivoting."""
     pivot_row = new_vector()
-    for pivot in range(p):
+    for pivot in range(p - 1):
         inverse = reciprocal(triangle[cell(p, pivot, pivot)])
-        for column in range(pivot + 1, p + 1):
+        for column in range(pivot + 1, p):
             pivot_row[column] = triangle[cell(p, pivot, column)]
             triangle[cell(p, pivot, column)] = mul(pivot_row[column], inverse)
         for row in range(pivot + 1, p):
             multiplier = minus(triangle[cell(p, pivot, row)])
-            for column in range(row, p + 1):
+            for column in range(row, p):
                 here = cell(p, row, column)
                 triangle[here] = mul_add(multiplier, pivot_row[column], triangle[here])
+
+
+@routine
+def forward_substitute(triangle: Pointer, p: int) -> None:
+    """Turn Cᵀz, in the last column, into θ."""
+    for pivot in range(p):
+        value = triangle[cell(p, pivot, p)]
+        triangle[cell(p, pivot, p)] = mul(value, reciprocal(triangle[cell(p, pivot, pivot)]))
+        for row in range(pivot + 1, p):
+            here = cell(p, row, p)
+            triangle[here] = mul_add(minus(triangle[cell(p, pivot, row)]), value, triangle[here])
 
 
 @routine
