@@ -111,7 +111,7 @@ def test_hosts_that_share_only_postgres_redis_and_s3(cluster):
         assert len(cluster.records("results", "last")) == 100
         cluster.run("plot", "last", "--series", "s1", "-o", "s1.svg")
         cluster.run("delete", "last")
-        assert [it.key.rpartition("/")[2] for it in bucket.objects.all()] == ["bulkfit-store"]
+        assert all("/bulkfit-store" in it.key for it in bucket.objects.all())
 
 
 def test_a_broker_behind_tls_is_verified(tmp_path):

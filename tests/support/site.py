@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 import bulkfit
+from bulkfit.pipeline.runner import Pipeline
 from tests.support.servers import until
 
 ROOT = Path(__file__).parents[2]
@@ -83,6 +84,13 @@ class Site:
 
     def worker(self, *arguments, **options):
         return self.start("worker", "--concurrency", 1, *arguments, **options)
+
+    def drain(self, most=10_000):
+        """Run the tasks that are due, or some of them, here and one at a time."""
+        services = self.client._services
+        pipeline = Pipeline(services.settings, services.database, services.datasets)
+        while most and pipeline.run_next("here") is not None:
+            most -= 1
 
     def logged(self, text):
         return until(lambda: text in self.log.read_text())

@@ -1,0 +1,45 @@
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+from bulkfit.answers.fitted import Fitted
+from bulkfit.client import unstored
+from bulkfit.client.intake import take_in
+from bulkfit.ingest import grouping
+from bulkfit.spec import Spec
+from bulkfit.spec.query import Query
+from bulkfit.steps import dealing, dispatch, lots
+
+
+@pytest.fixture
+def sizes(monkeypatch):
+    """Sets how finely the work is cut. What is not given is as large as ever."""
+
+    def cut(split=32 << 20, points=1 << 20, slices=64, pack=16 << 20):
+        monkeypatch.setattr(lots, "SPLIT_BYTES", split)
+        monkeypatch.setattr(lots, "PACK_BYTES", min(pack, split))
+        monkeypatch.setattr(grouping, "GROUP_POINTS", points)
+        monkeypatch.setattr(dealing, "SLICES", slices)
+        monkeypatch.setattr(dealing, "FAN_IN", 3)
+
+    return cut
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """The steps that have been run, by either runner."""
+    seen, run = [], dispatch.run
+    monkeypatch.setattr(dispatch, "run", lambda step, *rest: seen.append(step) or run(step, *rest))
+    return seen
+
+
+@pytest.fixture
+def in_memory(tmp_path):
+    """Returns the results and the status."""
+
+    def fit(data, **options):
+        held = unstored.fit(take_in(data, Spec.of(options), Path(tmp_path)))
+        return pl.concat(Fitted(held).results(Query())), held.status()
+
+    return fit

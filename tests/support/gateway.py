@@ -1,0 +1,57 @@
+"""An HTTP gateway in front of the tests' own S3, which counts requests and can misbehave."""
+
+import http.client
+import threading
+from collections import Counter
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+_ERROR = "<Error><Code>{}</Code><Message>said the gateway</Message></Error>"
+
+
+class Gateway:
+    """`fault(method, path)` may return "denied", "down" or "cut", which ends a body early."""
+
+    def __init__(self, s3):
+        self.requests, self.fault = Counter(), lambda method, path: None
+        gateway = self
+
+        class Handler(BaseHTTPRequestHandler):
+            protocol_version = "HTTP/1.1"
+
+            def forward(self):
+                body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                is_listing = "list-type" in self.path
+                gateway.requests["LIST" if is_listing else self.command] += 1
+                fault = gateway.fault(self.command, self.path)
+                if fault == "down":
+                    self.close_connection = True
+                    return
+                if fault == "denied":
+                    content = _ERROR.format("AccessDenied").encode()
+                    status, headers = 403, [("Content-Length", str(len(content)))]
+                else:
+                    behind = http.client.HTTPConnection("127.0.0.1", s3.port)
+                    behind.request(self.command, self.path, body, dict(self.headers))
+                    answer = behind.getresponse()
+                    status, headers, content = answer.status, answer.getheaders(), answer.read()
+                    behind.close()
+                self.send_response_only(status)
+                for name, value in headers:
+                    self.send_header(name, value)
+                self.end_headers()
+                self.wfile.write(content[: len(content) // 2] if fault == "cut" else content)
+                self.close_connection |= fault == "cut"
+
+            do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = forward
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        url = f"http://127.0.0.1:{self._server.server_port}"
+        self.environment = s3.environment | {"AWS_ENDPOINT_URL": url}
+
+    def __enter__(self):
+        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
