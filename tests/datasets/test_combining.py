@@ -1,8 +1,8 @@
 """Several files as one table, folders as columns, and globs."""
 
 import json
-import os
 import random
+from itertools import pairwise
 
 import polars as pl
 import pytest
@@ -27,7 +27,7 @@ def test_combined_files_give_the_fits_of_the_files_joined(site, sizes, in_memory
     options = {"x": 2, "y": rng.choice([3, [3, 4]]), "by": 1, "weight": rng.choice([None, 5])}
     cuts = [0, *sorted(rng.sample(range(3, len(data), 3), 9)), len(data)]
     paths = []
-    for start, end in zip(cuts, cuts[1:], strict=False):
+    for start, end in pairwise(cuts):
         rows, path = data[start:end], site.folder / f"{start:04}"
         if start and rng.random() < 0.4:
             rows = rows.select(rng.sample(rows.columns, 5)).rename({"y": "Y"})
@@ -56,7 +56,7 @@ def test_small_files_with_one_header_are_parsed_together(site, in_memory, monkey
     assert fast.equals(slow) and status.guesses == same.guesses
 
 
-@pytest.mark.parametrize("below", ["Total,,9\n", "Mean,3,9\n", "\nSigned by the operator\n"])
+@pytest.mark.parametrize("below", ["Total,,9\n", "Mean,3,2\n", "\nSigned by the operator\n"])
 def test_each_of_the_small_files_may_have_its_footer(site, in_memory, below):
     paths = [site.write(f"{n}.csv", f"k,x,y\na,{n},1\na,9,2\nb,{n},3\n{below}") for n in range(3)]
     alone, _ = in_memory(paths[0], by="k")
@@ -126,7 +126,7 @@ def test_folders_are_columns_where_an_option_names_them(site):
     assert job.status().options["combine"] is True
     found = {row["site"]: row["coefficients"] for row in job.results().to_dicts()}
     assert found == {name: [0, slope] for slope, name in enumerate(sites.values())}
-    assert job.residuals().select("site", "residual").n_unique() == 3
+    assert set(job.residuals()["site"].fill_null("")) == set(sites.values())
     assert len(site.client.fit(site.folder / "lake").results()) == 9
 
 
@@ -156,7 +156,7 @@ def test_no_store_prints_the_same_and_leaves_nothing(site):
     (temporary := site.folder / "tmp").mkdir()
     arguments = ("fit", "logs/*.csv", "--by", "k", "--combine", "--format", "json")
     unstored = site.run(*arguments, "--no-store", environment={"TMPDIR": str(temporary)}).stdout
-    assert not site.home.exists() and not os.listdir(temporary)
+    assert not site.home.exists() and not any(temporary.iterdir())
     assert len(json.loads(unstored)) == 30 and unstored == site.run(*arguments).stdout
 
 

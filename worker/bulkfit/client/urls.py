@@ -83,7 +83,7 @@ def _store(files: Any, path: str, sizes: dict[str, int], spares: Iterator[Path])
 def _open(files: Any, path: str, size: int, url: str) -> BinaryIO:
     def read(start: int, count: int) -> bytes:
         with _translating(url, InputError):
-            if len(content := files.cat_file(path, start, start + count)) != count:
+            if len(content := files.cat_file(path, start=start, end=start + count)) != count:
                 raise OSError("it changed while it was being read")
         return bytes(content)
 

@@ -16,6 +16,7 @@ from bulkfit.ingest.columns import keys
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.ingest.numbering import Numbering
 from bulkfit.ingest.series import Findings, Part
+from bulkfit.ingest.structure import footer
 from bulkfit.ingest.table import File
 from bulkfit.spec import Reading
 
@@ -36,6 +37,7 @@ def _header(file: File) -> object:
         and content.count(b"\r") in (0, content.count(b"\r\n"))
         and all(last.count(mark) == header.count(mark) for mark in b",;\t|" if mark in header)
         and (content.isascii() or content.decode(errors="ignore").encode() == content)
+        and not footer.could_be_total(last.decode())
     )
     return header if is_plain else object()
 

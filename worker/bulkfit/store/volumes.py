@@ -120,7 +120,9 @@ class Remote:
     def read(self, name: str, start: int, size: int) -> bytes:
         for tries_left in reversed(range(_READS)):
             try:
-                return bytes(self._files.cat_file(f"{self._root}/{name}", start, start + size))
+                return bytes(
+                    self._files.cat_file(f"{self._root}/{name}", start=start, end=start + size)
+                )
             except Exception as error:
                 if getattr(error, "errno", None) == errno.EINVAL:  # it starts past the end
                     break

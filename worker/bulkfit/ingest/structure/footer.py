@@ -131,3 +131,8 @@ def _number(text: str) -> float | None:
         return float(digits.replace("," if mark == "." else ".", "").replace(",", "."))
     except ValueError:
         return None
+
+
+def could_be_total(line: str) -> bool:
+    """Whatever its delimiter is."""
+    return any(_TOTAL.fullmatch(text.strip(' "\r\n')) for text in re.split("[,;\t|]", line))
