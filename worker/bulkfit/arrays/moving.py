@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bulkfit.arrays import times
-from bulkfit.arrays.points import Points, arrange
+from bulkfit.arrays.points import arrange
 from bulkfit.errors import UsageError, naming_keywords
 from bulkfit.solvers import rolling as solver
 from bulkfit.solvers import wrappers
-from bulkfit.solvers.batch import Floats
+from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.spec import Model
 from bulkfit.spec.reading import SECONDS_IN
 from bulkfit.spec.window import Window
@@ -117,7 +117,12 @@ def rolling(
         place = f"index {row - points.offsets[series]}"
         return place if len(points.offsets) == 2 else f"{place} of series {series}"
 
-    found = roll(points, shape, span, time_unit, name)
+    unit = times.unit_for(points.x, time_unit)
+    if unit is None:
+        x, tick = points.by_point(points.x), None
+    else:
+        x, tick = ticks(*map(points.by_point, times.instants(points.x)), points.offsets, unit)
+    found = roll(replace(points, shared_x=False).batch(x), shape, span, unit, tick, name)
     if not points.shape:
         return found
     length = len(points.y) // max(1, math.prod(points.shape))
@@ -132,16 +137,20 @@ def rolling(
 def window_of(rows: Any, span: Any, degree: Any, center: bool, min_points: Any) -> Window:
     if (rows is None) == (span is None):
         raise UsageError("give either --window, a number of rows, or --span, a stretch of x")
+    if span is not None:
+        _width(span, "s", Fraction(1))  # a wrong one is refused before any file is read
     return Window(degree, rows, center, min_points)
 
 
 def roll(
-    points: Points, window: Window, span: Any, time_unit: str | None, name: Callable[[int], str]
+    batch: Batch,
+    window: Window,
+    span: Any,
+    unit: str | None,
+    tick: Fraction | None,
+    name: Callable[[int], str],
 ) -> Rolling:
-    """`name` says where a row is, for a message."""
-    unit = times.unit_for(points.x, time_unit)
-    x, tick = (points.by_point(points.x), None) if unit is None else _ticks(points)
-    batch = replace(points, shared_x=False).batch(x)
+    """For times, x counts ticks of so many seconds. `name` says where a row is, for a message."""
     if (row := solver.first_descent(batch)) is not None:
         raise UsageError(f"x falls at {name(row)}: sort each series by x")
     if (row := solver.first_invalid_weight(batch)) is not None:
@@ -156,18 +165,19 @@ def roll(
     return Rolling(**vars(found), time_unit=unit)
 
 
-def _ticks(points: Points) -> tuple[Floats, Fraction]:
-    """Times as whole ticks since each series' first, and the seconds in a tick.
+def ticks(seconds: Floats, nanos: Floats, offsets: Indices, unit: str) -> tuple[Floats, Fraction]:
+    """Times as ticks since each series' first, and the seconds in a tick.
 
-    In days they would be rounded, by much beside a short window late in a long series.
+    In days they would be rounded, by much beside a short window late in a long series. A tick is
+    the power of two of their finest step that comes nearest to the unit, so it holds them exactly.
     """
-    seconds, nanos = map(points.by_point, times.instants(points.x))
-    step = int(np.gcd.reduce(np.nan_to_num(nanos).astype(np.int64), initial=10**9))
-    lengths = np.diff(points.offsets)
+    step = int(np.gcd.reduce(np.nan_to_num(nanos).astype(np.int64), initial=1000))
+    steps = 2 ** round(math.log2(SECONDS_IN[unit] * 1e9 / step))
+    lengths = np.diff(offsets)
     if len(seconds):
-        firsts = np.fmin.reduceat(seconds, points.offsets[:-1][lengths > 0])
+        firsts = np.fmin.reduceat(seconds, offsets[:-1][lengths > 0])
         seconds = seconds - np.repeat(firsts, lengths[lengths > 0])
-    return seconds * (10**9 // step) + nanos / step, Fraction(step, 10**9)
+    return (seconds * (10**9 // step) + nanos / step) / steps, Fraction(step * steps, 10**9)
 
 
 def _width(span: Any, unit: str | None, tick: Fraction | None) -> float:

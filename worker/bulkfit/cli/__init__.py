@@ -10,7 +10,7 @@ import sys
 
 import click
 
-from bulkfit.cli import completion, monitor, operate, query, run, space
+from bulkfit.cli import completion, monitor, operate, query, rolling, run, space
 from bulkfit.cli.options import settings_options
 from bulkfit.cli.terminal import Notes, say
 from bulkfit.errors import BulkfitError, UsageError
@@ -31,7 +31,7 @@ def bulkfit() -> None:
 
 
 for _command in (
-    *(run.fit, run.submit, run.worker),
+    *(run.fit, run.submit, run.worker, rolling.rolling),
     *(operate.jobs, operate.status, operate.cancel, operate.retry),
     *(space.delete, space.prune, space.adopt),
     *(query.results, query.predict, query.invert, query.residuals, query.plot, query.report),

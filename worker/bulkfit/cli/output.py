@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from glob import iglob
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, TYPE_CHECKING
@@ -46,6 +47,13 @@ class Output:
                 + " ".join(_EXTENSIONS)
             )
         return cls(format_, path)
+
+    def spare(self, inputs: Iterable[str]) -> None:
+        """Refuse to write over one of these files or globs."""
+        if self.path and self.path.exists():
+            named = (it for name in inputs for it in (name, *iglob(name, recursive=True)))  # noqa: PTH207
+            if any(Path(it).exists() and self.path.samefile(it) for it in named):
+                raise UsageError(f"-o {self.path} would overwrite an input: choose another name")
 
     @contextmanager
     def _stream(self) -> Iterator[IO[bytes]]:

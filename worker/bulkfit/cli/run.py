@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from glob import iglob
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -46,9 +45,7 @@ def fit(
       bulkfit fit 'logs/2024-*.csv' --x t --y volts --by sensor --combine --no-store
     """
     target = Output.of(format_, output)
-    named = (path for file in files for path in (file, *iglob(file, recursive=True)))  # noqa: PTH207
-    if output and output.exists() and any(Path(f).exists() and output.samefile(f) for f in named):
-        raise UsageError(f"-o {output} would overwrite an input: choose another name")
+    target.spare(files)
     if no_store:
         return _fit_unstored(list(files), target, chosen)
     with progress_bar("Reading") as move:

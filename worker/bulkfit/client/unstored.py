@@ -45,29 +45,33 @@ def fit(intake: Intake, on_progress: Callable[[Progress], None] | None = None) -
                     raise InputError(f"{file.name} has changed since it was fitted: fit it again")
                 yield number, file, replace(intake.spec.reading, **verdict["told"])
 
-    @cache
-    def describe() -> JobStatus:
-        read = [{"name": it.name, **job.verdicts[n]} for n, it in enumerate(intake.files)]
-        failures, count = status.refusals(read), sum(map(len, frames))
-        counted = (solved.notes for solved in job.solved.values())
-        return JobStatus(
-            *("failed" if failures else "succeeded", len(read), len(read), count, count),
-            share_read=1.0,
-            id="",
-            name=None,
-            created_at=status.iso(started),
-            finished_at=status.iso(ended),
-            options=intake.spec.options(),
-            counts=status.summed(solved.counts for solved in job.solved.values()),
-            failures=failures,
-            guesses=status.guesses(read),
-            workers=[],
-            notes=status.notes(read, counted, _recurring(intake, frames)),
-        )
-
+    describe = cache(lambda: status_of(intake, job, frames, started, ended))
     names = {number: file.name for number, file in enumerate(intake.files)}
     chunk = lambda number: nullcontext(job.chunk(number))  # noqa: E731
     return Held(intake.spec, intake.columns, frames, names, describe, chunk, files)
+
+
+def status_of(
+    intake: Intake, job: memory.Run, frames: list[pl.DataFrame], started: float, ended: float
+) -> JobStatus:
+    """The `frames` have a row for each series."""
+    read = [{"name": it.name, **job.verdicts[n]} for n, it in enumerate(intake.files)]
+    failures, count = status.refusals(read), sum(map(len, frames))
+    counted = (solved.notes for solved in job.solved.values())
+    return JobStatus(
+        *("failed" if failures else "succeeded", len(read), len(read), count, count),
+        share_read=1.0,
+        id="",
+        name=None,
+        created_at=status.iso(started),
+        finished_at=status.iso(ended),
+        options=intake.spec.options(),
+        counts=status.summed(solved.counts for solved in job.solved.values()),
+        failures=failures,
+        guesses=status.guesses(read),
+        workers=[],
+        notes=status.notes(read, counted, _recurring(intake, frames)),
+    )
 
 
 def _stamp(file: File) -> tuple[int, int] | None:

@@ -33,19 +33,27 @@ def weighting(reading: Reading) -> int:
 
 
 def gather(orders: Json, reading: Reading, shelf: Shelf) -> Chunk:
+    return of_records(*records(orders, shelf), orders["time_unit"], reading, shelf.scratch)
+
+
+def series_of(orders: Json, shelf: Shelf) -> pl.DataFrame:
+    return runs.table_of(shelf.read(orders["plan"], *orders["series"]))
+
+
+def records(orders: Json, shelf: Shelf) -> tuple[pl.DataFrame, Callable[[], Iterable[np.ndarray]]]:
+    """A chunk's series, and the pieces that `of_records` takes."""
     plan = orders["plan"]
-    table = runs.table_of(shelf.read(plan, *orders["series"]))
+    table = series_of(orders, shelf)
     slices = json.loads(bytes(shelf.read(plan, *orders["slices"])))
 
     def points() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for where in slices:
             yield from runs.points(shelf, plan, where, orders["width"])
 
-    unit = orders["time_unit"]
     if len(table) == 1 and table["length"][0] > grouping.GROUP_POINTS:
-        return of_records(table, lambda: (it for _, it in points()), unit, reading, shelf.scratch)
-    records = grouping.in_order(*zip(*points(), strict=True))
-    return of_records(table, lambda: [records], unit, reading, shelf.scratch)
+        return table, lambda: (it for _, it in points())
+    whole = grouping.in_order(*zip(*points(), strict=True))
+    return table, lambda: [whole]
 
 
 def of_records(
