@@ -1,10 +1,15 @@
-"""`bulkfit.fit` against numpy, in memory, on one thread."""
+"""`fit`, `rolling`, `fit_table` and `fit_xarray`, against what a notebook would use instead."""
 
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import polars as pl
+import polars_ds
+import statsmodels.api as sm
+import xarray as xr
+from statsmodels.regression.rolling import RollingOLS
 
 import bulkfit
 from benchmarks import measure, workloads
@@ -16,7 +21,15 @@ def run(_: Path) -> None:
     measure.duel_heading()
     many_series()
     one_long_series()
-    shared_x()
+    shared_x(20_000, 500, 5)
+    shared_x(1_000_000, 40, 1)
+    huber()
+    one_call()
+    exact_lines()
+    rolling()
+    frame()
+    cube(gaps=0)
+    cube(gaps=0.05)
 
 
 def race(contenders: dict, exact: list[oracle.Exact]) -> tuple[dict, dict]:
@@ -70,12 +83,129 @@ def one_long_series() -> None:
     measure.duel("One series of 10 million points, degree 8", *contenders, *found)
 
 
-def shared_x() -> None:
-    x = np.linspace(0, 100, 500)
-    y = np.sin(x / 20) + np.random.default_rng(2).normal(0, 0.1, (20_000, 500))
+def shared_x(series: int, points: int, degree: int) -> None:
+    x = np.linspace(0, 100, points)
+    y = np.sin(x / 20) + np.random.default_rng(2).normal(0, 0.1, (series, points))
     contenders = {
-        "ours": lambda: bulkfit.fit(x, y, 5).coefficients,
-        "`polyfit`, 2-D y": lambda: np.polyfit(x, y.T, 5)[::-1].T,
+        "ours": lambda: bulkfit.fit(x, y, degree).coefficients,
+        "`polyfit`, 2-D y": lambda: np.polyfit(x, y.T, degree)[::-1].T,
     }
-    found = race(contenders, [oracle.solve(x, row, 5) for row in y[:10]])
-    measure.duel("20,000 series sharing 500 x, degree 5", *contenders, *found)
+    found = race(contenders, [oracle.solve(x, row, degree) for row in y[:10]])
+    measure.duel(f"{series:,} series sharing {points} x, degree {degree}", *contenders, *found)
+
+
+def huber() -> None:
+    """RLM fits every fortieth series, and its time is scaled up. There is no exact answer."""
+    data, every = workloads.many(), 40
+    offsets = data.offsets[:20_001]
+    x, y = data.x[: offsets[-1]], data.y[: offsets[-1]]
+
+    def loop() -> list:
+        some = list(pairwise(offsets))[::every]
+        design = np.polynomial.polynomial.polyvander
+        return [sm.RLM(y[a:b], design(x[a:b], DEGREE)).fit().params for a, b in some]
+
+    peer = "statsmodels' RLM in a loop"
+    seconds, _ = measure.in_turn(
+        {"ours": lambda: bulkfit.fit(x, y, DEGREE, offsets=offsets, robust="huber"), peer: loop}
+    )
+    seconds[peer] = [every * it for it in seconds[peer]]
+    measure.duel("Many's first 20,000, Huber", "ours", peer, seconds, {})
+
+
+def one_call() -> None:
+    rng, calls = np.random.default_rng(5), range(5000)
+    x, y = rng.uniform(0, 100, 50), rng.normal(size=50)
+    contenders = {
+        "ours": lambda: [bulkfit.fit(x, y, DEGREE).coefficients[0] for _ in calls],
+        "`polyfit`": lambda: [np.polyfit(x, y, DEGREE)[::-1] for _ in calls],
+    }
+    found = race(contenders, [oracle.solve(x, y, DEGREE)])
+    measure.duel("5,000 calls, each on 50 points", *contenders, *found)
+
+
+def exact_lines() -> None:
+    """Counters, ramps that are exact but for their rounding, and stuck sensors."""
+    rng = np.random.default_rng(6)
+    steps = rng.integers(1, 600, (20_000, 50)).cumsum(axis=1)
+    x, y = 1.7e9 + steps, 7 + np.resize([3, 0.1, 0], len(steps))[:, None] * steps
+    data = {"ours": y, "Ours on noisy points": y + rng.normal(size=y.shape)}
+    seconds, results = measure.in_turn(
+        {name: lambda y=y: bulkfit.fit(x, y, 3).coefficients for name, y in data.items()}
+    )
+    digits = {
+        name: workloads.worst_digits(
+            [oracle.solve(x[n], y[n], 3) for n in range(30)], results[name]
+        )
+        for name, y in data.items()
+    }
+    measure.duel("20,000 exact lines over Unix times, degree 3", *data, seconds, digits)
+
+
+def rolling() -> None:
+    rng = np.random.default_rng(3)
+    x = np.cumsum(rng.uniform(0.5, 1.5, 200_000))
+    y = np.sin(x / 50) + rng.normal(0, 0.1, len(x))
+    rows = np.arange(10_000, len(x), 10_000)
+    design = np.column_stack([np.ones_like(x), x])
+
+    def exact(window: int) -> list[oracle.Exact]:
+        def about(row: int) -> oracle.Exact:
+            own = slice(row + 1 - window, row + 1)
+            return oracle.solve([Fraction(v) - Fraction(x[row]) for v in x[own]], y[own], 1)
+
+        return [about(row) for row in rows]
+
+    def peer() -> np.ndarray:
+        intercept, slope = RollingOLS(y, design, 50).fit().params[rows].T
+        return np.column_stack([intercept + slope * x[rows], slope])
+
+    def ours(window: int) -> np.ndarray:
+        return bulkfit.rolling(x, y, window).coefficients[rows]
+
+    found = race({"ours": lambda: ours(50), "`RollingOLS`": peer}, exact(50))
+    measure.duel("`rolling`, 200,000 points, window 50", "ours", "`RollingOLS`", *found)
+    seconds, results = measure.in_turn(
+        {"ours": lambda: ours(50), "Window 5,000": lambda: ours(5000)}
+    )
+    digits = {
+        name: workloads.worst_digits(exact(window), results[name])
+        for name, window in zip(results, (50, 5000), strict=True)
+    }
+    measure.duel("The same", *results, seconds, digits)
+
+
+def frame() -> None:
+    data = workloads.many()
+    table = data.frame()
+
+    def ours() -> np.ndarray:
+        fits = bulkfit.fit_table(table, x="x", y="y", by="key", degree=DEGREE)
+        return np.array(fits.results()["coefficients"][: workloads.CHECKED].to_list())
+
+    def peer() -> np.ndarray:
+        powers = [(pl.col("x") ** k).alias(f"x{k}") for k in range(1, DEGREE + 1)]
+        found = table.group_by("key", maintain_order=True).agg(
+            polars_ds.lin_reg(*powers, target="y", add_bias=True).alias("c")
+        )
+        return np.roll(found["c"][: workloads.CHECKED].to_list(), 1, axis=1)
+
+    contenders = {"ours": ours, "polars-ds `lin_reg`": peer}
+    measure.duel("`fit_table`, Many, both cores", *contenders, *race(contenders, data.exact()))
+
+
+def cube(gaps: float) -> None:
+    rng = np.random.default_rng(4)
+    years = np.arange(1985.0, 2025)
+    values = rng.normal(15, 1, (len(years), 1000, 1000)) + 0.02 * (years - 2000)[:, None, None]
+    values[rng.random(values.shape) < gaps] = np.nan
+    data = xr.DataArray(values, {"year": years}, ("year", "lat", "lon"))
+    contenders = {
+        "ours": lambda: bulkfit.fit_xarray(data, "year", 1).coefficients.values[0],
+        "xarray's `polyfit`": lambda: (
+            data.polyfit("year", 1).polyfit_coefficients.values[::-1, 0].T
+        ),
+    }
+    exact = [oracle.solve(years[y == y], y[y == y], 1) for y in values[:, 0, :10].T]
+    name = "`fit_xarray`, 40 × 1,000 × 1,000" + f", {gaps:.0%} NaN" * bool(gaps)
+    measure.duel(name, *contenders, *race(contenders, exact))

@@ -46,6 +46,7 @@ def duel_heading() -> None:
 
 def duel(workload: str, ours: str, peer: str, seconds: dict, digits: dict) -> None:
     own, other = (
-        (f"{statistics.median(seconds[n]):.3g}", f"{digits[n]:.1f}") for n in (ours, peer)
+        (f"{statistics.median(seconds[n]):.3g}", f"{digits[n]:.1f}" if digits else "")
+        for n in (ours, peer)
     )
     row(workload, *own, peer, *other, ratio(seconds[peer], seconds[ours]))

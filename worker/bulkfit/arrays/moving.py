@@ -121,7 +121,8 @@ def rolling(
     if unit is None:
         x, tick = points.by_point(points.x), None
     else:
-        x, tick = ticks(*map(points.by_point, times.instants(points.x)), points.offsets, unit)
+        seconds, nanos = map(points.by_point, times.instants(points.x))
+        x, tick = ticks(seconds, nanos, points.offsets, unit)
     found = roll(replace(points, shared_x=False).batch(x), shape, span, unit, tick, name)
     if not points.shape:
         return found

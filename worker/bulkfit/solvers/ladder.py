@@ -50,8 +50,8 @@ def _climb(
     summary, error = out.summary, out.summary[layout.ERROR]
 
     def pending(method: str, is_suitable: Callable[[Indices], Any] = lambda _: True) -> Indices:
-        short: Indices = chosen[(error[chosen] > tolerance) & (out.status[chosen] == Status.ok)]
-        short = short[np.broadcast_to(is_suitable(short), len(short))]
+        short = chosen.compress((error[chosen] > tolerance) & (out.status[chosen] == Status.ok))
+        short = short.compress(np.broadcast_to(is_suitable(short), len(short)))
         out.method[short] = METHODS.index(method)
         return short
 
