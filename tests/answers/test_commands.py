@@ -1,6 +1,5 @@
-"""Every command that reads fits, on every kind of job."""
+"""What the commands that read fits print and write."""
 
-import io
 import re
 from datetime import datetime, timedelta
 
@@ -17,77 +16,12 @@ from tests.support.site import sample
 
 STEPS = np.arange(1, 13)
 NOISE = np.tile([0.01, -0.01, -0.01, 0.01], 3)
-NUMBERS = STEPS.astype(str)
-DATES = [str(datetime(2024, 3, 30, 20) + timedelta(days=int(n))) for n in STEPS]
-CLOCK = [f"{n - 1:02}:00:00" for n in STEPS]
 
 
-def long(xs=NUMBERS, **more):
-    """The curve of key a passes 20 at the sixth x."""
-    rows = {"k": np.repeat(["a", "b"], 12), "x": np.tile(xs, 2)}
-    return pl.DataFrame(
-        rows | {"y": np.concatenate([8 + 2 * STEPS + NOISE, 40 - STEPS + NOISE])}
-    ).with_columns(**more)
-
-
-def turned(xs):
-    return long(xs).pivot("x", index="k")
-
-
-BY = "--x x --y y --by k"
-KINDS = {
-    "plain": ([long()], BY, NUMBERS),
-    "dated": ([long(DATES)], f"{BY} --timezone Europe/Paris --x-range {DATES[2][:10]}..", DATES),
-    "time of day": ([long(CLOCK)], f"{BY} --date-format %H:%M:%S --time-unit min", CLOCK),
-    "weighted": ([long(DATES, w=2)], f"{BY} --weight w --degree auto", DATES),
-    "sigma": ([long(s=0.01)], f"{BY} --sigma s --through 0,8 --degree 2", NUMBERS),
-    "robust": ([long()], f"{BY} --robust tukey --weight 1/y", NUMBERS),
-    "clipped": ([long(DATES)], f"{BY} --robust clip --y-transform sqrt --degree 3", DATES),
-    "baseline": ([long()], f"{BY} --robust baseline", NUMBERS),
-    "several y": ([long(DATES, v=1)], f"{BY} --y v", DATES),
-    "columns": (
-        [long(CLOCK).pivot("k", index="x")],
-        "--layout columns --date-format %H:%M:%S",
-        CLOCK,
-    ),
-    "rows": ([turned(DATES)], "--layout rows", DATES),
-    "combined": ([long(DATES)[::2], long(DATES)[1::2]], f"{BY} --combine", DATES),
-    "several files": ([long()[:12], long()[12:]], BY, NUMBERS),
-}
-
-
-def rows(text):
-    return pl.read_csv(io.StringIO(text))
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_command_on_every_kind_of_job(site, run, kind):
-    frames, options, xs = KINDS[kind]
-    files = [site.write(f"{kind}-{n}.csv", frame) for n, frame in enumerate(frames)]
-    assert "ok" in run("fit", *files, *options.split())
-    a, is_wide = (
-        ("last", "--series", "a", "--format", "csv"),
-        kind in ("several y", "columns", "rows"),
-    )
-
-    assert rows(run("results", *a, "--where", "c0 > 2"))["status"].to_list() == ["ok"]
-    at = rows(run("predict", *a, "--at", xs[5]))[0]
-    points = site.write("points.csv", f"id,x\n007,{xs[5]}\n")
-    assert rows(run("predict", *a, "--points", points))[0].drop("id").equals(at)
-    assert at["y"].item() == pytest.approx(20, abs=0.1)
-    back = rows(run("invert", *a, "--at", repr(at["y"].item())))[0]
-    assert back["x"].item() == pytest.approx(at["x"].item(), rel=1e-13)
-    assert "time" not in at or back["time"].item() == at["time"].item()
-    assert (back["x_se"].item() is None) == (kind in ("sigma", "baseline"))
-
-    found = rows(run("residuals", *a))
-    found = found.sort("x") if kind == "combined" else found
-    found = found[:, 1:] if kind in ("columns", "rows") else found["y" if is_wide else "residual"]
-    assert found.to_numpy().ravel() == pytest.approx(NOISE, abs=0.06)
-    for command in (["predict", "--at", xs[0]], ["invert", "--at", 30], ["residuals"], ["results"]):
-        assert len(run(*command, "last").splitlines()) > 2
-    run("plot", "last", "--series", "a", "--where", "c0 > 2", "-o", "a.svg")
-    assert ">fit<" in (site.folder / "a.svg").read_text()
+def long(**more):
+    rows = {"k": np.repeat(["a", "b"], 12), "x": np.tile(STEPS, 2)}
+    rows["y"] = np.concatenate([8 + 2 * STEPS + NOISE, 40 - STEPS + NOISE])
+    return pl.DataFrame(rows).with_columns(**more)
 
 
 def test_a_table_shows_what_it_is_sorted_by_and_rounds_no_limit(site, run):

@@ -1,6 +1,6 @@
 """Fits read forwards and backwards, against statsmodels and the textbook's formulas."""
 
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from itertools import repeat
 
 import numpy as np
@@ -10,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 
-from bulkfit import UsageError
+from bulkfit import InputError, UsageError
 from bulkfit.answers import probes
 
 RNG = np.random.default_rng(0)
@@ -189,7 +189,7 @@ def test_points_keep_their_order_and_columns_across_batches_and_files(site, monk
         *[("a", 2, "u", "03", "x"), ("a", 8, "v", "03", "x")],
         *[("a", 3, "u", "4", None), ("a", 12, "v", "4", None)],
     ]
-    assert "1 points" in caplog.text
+    assert "no answer: 1" in caplog.text
     assert job.predict(points=first, where="c1 > 5")["id"].to_list() == ["01"]
     both = pl.DataFrame({"k": ["b", "z"], "v": 4, "u": 4})
     assert job.invert(points=both)["x"].to_list() == [2, 0.5, None]
@@ -208,6 +208,7 @@ def test_points_keep_their_order_and_columns_across_batches_and_files(site, monk
         ("predict", {"at": 1, "sheet": 3}, "leave it out"),
         ("predict", {"at": 1, "derivative": -1}, "whole number"),
         ("predict", {}, "either"),
+        ("predict", {"points": ["conc"], "time": "conc"}, "no option here"),
         ("invert", {"points": ["conc"]}, "named as the fits' x"),
         ("invert", {"points": ["a", "b"]}, "no column 'area'"),
         ("invert", {"at": "high"}, "not a finite number"),
@@ -221,3 +222,25 @@ def test_no_argument_is_ignored(site, call, arguments, words):
         arguments = arguments | {"points": pl.DataFrame(dict.fromkeys(arguments["points"], 1))}
     with pytest.raises(UsageError, match=words):
         getattr(job, call)(**arguments)
+
+
+def test_durations_are_asked_about_in_their_own_spelling_and_only_of_durations(site):
+    spans = pl.DataFrame({"t": [timedelta(hours=n) for n in range(4)], "y": [0, 60, 120, 180]})
+    job = site.client.fit(spans, time_unit="min")
+    assert job.results()["time_unit"].item() == "min" and "in minutes" in job.fit().summary()
+    for at in ("1:30:00", timedelta(hours=1.5), np.timedelta64(90, "m"), 90):
+        assert job.predict(at)["x", "y"].row(0) == (90, 90)
+    assert job.fit()(timedelta(hours=1.5)) == 90
+    assert job.predict(points=spans)["y"].to_list() == pytest.approx([0, 60, 120, 180])
+    plain = site.client.fit(spans.with_columns(t=pl.int_range(4)))
+    for ask in (lambda: plain.predict(points=spans), lambda: job.invert(points=spans, y="t")):
+        with pytest.raises(InputError, match="column 't'"):
+            ask()
+
+
+def test_points_are_read_as_the_files_of_a_job_are_and_no_row_goes_unsaid(site, caplog):
+    job = site.client.fit(FRAME)
+    two = site.write("two.csv", "Day 1\nid,conc\na,1\nb,2\n\nDay 2\nid,conc\nc,3\nd,4\n")
+    assert job.predict(points=two, table="all")["id"].to_list() == ["a", "b", "c", "d"]
+    job.predict(points=site.write("total.csv", "id,conc,z\na,1,1\nb,2,1\nc,4,1\nTotal,7,\n"))
+    assert "total.csv" in caplog.text

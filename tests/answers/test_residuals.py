@@ -127,3 +127,11 @@ def test_each_file_meets_its_own_fits(site):
         *[("2.csv", "n", r) for r in (2, -4, 2)],
     ]
     assert job.residuals(source="2.csv")["fitted"].to_list() == [4, 4, 4]
+
+
+def test_a_column_of_one_file_is_not_taken_for_an_added_one(site):
+    plain = site.write("plain.csv", "x,y\n0,0\n1,1\n2,2\n")
+    marked = site.write("marked.csv", "x,y,fitted\n0,0,no\n1,2,no\n2,4,no\n")
+    got = site.client.fit([plain, marked], x="x", y="y").residuals()
+    assert got.columns == ["x", "y", "fitted", "fitted (2)", "residual", "studentized", "source"]
+    assert got["fitted (2)"].to_list() == pytest.approx([0, 1, 2, 0, 2, 4])

@@ -23,7 +23,7 @@ from bulkfit.ingest.values import dates, origins
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers.curves import Curves
 from bulkfit.spec import Spec
-from bulkfit.spec.checks import texts
+from bulkfit.spec.checks import number, texts
 from bulkfit.spec.model import MAX_DEGREE
 from bulkfit.spec.query import Query
 
@@ -54,6 +54,14 @@ class Fitted:
         """Is x a date? None while there is no fit to tell by."""
         first = self.rows(Query(limit=1), ["time_unit"])
         return first.item() is not None if len(first) else None
+
+    def name_of(self, role: str) -> str | None:
+        """What the first file calls its "weight" or "time" column; the unit of a "duration"."""
+        if role in self.keeper.columns:
+            return self.keeper.columns[role][0]
+        # The first release recorded none of these. Its option is a name unless it is a position.
+        option = self.spec.reading.weight or self.spec.reading.sigma
+        return option if role == "weight" and number(option) is None else None
 
     def query(
         self,
@@ -210,6 +218,9 @@ class Fitted:
     ) -> pl.DataFrame:
         """A key column keeps its name if a later field has it too, and that field is numbered."""
         by = {it.name: it for it in self.labels.key_columns(rows, RESERVED)}
+
+        if "time_unit" in rows and (unit := self.name_of("duration")):
+            rows = rows.with_columns(time_unit=pl.lit(unit))
 
         def column(name: str) -> pl.Series:
             return (rows[name] if name in rows else self._derived(rows, name)).alias(name)

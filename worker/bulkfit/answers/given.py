@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.values import dates
+from bulkfit.ingest.values import dates, durations
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers import wrappers
 from bulkfit.spec import Reading
 from bulkfit.spec.checks import number
+from bulkfit.spec.reading import SECONDS_IN
 
 
 def _items(values: Any) -> Any:
@@ -30,13 +31,16 @@ def _has_text(items: Any) -> bool:
     return kind in "OUT" and any(isinstance(it, str) for it in np.ravel(np.array(items, object)))
 
 
-def numbers(option: str, values: Any, role: str) -> np.ndarray:
-    """In one row. What is masked or missing is NaN."""
+def numbers(option: str, values: Any, role: str, unit: str | None = None) -> np.ndarray:
+    """In one row. What is masked or missing is NaN. With a `unit`, they may be durations."""
     items = _items(values)
     if _has_text(items):
+        items = [durations.as_number(str(it), unit) for it in items] if unit else items
         wrong = [it for it in items if number(it) is None]
     else:
         found = wrappers.unwrapped(option, items)
+        if unit and found.dtype.kind == "m":
+            found = found / np.timedelta64(SECONDS_IN[unit], "s")
         wrong = [] if found.dtype.kind == "f" else list(found.ravel())
         items = found
     if wrong:

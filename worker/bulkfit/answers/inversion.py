@@ -22,7 +22,7 @@ from bulkfit.answers.prediction import checked_derivative
 from bulkfit.answers.probes import Pairs
 from bulkfit.answers.questions import Question
 from bulkfit.errors import UsageError
-from bulkfit.ingest.values import origins
+from bulkfit.ingest.values import durations, origins
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.solvers.preparation import End
 from bulkfit.solvers.roots import Roots
@@ -47,6 +47,8 @@ def question(
     window = () if within is None else spans("within", within)
     if len(window) > 1:
         raise UsageError("--within takes one range: ask again for each other")
+    if unit := fitted.name_of("duration"):
+        window = durations.as_numbers(window, unit)
     answer = _Inversion(level, derivative, window, None if is_exact else count)
     return Question(fitted, "y", answer, [*_NUMBERS, "extrapolated", *_TIMES])
 

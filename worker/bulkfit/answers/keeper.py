@@ -23,7 +23,7 @@ class Keeper(Protocol):
 
     @property
     def columns(self) -> dict[str, list[str]]:
-        """The names of x, y and by in the first file."""
+        """The names of x, y and by in the first file: see `ingest.series.inspect`."""
 
     @property
     def title(self) -> str:

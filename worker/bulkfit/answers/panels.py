@@ -13,6 +13,7 @@ from bulkfit.answers.fitted import Fitted
 from bulkfit.answers.loaded import Loaded
 from bulkfit.ingest.values import origins
 from bulkfit.render.panels import Panel, Part
+from bulkfit.render.previews import UNITS
 from bulkfit.solvers import preparation, scales
 from bulkfit.solvers.batch import Floats
 from bulkfit.spec.query import Query
@@ -49,6 +50,8 @@ def _panel(fits: Loaded, index: int, clipped: pl.DataFrame | None) -> Panel:
     curve, error = fits.band(which, grid)
     is_outside = fits.is_outside(which, grid)
     x_name, y_name = fits.fitted.labels.axis_names(fits.rows[index])
+    if unit := fits.fitted.name_of("duration"):
+        x_name += f" ({UNITS[unit]})"
     zone = None
     if fit["time_origin"]:
         pattern = spec.reading.date_format

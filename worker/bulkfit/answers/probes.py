@@ -9,19 +9,16 @@ import numpy as np
 import polars as pl
 
 from bulkfit.answers import matching
-from bulkfit.answers.fitted import Fitted
 from bulkfit.answers.loaded import NO_FIT, Loaded
 from bulkfit.errors import UsageError
-from bulkfit.ingest import series
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.columns.points import Points
-from bulkfit.ingest.columns.selection import Finder, Selection, select, select_probes
+from bulkfit.ingest.columns.selection import Finder, Selection, select_probes
 from bulkfit.ingest.table import Table, shown
 from bulkfit.ingest.values import origins
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import Reading
-from bulkfit.spec.checks import number
 
 BATCH = 200_000  # pairs of a value and a fit
 
@@ -47,23 +44,22 @@ class Probes:
     places: Indices | None  # if the values are y: for each fit, its place among the ys, or -1
 
     @classmethod
-    def of(
-        cls, fits: Loaded, role: str, table: Table, reading: Reading, weight: str | None
-    ) -> Probes:
+    def of(cls, fits: Loaded, role: str, table: Table, reading: Reading) -> Probes:
         """`role` says whether the file has the x or the y."""
         find, fitted = Finder(table), fits.fitted
         names = fitted.keeper.columns | {"y": fits.y_names[:-1].unique().to_list() or ["y"]}
         if role == "x":
             x = reading.x or _lone(find, names, "x") or next(iter(names["x"]), "x")
             find.one("x", x)
-            unit = fits.time_unit if fitted.is_dated else fitted.spec.reading.time_unit
+            unit = fits.time_unit if fitted.is_dated else fitted.name_of("duration")
             reading = replace(reading, x=x, time_unit=unit)
             chosen, places = select_probes(table, reading, bool(fitted.is_dated)), None
+            chosen = replace(chosen, elapsed=chosen.elapsed and unit is not None)
         else:
             ys, places = _y_columns(find, fits, reading.y or _lone(find, names, "y") or ())
             reading = replace(reading, x=find.labels[ys[0]], date_format=None)
-            chosen = replace(select_probes(table, reading), ys=ys)
-        if weight is not None and (found := _named(find, weight)):
+            chosen = replace(select_probes(table, reading), ys=ys, elapsed=False)
+        if (weight := fitted.name_of("weight")) is not None and (found := _named(find, weight)):
             chosen = replace(chosen, w=found[0])
         return cls(fits, table, reading, chosen, places)
 
@@ -152,14 +148,3 @@ def _y_columns(
     places = {name: ys.index(column) for name, column in columns.items()}
     each = fits.y_names[:-1].replace_strict(places, default=-1, return_dtype=pl.Int64)
     return ys, np.append(each.to_numpy(), 0)
-
-
-def weight_name(fitted: Fitted) -> str | None:
-    """What the job's files call its weights or sigmas."""
-    reading = fitted.spec.reading
-    name = reading.weight or reading.sigma
-    if name is not None and number(name) is not None:  # which may be a position
-        for _, file, own in fitted.keeper.files():
-            chosen = select(series.opened(file, own), own)
-            return None if chosen.w is None else chosen.labels[chosen.w]
-    return name

@@ -16,13 +16,15 @@ import polars as pl
 from bulkfit.answers import given, matching
 from bulkfit.answers.fitted import Fitted, side_by_side
 from bulkfit.answers.loaded import NO_FIT, Loaded
-from bulkfit.answers.probes import BATCH, Pairs, Probes, take, weight_name
+from bulkfit.answers.probes import BATCH, Pairs, Probes, take
 from bulkfit.errors import UsageError
 from bulkfit.ingest import series
 from bulkfit.ingest.columns.selection import Finder
 from bulkfit.ingest.table import File
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
+from bulkfit.render import tables
+from bulkfit.render.text import flags, visible
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import Reading, Spec
 from bulkfit.spec.query import Query
@@ -30,7 +32,10 @@ from bulkfit.spec.query import Query
 log = logging.getLogger(__name__)
 
 _OF_DATES = ("timezone", "date_order", "date_format")
-_OF_THE_FIT = ("x", "y", "weight", "sigma", "layout", "time_unit", "time_origin", "combine")
+_OF_THE_FIT = (
+    *("x", "y", "time", "weight", "sigma"),
+    *("layout", "time_unit", "time_origin", "combine"),
+)
 
 
 # For some pairs: the pair that each row of the answer belongs to, and that answer's columns.
@@ -48,22 +53,12 @@ class Question:
     def key_names(self) -> list[str]:
         return self.fitted.labels.key_names(["source", "series", *self.taken])
 
-    def rows(
-        self, query: Query, at: Any, files: Sequence[File] | None, options: Mapping[str, Any]
-    ) -> Iterator[pl.DataFrame]:
-        """There is always a batch, if only an empty one."""
-        if (at is None) == (files is None):
-            raise UsageError(f"give the {self.role} to ask about, in either --at or --points")
-        options = {name: value for name, value in options.items() if _is_given(value)}
-        reading = self._reading(options, files is not None)
-        if files is None:
-            return self._at(query, at, reading)
-        batches = self._in_files(query, files, reading, options)
-        return matching.aligned(batches, self.fitted.keeper) if len(files) > 1 else batches
-
-    def _reading(self, options: Mapping[str, Any], has_files: bool) -> Reading:
+    def reading(self, options: Mapping[str, Any], has_files: bool) -> Reading:
         """What the job's cells meant still holds. How its files were laid out need not."""
+        options = {name: value for name, value in options.items() if _is_given(value)}
         usable = [it.name for it in fields(Reading) if it.name not in _OF_THE_FIT] + [self.role]
+        if self.role == "x" and self.fitted.is_dated is not False:
+            usable.append("time")
         for name in options:
             flag = f"--{name.replace('_', '-')}"
             if name not in usable:
@@ -71,22 +66,22 @@ class Question:
             if not has_files and name not in _OF_DATES:
                 raise UsageError(f"{flag} says how to read --points: leave it out with --at")
         job, columns = self.fitted.spec.reading, self.fitted.keeper.columns
-        inherited = {
-            name: getattr(job, name) for name in ("missing", "ignore_flags", "time", *_OF_DATES)
-        }
-        reading = Spec.of(inherited | {"by": columns["by"]} | dict(options)).reading
+        inherited = {name: getattr(job, name) for name in ("missing", "ignore_flags", *_OF_DATES)}
+        inherited |= {"by": columns["by"], "time": self.fitted.name_of("time")}
+        reading = Spec.of(inherited | options).reading
         dates.check_options(reading)
         if len(reading.by) != len(columns["by"]):
             raise UsageError(f"the fits have {len(columns['by'])} key columns: give as many --by")
         return reading
 
-    def _at(self, query: Query, at: Any, reading: Reading) -> Iterator[pl.DataFrame]:
+    def at(self, query: Query, at: Any, reading: Reading) -> Iterator[pl.DataFrame]:
         is_dated = self.role == "x" and self.fitted.is_dated
         values: Floats | Instants
         if given.are_dates(at) if is_dated is None else is_dated:
             values = given.instants("--at", at, reading)
         else:
-            values = given.numbers("--at", at, self.role)
+            unit = self.fitted.name_of("duration") if self.role == "x" else None
+            values = given.numbers("--at", at, self.role, unit)
         count = np.shape(values)[-1]
         for fits in Loaded.batches(self.fitted, query, max(1, BATCH // max(count, 1))):
             which, point = np.divmod(np.arange(len(fits) * count), max(count, 1))
@@ -106,23 +101,35 @@ class Question:
             columns += fits.gathered(which, [fits.y_names])
         return side_by_side([*names, *columns, *others])
 
+    def in_files(
+        self, query: Query, files: Sequence[File], reading: Reading, named: Mapping[str, Any]
+    ) -> Iterator[pl.DataFrame]:
+        """A column that the user has `named` must exist. One that the job had may be absent."""
+        batches = self._in_files(query, files, reading, named)
+        return matching.aligned(batches, self.fitted.keeper) if len(files) > 1 else batches
+
     def _in_files(
-        self, query: Query, files: Sequence[File], reading: Reading, options: Mapping[str, Any]
+        self, query: Query, files: Sequence[File], reading: Reading, named: Mapping[str, Any]
     ) -> Iterator[pl.DataFrame]:
         fits = Loaded.whole(self.fitted, query)
         index = matching.Index.of([it[:-1] for it in fits.keys]) if reading.by else None
-        weight, unmatched = weight_name(self.fitted), 0
+        unmatched = 0
         for file in files:
             with series.naming(file):
                 table = series.opened(file, reading)
-                for name in reading.by if "by" in options else ():
-                    Finder(table).one("by", name)
-                probes = Probes.of(fits, self.role, table, reading, weight)
+                for option, names in (("by", reading.by), ("time", [str(reading.time)])):
+                    for name in names if _is_given(named.get(option)) else ():
+                        Finder(table).one(option, name)
+                probes = Probes.of(fits, self.role, table, reading)
                 for pairs in probes.pairs(index, keeps_strangers=not query.is_filtered):
                     unmatched += int(np.count_nonzero(pairs.which == NO_FIT))
                     yield self._table(pairs)
+            if doubtful := tables.doubtful(table.guesses):
+                log.warning("%s read as if with %s", visible(file.name), flags(doubtful))
+            for note in table.notes:
+                log.warning("%s", visible(f"{file.name}: {note}"))
         if unmatched:
-            log.warning("%d points have a key that no series has: they get no answer", unmatched)
+            log.warning("points with a key that no series has, and so no answer: %d", unmatched)
 
 
 def _is_given(value: Any) -> bool:

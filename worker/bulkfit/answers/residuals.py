@@ -37,6 +37,7 @@ from bulkfit.spec.query import Query
 
 # The number of each row in its table, where that is asked for. No user's column can have this name.
 ROW = "\0row"
+_ADDED = "\0added "
 
 # f − e² cancels when one point is nearly all of the misfit. Below this share of f, it is rounding.
 _CANCELLED = 2.0**-48
@@ -54,7 +55,13 @@ def rows(
     if not (first := list(islice(batches, 1))):
         raise NotFoundError(f"{fitted.keeper.title} has read no file: see its status")
     batches = chain(first, batches)
-    return matching.aligned(batches, fitted.keeper) if several else batches
+    return map(_named, matching.aligned(batches, fitted.keeper) if several else batches)
+
+
+def _named(rows: pl.DataFrame) -> pl.DataFrame:
+    """The added columns follow those of every file, and are numbered where one has their name."""
+    columns = sorted(rows, key=lambda it: it.name.startswith(_ADDED))
+    return side_by_side([it.alias(it.name.removeprefix(_ADDED)) for it in columns])
 
 
 @dataclass(frozen=True)
@@ -71,12 +78,12 @@ class _Judge:
             chosen = select(table, reading)
             finder = self._shared if reading.combine else self._finder(self._by_source.get(number))
             for it, which in finder.blocks(table, chosen, reading):
-                columns = self._columns(it, which, chosen, reading)
+                own, added = self._columns(it, which, chosen, reading)
                 if self.names_source:
-                    columns.append(pl.repeat(file.name, len(it.block), eager=True).alias("source"))
+                    added.append(pl.repeat(file.name, len(it.block), eager=True).alias("source"))
                 if self.numbered:
-                    columns.append(it.block[PLACE].alias(ROW))
-                rows = side_by_side(columns)
+                    added.append(it.block[PLACE].alias(ROW))
+                rows = pl.DataFrame([*own, *(new.alias(_ADDED + new.name) for new in added)])
                 yield rows.filter((which != NO_FIT).any(axis=1)) if self.is_filtered else rows
 
     @cached_property
@@ -93,8 +100,8 @@ class _Judge:
 
     def _columns(
         self, it: Points, which: Indices, chosen: Selection, reading: Reading
-    ) -> list[pl.Series]:
-        """`which` has the shape of y. The numbers that were fitted come as numbers."""
+    ) -> tuple[list[pl.Series], list[pl.Series]]:
+        """The file's, with the fitted numbers as numbers, and those added. `which` is like y."""
         columns = {
             i: it.block[str(i)].alias(name)
             for i, name in enumerate(chosen.labels)
@@ -110,7 +117,7 @@ class _Judge:
                 columns[index] = pl.Series(chosen.labels[index], parsed[index], nan_to_null=True)
         with np.errstate(all="ignore"):
             if not is_wide:
-                return [*columns.values(), *self._long(it, which[:, 0])]
+                return list(columns.values()), self._long(it, which[:, 0])
             replaced = self._wide(it, which, reading.layout == "rows")
         for place, index in enumerate(chosen.ys):
             columns[index] = finite(chosen.labels[index], replaced[place])
@@ -118,7 +125,7 @@ class _Judge:
             for index, name in zip(chosen.ys, labels.y_names(chosen, reading), strict=True):
                 if name not in self._y_names:
                     del columns[index]
-        return list(columns.values())
+        return list(columns.values()), []
 
     @cached_property
     def _y_names(self) -> set[str]:

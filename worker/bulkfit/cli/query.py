@@ -104,7 +104,8 @@ def _started(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 @click.command()
-@_question_options("x", "A number, or a date if x was one")
+@options.option("--time", "COL", "Column of the time of day in --points; default: the job's.")
+@_question_options("x", "A number, or a date or duration if x was one")
 def predict(level: float, derivative: int, **rest: Any) -> None:
     """Evaluate fits or their rates, with confidence and prediction intervals.
 

@@ -47,7 +47,7 @@ class Intake:
 
 def take_in(data: Data, spec: Spec, scratch: Path) -> Intake:
     dates.check_options(spec.reading)
-    files = _tables(as_files(data, scratch, spec.reading), spec.reading)
+    files = tables_in(as_files(data, scratch, spec.reading), spec.reading)
     spec = resolved(spec, files)
     if not spec.reading.combine and _groups_by_folder(files, spec.reading):
         spec = replace(spec, reading=replace(spec.reading, combine=True))
@@ -64,7 +64,7 @@ def size_of(file: File) -> int:
         return stream.seek(0, io.SEEK_END)
 
 
-def _tables(files: Sequence[File], reading: Reading) -> list[File]:
+def tables_in(files: Sequence[File], reading: Reading) -> list[File]:
     found = []
     for file in files:
         try:

@@ -207,12 +207,18 @@ class Reader(ABC, Generic[Frame]):
 def answered(
     question: Question, query: Query, at: Any, points: Data | None, reading: Mapping[str, Any]
 ) -> Iterator[pl.DataFrame]:
+    """There is always a batch, if only an empty one."""
     from bulkfit.client.inputs import as_files, in_memory
+    from bulkfit.client.intake import tables_in
 
-    items = [] if points is None else in_memory(points)
+    if (at is None) == (points is None):
+        raise UsageError(f"give the {question.role} to ask about, in either --at or --points")
+    own = question.reading(reading, has_files=points is not None)
+    if points is None:
+        yield from question.at(query, at, own)
+        return
+    items = in_memory(points)
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
     with question.fitted.keeper.scratch() if has_paths else nullcontext(os.devnull) as scratch:
-        files = (
-            None if points is None else as_files(items, Path(scratch), question.fitted.spec.reading)
-        )
-        yield from question.rows(query, at, files, reading)
+        files = tables_in(as_files(items, Path(scratch), own), own)
+        yield from question.in_files(query, files, own, named=reading)

@@ -10,7 +10,7 @@ from bulkfit.errors import InputError
 from bulkfit.ingest import series
 from bulkfit.ingest.columns.selection import Finder, select
 from bulkfit.ingest.table import File
-from bulkfit.ingest.values import dates
+from bulkfit.ingest.values import dates, durations
 from bulkfit.solvers.preparation import ranges_of
 from bulkfit.spec import Spec
 from bulkfit.spec.model import WEIGHT_FORMULAS
@@ -31,7 +31,11 @@ def resolved(spec: Spec, files: Iterable[File]) -> Spec:
         with suppress(InputError), series.naming(file):
             table = series.opened(file, plain.reading)
             found = spec if weight and Finder(table).matches(weight) else plain
-            _check_ranges(found, select(table, found.reading).dated)
+            chosen = select(table, found.reading)
+            if chosen.elapsed:
+                spans = durations.as_numbers(found.model.x_range, found.reading.time_unit or "d")
+                found = replace(found, model=replace(found.model, x_range=spans))
+            _check_ranges(found, chosen.dated)
             return found
     return plain
 

@@ -55,7 +55,8 @@ def conventions(rows: pl.DataFrame, status: JobStatus) -> list[str]:
     """What one must know to read the coefficients."""
     lines = ["Coefficients ascend in power."]
     if unit := next(iter(rows["time_unit"].drop_nulls()), None):
-        lines.append(f"x is in {UNITS[unit]} since time_origin.")
+        since = " since time_origin" * bool(rows["time_origin"].count())
+        lines.append(f"x is in {UNITS[unit]}{since}.")
     for axis in "xy":
         if name := status.options.get(f"{axis}_transform"):
             lines.append(f"Coefficients and diagnostics are for {transformed(axis, name)}.")
@@ -111,20 +112,20 @@ def failures(status: JobStatus) -> list[str]:
 
 
 def doubts(status: JobStatus) -> list[str]:
-    """The guesses that decide what a file says, and that its bytes could not prove."""
-    lines = []
-    for group in status.guesses:
-        doubtful = {
-            name: value
-            for name, value in group["options"].items()
-            if name == "footer-lines"
-            or (name, value) == ("header-line", "0")
-            or (name == "y" and value.startswith("all but "))
-            or (name == "encoding" and not value.startswith("utf"))
-        }
-        if doubtful:
-            lines.append(f"{_files(group)} read as if with {flags(doubtful)}")
-    return _abridged(lines)
+    found = ((group, doubtful(group["options"])) for group in status.guesses)
+    return _abridged([f"{_files(group)} read as if with {flags(it)}" for group, it in found if it])
+
+
+def doubtful(guesses: Mapping[str, str]) -> dict[str, str]:
+    """Those that decide what a file says, and that its bytes could not prove."""
+    return {
+        name: value
+        for name, value in guesses.items()
+        if name == "footer-lines"
+        or (name, value) == ("header-line", "0")
+        or (name == "y" and value.startswith("all but "))
+        or (name == "encoding" and not value.startswith("utf"))
+    }
 
 
 def _files(group: Mapping[str, Any]) -> str:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import polars as pl
 
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.cells import CLOCK, DAYS, SPAN
 from bulkfit.ingest.values.dates import Fault, Instants
 from bulkfit.spec import Reading
+from bulkfit.spec.checks import ends, number
 
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
@@ -31,6 +35,19 @@ def parse(cells: pl.Series, reading: Reading) -> Instants | Fault:
                 return Fault(row, f"may be hours and minutes, or minutes and seconds: {advice}")
             return Fault(row, "is not a time such as 30:00:00: mend it, or give --missing")
     return Instants(seconds.cast(pl.Float64).to_numpy(), nanos.cast(pl.Float64).to_numpy())
+
+
+def as_number(text: str, unit: str) -> str:
+    """A duration from the command line, as a number of this unit. Any other text stays as it is."""
+    found = parse(pl.Series([text]), Reading())
+    if number(text) is not None or isinstance(found, Fault) or np.isnan(found.seconds[0]):
+        return text
+    return repr(found.since(Instants(np.zeros(1), np.zeros(1)), unit).item())
+
+
+def as_numbers(spans: Sequence[str], unit: str) -> tuple[str, ...]:
+    """Likewise the ends of ranges."""
+    return tuple("..".join(as_number(end, unit) for end in ends(span)) for span in spans)
 
 
 def spelled(cells: pl.Series) -> pl.Series:
