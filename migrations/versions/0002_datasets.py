@@ -65,6 +65,8 @@ def upgrade() -> None:
         zero("not_before", sa.Double),
         sqlite_autoincrement=True,
     )
+    if sa.inspect(op.get_bind()).has_table("results"):  # a user's own, which stays
+        return
     op.execute(
         "CREATE VIEW results AS SELECT fits.job_id, jobs.name AS job_name, sources.name AS source, "
         + ", ".join(f"fits.{column}" for column in RESULTS)

@@ -46,6 +46,19 @@ def test_another_programs_database_is_refused_untouched(any_site, theirs):
         connection.execute("CREATE TABLE fits (absent_so_far text)")
 
 
+@pytest.mark.parametrize(("kind", "age"), [("TABLE", "new"), ("VIEW", "released")])
+def test_a_users_own_results_stays(site, kind, age, caplog):
+    if age == "released":
+        with tarfile.open(ROOT / "tests/release/sqlite.tar.xz") as archive:
+            archive.extractall(site.home, filter="data")
+    with connect(site) as connection:
+        connection.execute(f"CREATE {kind} results AS SELECT 7 AS score")
+    assert len(site.client.fit(DATA, by="k").results()) == 5
+    assert "`results` of its own" in caplog.text
+    with connect(site) as connection:
+        assert connection.execute("SELECT * FROM results").fetchall() == [(7,)]
+
+
 def test_the_hint_for_a_sqlite_url_works_as_it_reads(tmp_path, monkeypatch):
     with pytest.raises(UsageError, match="sqlite:/") as caught:
         Client(home=tmp_path, database_url="sqlite://fits.db").jobs()

@@ -93,6 +93,7 @@ def test_delete_frees_a_disk_that_something_else_filled(site, disk, store):
 
 
 def test_delete_frees_a_disk_that_the_job_filled(site, disk):
+    site.environment["BULKFIT_DATA_URL"] = str(site.folder / "store")
     done = disk.run("fit", short_series(site, 200_000), "--by", "k", "--name", "big", status=1)
     assert "space" in done.stderr and disk.size() > 10 * MB
     disk.fill()

@@ -4,13 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import sqlalchemy as sa
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from alembic.script import ScriptDirectory
 
 from bulkfit import ConflictError, NotFoundError, StoreError, UsageError
 from bulkfit.store import leases, ledger, schema
-from bulkfit.store.database import Database, migrations
+from bulkfit.store.database import Database
 from tests.support.servers import until
 from tests.support.site import sample
 
@@ -25,13 +22,6 @@ def steps(count, stage=0, kind="fit"):
 
 def finish(database, task, following=()):
     return ledger.finish(database, task, {}, following, []) is not None
-
-
-def test_the_migrations_yield_the_declared_schema(any_site):
-    with any_site.database.read() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
-    revisions = [script.revision for script in ScriptDirectory(migrations()).walk_revisions()]
-    assert tuple(reversed(revisions)) == schema.REVISIONS
 
 
 def test_a_newer_database_is_refused_untouched(any_site):

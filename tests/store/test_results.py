@@ -1,8 +1,10 @@
 """Fits in SQL and back, on both databases."""
 
+import json
 import re
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import sqlalchemy as sa
@@ -88,6 +90,37 @@ def test_one_series_is_found_by_the_index(any_site):
             f"EXPLAIN {'QUERY PLAN' * database.is_sqlite} {text}"
         ).all()
     assert "ix_fits_series" in str(plan) and "(job_id=?)" not in str(plan)
+
+
+def test_thousands_of_names_take_no_more_queries_than_one(any_site):
+    frame = pl.DataFrame({"k": range(5000), "x": 1, "y": range(5000)})
+    job, statements = any_site.client.fit(frame, by="k", degree=0), []
+    with any_site.database.read() as connection:
+        sa.event.listen(connection.engine, "before_execute", lambda *it: statements.append(it))
+    job.results(series=["7"])
+    for_one = len(statements)
+    found = job.results(series=[str(k) for k in range(500, 4500)], flat=True)
+    assert found["c0"].to_list() == list(range(500, 4500))
+    assert 0 < len(statements) - for_one <= for_one
+
+
+def test_pandas_reads_the_view_through_an_engine(any_site):
+    path = any_site.write("data.csv", sample().with_columns(site=pl.lit("east")))
+    job = any_site.client.fit(path, by=["site", "k"], degree=3, name="demo")
+    url = any_site.settings.get("database_url", f"sqlite:///{any_site.home}/bulkfit.db")
+    engine = sa.create_engine(url, poolclass=sa.NullPool)
+    found = pd.read_sql("SELECT * FROM results ORDER BY position", engine)
+    assert found.iloc[0, :3].to_dict() == {
+        "job_id": job.id,
+        "job_name": "demo",
+        "source": "data.csv",
+    }
+    assert json.loads(found["key_values"][9]) == ["east", "s9"]
+    want = job.results(flat=True)
+    assert found["series"].to_list() == want["series"].to_list()
+    for name in ("n", "c0", "c3", "se3", *MEASURES):
+        np.testing.assert_array_equal(found[name], want[name].to_numpy())
+    assert pd.read_sql_table("results", engine).shape == found.shape
 
 
 def test_the_documented_queries_run(any_site):

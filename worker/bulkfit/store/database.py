@@ -12,9 +12,9 @@ import sqlalchemy as sa
 from bulkfit.errors import StoreError, UsageError
 from bulkfit.settings import Settings
 from bulkfit.store.backends import Backend, FullError, RefusedError, postgres
-from bulkfit.store.schema import REVISIONS, metadata
+from bulkfit.store.schema import REVISIONS, create, metadata
 
-__all__ = ["Database", "FullError", "RefusedError", "migrations"]
+__all__ = ["Database", "FullError", "RefusedError", "migrations", "upgrade"]
 
 log = logging.getLogger(__name__)
 
@@ -93,30 +93,30 @@ class Database:
 
     def _bring_up_to_date(self, migrate: bool) -> None:
         with self.read() as connection:
-            is_current = self._is_current(connection)
+            revision = self._revision(connection)
         with self._translating():
             self._backend.adopt()
-            if migrate and not is_current:
+            if migrate and revision != REVISIONS[-1]:
                 self._migrate()
                 self._backend.adopt()
 
     def _migrate(self) -> None:
-        from alembic.command import upgrade
-        from alembic.config import Config
-
         with self.write(urgent=True) as connection:
             if not self.is_sqlite:
                 connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-            if not self._is_current(connection):
-                config = Config(attributes={"connection": connection})
-                config.set_main_option("script_location", str(migrations()).replace("%", "%%"))
-                upgrade(config, "head")
+            revision = self._revision(connection)
+            if revision == REVISIONS[-1]:
+                return
+            if revision in (None, "0001") and sa.inspect(connection).has_table("results"):
+                log.warning("%s has a `results` of its own, so it gets no such view", self.name)
+            (upgrade if revision else create)(connection)
 
-    def _is_current(self, connection: sa.Connection) -> bool:
+    def _revision(self, connection: sa.Connection) -> str | None:
+        """None if bulkfit has nothing here yet."""
         tables = set(sa.inspect(connection).get_table_names())
         taken = tables & {*_IN_EVERY_REVISION, *metadata.tables}
         if not taken:
-            return False
+            return None
         if not taken >= _IN_EVERY_REVISION:
             other = "file" if self.is_sqlite else "database, or a schema of its own"
             raise RefusedError(
@@ -129,7 +129,16 @@ class Database:
                 f"the database {self.name} has schema {revision}, from a newer bulkfit, and was "
                 "left untouched: upgrade bulkfit, or use another database"
             )
-        return bool(revision == REVISIONS[-1])
+        return str(revision)
+
+
+def upgrade(connection: sa.Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(migrations()).replace("%", "%%"))
+    command.upgrade(config, "head")
 
 
 def migrations() -> Path:

@@ -5,19 +5,27 @@ Times are seconds since 1970, on the database's clock.
 
 from __future__ import annotations
 
+import secrets
+
 from sqlalchemy import (
     JSON,
     BigInteger,
     Boolean,
     Column,
+    Connection,
+    CreateView,
     Double,
     ForeignKey,
     Index,
     Integer,
     LargeBinary,
     MetaData,
+    PrimaryKeyConstraint,
+    String,
     Table,
     Text,
+    inspect,
+    select,
 )
 
 from bulkfit.spec.model import MAX_DEGREE
@@ -176,3 +184,35 @@ presences = Table(
     Column("concurrency", Integer, nullable=False),  # 0 unless a worker
     Column("lease_until", Double, nullable=False),
 )
+
+
+_RESULTS = [
+    *("source_id", "position", "series", "keys", "status", "message", "n", "n_dropped"),
+    *("degree", "solver", *MEASURES, "digits", "n_downweighted", "time_unit", "time_origin"),
+    *(f"{name}{k}" for name in ("c", "se") for k in range(MAX_DEGREE + 1)),
+]
+
+
+def _results() -> CreateView:
+    """For SQL clients. A column called `keys` makes pandas take a row for a mapping."""
+    named = (jobs.c.name.label("job_name"), sources.c.name.label("source"))
+    public = (fits.c[name].label("key_values" if name == "keys" else name) for name in _RESULTS)
+    own = (sources.c.job_id == fits.c.job_id) & (sources.c.id == fits.c.source_id)
+    joined = fits.join(jobs, jobs.c.id == fits.c.job_id).join(sources, own)
+    return CreateView(select(fits.c.job_id, *named, *public).select_from(joined), "results")
+
+
+def create(connection: Connection) -> None:
+    """Give an empty database what the migrations would, without the time that Alembic takes."""
+    version = Table(
+        "alembic_version",
+        MetaData(),
+        Column("version_num", String(32)),
+        PrimaryKeyConstraint("version_num", name="alembic_version_pkc"),
+    )
+    version.create(connection)
+    metadata.create_all(connection, checkfirst=False)
+    if not inspect(connection).has_table("results"):
+        connection.execute(_results())
+    connection.execute(version.insert().values(version_num=REVISIONS[-1]))
+    connection.execute(installation.insert().values(id=secrets.token_hex(8), has_store=False))

@@ -1,0 +1,51 @@
+"""A new database is made from the declared schema, and an old one migrated: they must agree."""
+
+import subprocess
+import sys
+
+import sqlalchemy as sa
+from alembic.script import ScriptDirectory
+
+from bulkfit.store import schema
+from bulkfit.store.database import migrations, upgrade
+
+
+def described(connection):
+    """Columns keep their order, since `SELECT *` shows it."""
+    inspector, found = sa.inspect(connection), {}
+    for name in (*inspector.get_table_names(), *inspector.get_view_names()):
+        found[name] = [it | {"type": str(it["type"])} for it in inspector.get_columns(name)]
+        found[f"key of {name}"] = inspector.get_pk_constraint(name)
+        for part in ("indexes", "foreign_keys", "unique_constraints", "check_constraints"):
+            found[f"{part} of {name}"] = sorted(map(str, getattr(inspector, f"get_{part}")(name)))
+    if connection.dialect.name == "sqlite":
+        counted = "SELECT name FROM sqlite_master WHERE sql LIKE '%AUTOINCREMENT%' ORDER BY 1"
+        found["never reuse an id"] = connection.exec_driver_sql(counted).all()
+    else:  # which spells a view in its own way, however it was written
+        found["view"] = inspector.get_view_definition("results")
+    rows = "SELECT version_num, length(id), has_store FROM alembic_version, installation"
+    return found | {"rows": connection.exec_driver_sql(rows).all()}
+
+
+def test_a_new_database_equals_a_migrated_one(any_site, request):
+    url = "sqlite://"
+    if not any_site.database.is_sqlite:
+        url = request.getfixturevalue("postgres").new_database()
+    with (
+        any_site.database.read() as new,
+        sa.create_engine(url, poolclass=sa.NullPool).begin() as old,
+    ):
+        upgrade(old)
+        assert described(new) == described(old)
+        assert described(new).keys() >= {"results", *schema.metadata.tables}
+
+
+def test_every_revision_is_named():
+    revisions = [script.revision for script in ScriptDirectory(migrations()).walk_revisions()]
+    assert tuple(reversed(revisions)) == schema.REVISIONS
+
+
+def test_a_new_database_needs_no_alembic(tmp_path):
+    program = "import sys, bulkfit; bulkfit.Client(home=sys.argv[1]).jobs(); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True).split()
+    assert "sqlalchemy" in modules and "alembic" not in modules
