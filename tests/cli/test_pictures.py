@@ -82,6 +82,25 @@ def test_points_are_marked_by_what_they_were_to_the_fit(site):
     assert bottom.lines[0].get_ydata() == pytest.approx(job.residuals()["residual"] / 0.5)
 
 
+def test_a_point_that_was_set_aside_does_not_flatten_the_others(site):
+    x = np.arange(40.0)
+    frame = pl.DataFrame({"x": x, "y": np.where(x == 7, -999, x + 0.1 * (-1) ** x)})
+    figure = site.client.fit(frame, robust="clip").plot()
+    assert marked(figure)["off the scale"] == [7]
+    assert [np.ptp(it.get_ylim()) for it in figure.axes] == pytest.approx([43, 0.27], rel=0.1)
+
+
+def test_weighted_residuals_are_those_that_the_fit_has_squared(site):
+    counts = pl.DataFrame({"t": range(5), "n": [1000, 520, 240, 130, 60]})
+    job = site.client.fit(counts, x="t", y="n", y_transform="log", weight="n")
+    assert sum(job.plot().axes[1].lines[0].get_ydata() ** 2) == pytest.approx(job.fit().rss)
+
+
+def test_a_y_with_an_x_of_its_own_is_drawn_against_that_name(site):
+    pairs = site.write("pairs.csv", "x1,a,x2,b\n1,1,10,5\n2,2,20,7\n3,4,30,8\n")
+    assert site.client.fit(pairs, layout="columns").plot(series="b").axes[1].get_xlabel() == "x2"
+
+
 def test_axes_show_the_users_names_and_zone(site):
     text = "k,t,speed m/s,v\n" + "".join(f"a,2024-01-01 {h:02}:00,{h},1\n" for h in range(3, 7))
     job = site.client.fit(site.write("d.csv", text), x="t", y=[3, 4], by="k", timezone="Asia/Tokyo")
@@ -102,4 +121,4 @@ def test_the_report_lists_a_stuck_sensor_and_takes_times_of_day(site):
     rows = [(k, f"0{h}:00:00", h * (k != "stuck")) for k in ("fine", "stuck") for h in range(4)]
     frame = pl.DataFrame(rows, ["k", "x", "y"], orient="row")
     site.client.fit(frame, by="k", date_format="%H:%M:%S").report(page := site.folder / "r.html")
-    assert re.search("never changes: 1<.*<td>stuck</td>", page.read_text())
+    assert re.search("never changes: 1<.*<li>stuck: 4 equal", page.read_text())

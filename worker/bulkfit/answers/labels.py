@@ -59,7 +59,9 @@ class Labels:
 
     def axis_names(self, row: pl.DataFrame) -> tuple[str, str]:
         """What the user's file calls one series' x and y."""
-        return next(iter(self.columns["x"]), "x"), self.y_names(row)[0]
+        own = dict(zip(*(self.columns.get(it, ()) for it in ("paired y", "own x")), strict=True))
+        y = self.y_names(row)[0]
+        return own.get(y) or next(iter(self.columns["x"]), "x"), y
 
 
 def spellings(key: Any) -> list[str]:

@@ -19,7 +19,7 @@ from bulkfit.solvers.batch import Floats
 from bulkfit.spec.query import Query
 
 _CURVE_POINTS = 400
-# A long series is drawn as one point for each cell of this grid that holds any, outliers and all.
+# A long series is drawn as one point for each cell of this grid that holds any, part by part.
 _GRID = 500, 300
 _DRAWN_WHOLE = 20_000
 
@@ -37,7 +37,7 @@ def _panel(fits: Loaded, index: int, clipped: pl.DataFrame | None) -> Panel:
     for block in _points(fits, index, clipped):
         kept = np.hstack([kept, block])
         if kept.shape[1] > _DRAWN_WHOLE:
-            kept = kept[:, np.union1d(_one_a_cell(*kept[:2]), _one_a_cell(kept[0], kept[2]))]
+            kept = np.hstack([_thinned(kept[:, kept[4] == part]) for part in np.unique(kept[4])])
     x, y, residuals, w, parts = kept
     is_log = [
         str(name).startswith("log") and bool(len(values) and values.min() > 0)
@@ -59,10 +59,12 @@ def _panel(fits: Loaded, index: int, clipped: pl.DataFrame | None) -> Panel:
         zone = None if is_clock else spec.reading.timezone or "UTC"
         x, grid = (_times(fits, index, it, is_clock) for it in (x, grid))
     has_sigma, is_weighted = spec.reading.sigma is not None, spec.reading.weight is not None
-    weighted = " / σ" if has_sigma else " × √w" * bool(is_weighted or spec.model.weight_formula)
+    residual = "residual / σ" if has_sigma else "residual"
+    if is_weighted or spec.model.weight_formula:
+        residual = f"{spec.model.y_transform or ''} residual × √w".lstrip()
     return Panel(
         fit=fit,
-        names=(x_name, y_name, f"residual{weighted}"),
+        names=(x_name, y_name, residual),
         x=x,
         y=y,
         sigma=w if has_sigma else None,
@@ -110,11 +112,19 @@ def _points(fits: Loaded, index: int, clipped: pl.DataFrame | None) -> Iterator[
                     parts[beyond] = Part.PEAK if is_peak else Part.DOWNWEIGHTED
                 w = scales.weights(model.weight_formula, x, y) if model.weight_formula else w
                 residuals = samples.residuals(fits, which, x, y)
-                residuals *= np.sqrt(w) if spec.reading.sigma is None else 1 / w
+                if spec.reading.sigma is not None:
+                    residuals /= w
+                elif spec.reading.weight or model.weight_formula:  # which weigh the fitted scale
+                    residuals = -fits.curves.each(which, u, v) * np.sqrt(w)
             residuals[np.isinf(residuals)] = np.nan
             is_usable = np.isfinite(u) & np.isfinite(v) & np.isfinite(w)
             parts[~(is_usable & preparation.inside(x, ranges, 0 * which))] = Part.OUT_OF_RANGE
             yield np.array([x, y, residuals, w, parts])
+
+
+def _thinned(points: Floats) -> Floats:
+    x, y, residuals, *_ = points
+    return points[:, np.union1d(_one_a_cell(x, y), _one_a_cell(x, residuals))]
 
 
 def _one_a_cell(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -64,13 +64,15 @@ def opened(file: File, reading: Reading) -> Table:
 def inspect(file: File, reading: Reading, findings: Findings) -> dict[str, list[str]]:
     """Judge a file by its top, and return the names of its x, y and by columns.
 
-    Where they apply, so are those of "weight" and "time", and the unit of x as a "duration".
+    Where they apply, so are those of "weight" and "time", of the "paired y" that each have their
+    "own x", and the unit of x as a "duration".
     """
     with naming(file), _reporting(opened(file, reading), findings) as table:
         chosen = select(table, reading)
     one_y = chosen.ys if reading.layout == "long" else ()
     roles = {"x": () if chosen.x is None else (chosen.x,), "y": one_y, "by": chosen.by}
     roles |= {k: (it,) for k, it in (("weight", chosen.w), ("time", chosen.time)) if it is not None}
+    roles |= {"own x": chosen.xs, "paired y": chosen.ys} if chosen.xs else {}
     names = {role: [chosen.labels[index] for index in indices] for role, indices in roles.items()}
     return names | ({"duration": [reading.time_unit or "d"]} if chosen.elapsed else {})
 

@@ -11,11 +11,14 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
 
 from bulkfit.render.text import cell, shortened
 
 _POINTS, _CURVE, _RESISTED, _IGNORED = "#33658a", "#d1495b", "#e08e0b", "#9aa5b1"
 _FIRST_DAY, _LAST_DAY = dates.date2num(np.array(["0001-01-02", "9999-12-30"], "M8[D]"))
+
+_FAR = 3  # times the spread of the points that a fit has used
 
 
 class Part(IntEnum):
@@ -58,9 +61,8 @@ class Panel:
         if self.fit["degree"] is None:
             return f"{self.fit['status']}, n = {self.fit['n']:,}"
         note = "" if self.fit["status"] == "ok" else f", {self.fit['status']}"
-        return (
-            f"degree {self.fit['degree']}, n = {self.fit['n']:,}, r² = {cell(self.fit['r2'])}{note}"
-        )
+        r2 = "" if self.fit["r2"] is None else f", r² = {cell(self.fit['r2'])}"
+        return f"degree {self.fit['degree']}, n = {self.fit['n']:,}{r2}{note}"
 
 
 def draw(place: Figure | SubFigure, panel: Panel, title: str, is_alone: bool) -> None:
@@ -76,27 +78,30 @@ def draw(place: Figure | SubFigure, panel: Panel, title: str, is_alone: bool) ->
             scale("log")
             axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
             axis.set_minor_formatter(_PlainLogFormatter(minor_thresholds=(1.5, 0.4)))
-    _draw_points(top, bottom, panel, x)
+    marks = _draw_points(top, panel, x, panel.y, panel.sigma)
+    _draw_points(bottom, panel, x, panel.residuals)
     _draw_curve(top, panel, grid)
     bottom.margins(y=0.12)
     bottom.axhline(0, color=_CURVE, linewidth=0.8)
     x_name, y_name = (shortened([name], 40)[0] for name in panel.names[:2])
     if is_dated and len(x):
-        _mark_dates(bottom, panel.zone)
+        _mark_dates(bottom, panel.zone, x)
+    if not len(x):
+        for axes in (top, bottom):
+            axes.set(xticks=[], yticks=[])
     top.set_title(title, loc="center", fontsize=10)
     top.set_ylabel(y_name)
     bottom.set_ylabel(panel.names[2])
     bottom.set_xlabel(f"{x_name} ({panel.zone})" if panel.zone else x_name)
     place.align_ylabels([top, bottom])
     if len(x) and (is_alone or panel.parts.any()):
-        handles = [
-            it
-            for it in top.get_legend_handles_labels()[0]
-            if is_alone or it in top.lines[: len(set(panel.parts))]
-        ]
-        top.legend(
-            handles=handles, edgecolor="#d9dee3", loc="best" if len(x) < 5000 else "upper left"
+        legend = top.legend(
+            handles=top.get_legend_handles_labels()[0] if is_alone else marks,
+            edgecolor="#d9dee3",
+            loc="best" if len(x) < 5000 else "upper left",
         )
+        for line in legend.get_lines():
+            line.set_markersize(max(4, line.get_markersize()))
 
 
 class _PlainLogFormatter(ticker.LogFormatter):
@@ -106,25 +111,41 @@ class _PlainLogFormatter(ticker.LogFormatter):
         return f"{x:g}" if super().__call__(x, pos) else ""
 
 
-def _draw_points(top: Axes, bottom: Axes, panel: Panel, x: np.ndarray) -> None:
+def _draw_points(
+    axes: Axes, panel: Panel, x: np.ndarray, y: np.ndarray, sigma: np.ndarray | None = None
+) -> list[Line2D]:
+    """Return a line for each kind of mark. What is far out is an arrowhead at the edge."""
     size = 4 if len(x) < 200 else 2.5 if len(x) < 5000 else 1.2
     plain = {"linestyle": "", "marker": "o", "markeredgewidth": 0, "rasterized": len(x) > 2000}
+    side, lines, label = _sides(axes, y, panel.parts), [], "off the scale"
     for part, marks in _MARKS.items():
         if not (own := panel.parts == part).any():
             continue
         is_rare = part in (Part.DOWNWEIGHTED, Part.CLIPPED) and own.sum() < 200
         style: dict[str, Any] = plain | marks | {"markersize": 6 if is_rare else size}
-        top.plot(x[own], panel.y[own], **style)
-        bottom.plot(x[own], panel.residuals[own], **style)
-        if panel.sigma is not None:
-            y, sigma = panel.y[own], abs(panel.sigma[own])
-            bars = {
-                "color": marks["color"],
-                "linewidth": 0.7,
-                "alpha": 0.6,
-                "label": "±σ" * (not part),
-            }
-            top.vlines(x[own], y - sigma, y + sigma, rasterized=len(x) > 2000, **bars)
+        near = own & (side == 0)
+        lines += axes.plot(x[near], y[near], **style)
+        for sign, marker in ((1, "^"), (-1, "v")):
+            if len(far := x[own & (side == sign)]):
+                edge = {"marker": marker, "label": label, "transform": axes.get_xaxis_transform()}
+                heights = np.full(len(far), sign > 0)
+                drawn = axes.plot(far, heights, **style | edge, clip_on=False, scaley=False)
+                lines, label = lines + drawn * bool(label), ""
+        if sigma is not None:
+            reach, name = abs(sigma[near]), "±σ" * (not part)
+            bars = {"color": marks["color"], "linewidth": 0.7, "alpha": 0.6, "label": name}
+            axes.vlines(x[near], y[near] - reach, y[near] + reach, rasterized=len(x) > 2000, **bars)
+    return lines
+
+
+def _sides(axes: Axes, y: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """1 or -1 for the points that the fit has set aside, and that would flatten the others."""
+    heights = axes.yaxis.get_transform().transform(y)
+    used = heights[np.isin(parts, (Part.USED, Part.PEAK)) & np.isfinite(heights)]
+    if not len(used) or not (reach := _FAR * np.ptp(used)):
+        return np.zeros(len(y), int)
+    sides: np.ndarray = 1 * (heights > used.max() + reach) - (heights < used.min() - reach)
+    return sides
 
 
 def _draw_curve(top: Axes, panel: Panel, grid: np.ndarray) -> None:
@@ -146,10 +167,19 @@ def _draw_curve(top: Axes, panel: Panel, grid: np.ndarray) -> None:
     top.set_ylim(*scale.inverted().transform(limits))
 
 
-def _mark_dates(axes: Axes, zone: str | None) -> None:
-    low, high = axes.get_xlim()
+class _SpacedDates(dates.AutoDateLocator):
+    """Without the tick at the end of a month that would run into the first of the next."""
+
+    def __call__(self) -> Any:
+        ticks = np.asarray(super().__call__())
+        gaps = np.diff(ticks, append=np.inf)
+        return ticks[gaps > np.median(gaps) * 0.55] if len(ticks) > 2 else ticks
+
+
+def _mark_dates(axes: Axes, zone: str | None, x: np.ndarray) -> None:
+    low, high = axes.get_xlim() if np.ptp(x) else (x[0] - 1, x[0] + 1)
     axes.set_xlim(max(low, _FIRST_DAY), min(high, _LAST_DAY))
-    locator = dates.AutoDateLocator(zone or "UTC", minticks=3, maxticks=8)
+    locator = _SpacedDates(zone or "UTC", minticks=3, maxticks=8)
     clock = ["%H:%M"] * 5 + ["%H:%M:%S.%f"]
     only_times = {"formats": clock, "zero_formats": clock, "show_offset": False}
     axes.xaxis.set_major_locator(locator)

@@ -24,6 +24,7 @@ _STYLE = {
     "text.parse_math": False,  # a key such as $x$ is not a formula
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
+    "axes.formatter.offset_threshold": 6,  # 101325 is not shown as 25 + 1.013e5
     "axes.spines.top": False,
     "axes.spines.right": False,
     "svg.fonttype": "none",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import html
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -57,15 +57,15 @@ class Listed:
     rows: pl.DataFrame
     total: int
 
-    def section(self, heading: str, remark: Callable[[Mapping[str, Any]], str]) -> str:
+    def section(self, heading: str, remark: str, with_source: bool) -> str:
+        """The `remark` is filled in from each fit."""
         if not self.total:
             return ""
         shown = f"the first {len(self.rows)} of " * (self.total > len(self.rows))
-        rows = [
-            (row["status"], cell(row["series"]), row["source"], remark(row))
-            for row in self.rows.iter_rows(named=True)
-        ]
-        return f"<h2>{heading}: {shown}{self.total:,}</h2>{_table(rows)}"
+        lines = (
+            f"{_name(fit, with_source)}: {remark.format_map(fit)}" for fit in self.rows.to_dicts()
+        )
+        return _list(f"{heading}: {shown}{self.total:,}", lines)
 
 
 def save(
@@ -85,6 +85,7 @@ def save(
         "Series": f"{status.series_done:,}",
         "Options": flags(status.options),
     }
+    several = status.files > 1
     bands = [f"{low} to {high}" for low, high in pairwise(R2_EDGES)]
     bands = [f"below {R2_EDGES[0]}", *bands, f"{R2_EDGES[-1]} and up"]
     charts = [
@@ -98,16 +99,15 @@ def save(
         f"<title>{title}</title><h1>{title}</h1>",
         _table(it for it in facts.items() if it[1]),
     ]
-    if status.failures:
-        items = "".join(f"<li>{_text(line)}</li>" for line in tables.failures(status))
-        parts.append(f"<h2>Failures</h2><ul>{items}</ul>")
+    parts.append(_list("Failures", tables.failures(status)))
+    parts.append(_list("Notes", [*tables.doubts(status), *tables.notes(status)]))
     parts.append(f'<div class="grid">{"".join(charts)}</div>')
     parts += [
-        troubled.section("Series that need attention", lambda row: row["message"]),
-        stuck.section("Series whose y never changes", lambda row: f"{row['n']:,} equal readings"),
+        troubled.section("Series that need attention", "{status}, {message}", several),
+        stuck.section("Series whose y never changes", "{n:,} equal readings", several),
     ]
     if worst:
-        figures = "".join(_figure(panel, status.files > 1) for panel in worst)
+        figures = "".join(_figure(panel, several) for panel in worst)
         parts.append("<h2>The fits with the lowest r², with their 95% confidence bands</h2>")
         parts.append(f'<div class="grid">{figures}</div>')
     with files.writing(path) as stream:
@@ -116,6 +116,15 @@ def save(
 
 def _text(value: object) -> str:
     return html.escape(visible(str(value)))
+
+
+def _name(fit: Mapping[str, Any], with_source: bool) -> str:
+    return cell(fit["series"]) + (f" ({fit['source']})" if with_source else "")
+
+
+def _list(heading: str, lines: Iterable[str]) -> str:
+    items = "".join(f"<li>{_text(line)}</li>" for line in lines)
+    return items and f"<h2>{heading}</h2><ul>{items}</ul>"
 
 
 def _table(rows: Iterable[Sequence[object]]) -> str:
@@ -137,7 +146,7 @@ def _bars(heading: str, counts: Mapping[str, int] | Mapping[int, int]) -> str:
 
 
 def _figure(panel: Panel, with_source: bool) -> str:
-    name = _text(cell(panel.fit["series"]) + (f" ({panel.fit['source']})" if with_source else ""))
+    name = _text(_name(panel.fit, with_source))
     image = base64.b64encode(plots.thumbnail(panel)).decode()
     return (
         f"<figure><figcaption><b>{name}</b><span>{_text(panel.summary)}</span></figcaption>"
