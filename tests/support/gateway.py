@@ -42,6 +42,9 @@ class Gateway:
                 self.wfile.write(content[: len(content) // 2] if fault == "cut" else content)
                 self.close_connection |= fault == "cut"
 
+            def log_message(self, *_):
+                pass
+
             do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = forward
 
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
