@@ -165,3 +165,64 @@ def test_unit_origin_zone_and_format():
 def test_each_series_counts_from_its_own_earliest_usable_row():
     text = "k,x,y\na,2024-01-05,1\nb,2024-02-01,1\na,2024-01-03,1\na,2024-01-01,\n"
     assert read(text, by="k") == {"a": [(2, 1), (0, 1), (-2, None)], "b": [(0, 1)]}
+
+
+@pytest.mark.parametrize(
+    ("cells", "sign"),
+    [
+        (("$1,200.50", "-$3.25", "$-4", "($5.00)"), "$"),
+        (("1.200,50 €", "-3,25 €", "−4\u00a0€", "5,00- €"), "€"),
+        (("£ 1200.5", "£(3.25)", "-£ 4", "£5-"), "£"),
+        (("R$ 1.200,50", "-R$ 3,25", "R$ -4", "(R$ 5)"), "R$"),
+        (("CHF 1'200.50", "CHF -3.25", "CHF -4", "CHF -5"), "CHF"),
+        (("1200.5%", "-3.25 %", "(4%)", "(5)%"), "%"),
+        ((" $ 1,200.50 ", " $ (3.25)", " $ (4.00)", " $ (5.00)"), "$"),
+    ],
+)
+def test_one_sign_throughout_a_column_is_dropped_with_a_note(cells, sign):
+    notes = []
+    assert ys(*cells, "NA", notes=notes) == [1200.5, -3.25, -4, -5, None]
+    assert f"sign {sign} " in notes[0]
+
+
+@pytest.mark.parametrize(
+    "cells", [("$1", "€2"), ("1%", "2"), ("1", "$2"), ("$1", "2%"), ("true", "2")]
+)
+def test_mixed_signs_are_refused(cells):
+    with pytest.raises(InputError, match=r"line 3.*one unit"):
+        ys(*cells)
+
+
+def test_negatives_as_ledgers_write_them():
+    assert ys("(3.5)", "3.5-", "(1,234.5)", "( 2 )", "7") == [-3.5, -3.5, -1234.5, -2, 7]
+    assert ys("1.234,50-", "(0,5)", delimiter=";") == [-1234.5, -0.5]
+
+
+@pytest.mark.parametrize("cell", ["(-3)", "-3-", "-(3)", "(3)-"])
+def test_two_minuses_are_refused(cell):
+    with pytest.raises(InputError, match="line 3"):
+        ys("1", cell)
+
+
+@pytest.mark.parametrize("cells", [("true", "false"), ("TRUE", "FALSE"), ("Yes", "No")])
+def test_booleans_are_one_and_zero(cells):
+    assert ys(*cells, "", *cells) == [1, 0, None, 1, 0]
+    text = f"t,up\n1,{cells[0]}\n2,{cells[1]}\n3,{cells[1]}\n"
+    assert read(text) == read(text, layout="columns", y="up") == {"up": [(1, 1), (2, 0), (3, 0)]}
+
+
+@pytest.mark.parametrize(
+    "cell", ["9007199254740993", "-1700000000123456789", "1" * 45, "9 007 199 254 740 993"]
+)
+def test_a_whole_number_that_is_rounded_gets_a_note(cell):
+    notes = []
+    assert ys("1", cell, notes=notes) == [1, float(cell.replace(" ", ""))]
+    assert "rounded" in notes[0] and "line 3" in notes[0]
+    ys("1", str(2**60), "1e30", notes=notes)
+    assert notes == []
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u202f", "\u2009", "\u3000", "\u2005", " \u200b"])
+def test_keys_that_look_alike_are_one_series_under_the_first_spelling(space):
+    text = f"k,x,y\na{space}b,1,2\na b,2,3\n{space}a b{space},3,4\n"
+    assert read(text, by="k") == {f"a{space}b": [(1, 2), (2, 3), (3, 4)]}

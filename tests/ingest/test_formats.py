@@ -1,36 +1,24 @@
 """Parquet, Arrow, JSON Lines and workbooks."""
 
 import gzip
-import io
+import json
+import struct
+import uuid
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
-import xlsxwriter
 
-from bulkfit import InputError, UsageError
-from tests.support.reading import read
-
-FRAME = pl.DataFrame({"k": [7, 8, 7], "x": [1, 1, 2], "y": [0.1, None, 1 / 3]})
-WANT = {"7": [(1, 0.1), (2, 1 / 3)], "8": [(1, None)]}
-
-
-def written(frame, method="write_parquet"):
-    getattr(frame, method)(buffer := io.BytesIO())
-    return buffer.getvalue()
-
-
-def workbook(corner=(0, 0), **sheets):
-    with xlsxwriter.Workbook(
-        buffer := io.BytesIO(), {"default_date_format": "dd/mm/yy hh:mm"}
-    ) as book:
-        for name, rows in sheets.items():
-            sheet = book.add_worksheet(name)
-            for index, row in enumerate(rows):
-                sheet.write_row(corner[0] + index, corner[1], row)
-    return buffer.getvalue()
+from bulkfit import BulkfitError, InputError, UsageError
+from bulkfit.ingest.formats.frames import to_polars
+from bulkfit.ingest.structure import unpacking
+from tests.support.reading import check, read
+from tests.support.tables import zipped
+from tests.support.writers import FRAME, WANT, cells, ods, parquet, sheet, stream, workbook, written
 
 
 @pytest.mark.parametrize(
@@ -104,3 +92,261 @@ def test_a_damaged_or_vast_workbook_is_refused():
         read(workbook(Data=[["x", "y"], [1, 2]])[:-100])
     with pytest.raises(InputError, match="20,000,000 cells"):
         read(workbook((1_000_000, 16_000), Data=[["x", "y"]]))
+
+
+XY = {"x": [1, 2], "y": [3.0, 5.0]}
+LINE = {"y": [(1, 3), (2, 5)]}
+
+
+@pytest.mark.parametrize("key", ["1e-05", "1.0", "1e+22", "100000000000000000000", "true", "-0.0"])
+def test_a_key_in_json_has_one_spelling_whatever_else_its_block_holds(key, monkeypatch):
+    monkeypatch.setattr(unpacking, "FIRST_PIECE", 200)
+    monkeypatch.setattr(unpacking, "PIECE", 200)
+    lines = [f'{{"k": {key}, "x": {n}, "y": {"NaN" if n == 20 else 1}}}\n' for n in range(40)]
+    assert [len(points) for points in read("".join(lines), by="k").values()] == [40]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        json.dumps,
+        lambda it: json.dumps(it, indent=2).replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda it: json.dumps(it).encode("utf-16"),
+        lambda it: gzip.compress(json.dumps(it).encode()),
+        lambda it: json.dumps([{"tags": {"a": ["]"]}} | row for row in it]),
+        lambda it: zipped({"data/rows.json": json.dumps(it)}),
+    ],
+)
+def test_a_json_array_of_records(form):
+    assert read(form(FRAME.to_dicts()), by="k") == WANT
+
+
+@pytest.mark.parametrize(
+    "text", ['{"data": [{"x": 1, "y": 2}]}', "[[1, 2], [3, 4]]", '{\n"x": [1],\n"y": [2]\n}']
+)
+def test_other_json_is_refused(text):
+    with pytest.raises(BulkfitError, match="JSON"):
+        read(text)
+
+
+def test_half_a_surrogate_pair_is_spelled_out():
+    assert list(read('{"k": "a\\ud800", "x": 1, "y": 2}\n', by="k")) == ["a\\ud800"]
+
+
+def test_a_page_with_a_wrong_checksum_is_refused():
+    options = {"compression": None, "use_dictionary": False, "write_statistics": False}
+    content = parquet(pa.table(XY), write_page_checksum=True, **options)
+    assert read(content) == LINE
+    with pytest.raises(InputError, match=r"damaged.*checksum"):
+        read(content.replace(struct.pack("<d", 5), struct.pack("<d", 6)))
+
+
+@pytest.mark.parametrize("write", [parquet, stream])
+class TestValidButRare:
+    def test_a_zone_that_is_an_offset(self, write):
+        times = pa.array([0, 86_400_000], pa.timestamp("ms", "+05:30"))
+        assert read(write(pa.table(XY | {"x": times}))) == {"y": [(0, 3), (1, 5)]}
+
+    def test_equal_names(self, write):
+        content = write(pa.table([[1, 2], [3, 5], [4, 6]], names=["x", "y", "y"]))
+        assert read(content, layout="columns") == LINE | {"y (2)": [(1, 4), (2, 6)]}
+
+    @pytest.mark.parametrize(
+        "type_",
+        [
+            *(pa.decimal256(50, 2), pa.float16(), pa.null(), pa.binary(3), pa.time32("s")),
+            *(
+                pa.map_(pa.string(), pa.int8()),
+                pa.list_(pa.struct({"a": pa.int8(), "b": pa.uuid()})),
+            ),
+        ],
+        ids=str,
+    )
+    def test_an_unused_column(self, write, type_):
+        assert read(write(pa.table({"odd": pa.nulls(2, type_)} | XY))) == LINE
+
+    def test_binary_and_uuid_keys(self, write):
+        ids = pa.array([uuid.UUID(int=7).bytes] * 2, pa.uuid())
+        content = write(pa.table(XY | {"id": ids, "raw": [b"a", b"\xff"]}))
+        assert list(read(content, by="id")) == [str(uuid.UUID(int=7))]
+        assert list(read(content, by="raw")) == ["a", "0xff"]
+
+    def test_durations_and_booleans(self, write):
+        table = pa.table({"x": pa.array([1800, 90_000], pa.duration("s")), "y": [True, False]})
+        assert read(write(table), time_unit="h") == {"y": [(0.5, 1), (25, 0)]}
+        assert list(read(write(pa.table(XY | {"k": table["x"]})), by="k")) == [
+            "0:30:00",
+            "25:00:00",
+        ]
+
+    def test_a_whole_number_that_is_rounded(self, write):
+        content = write(pa.table(XY | {"x": pa.array([1, 2**63 + 1], pa.uint64())}))
+        check(content, {}, {"y": [(1, 3), (2**63, 5)]}, "rounded")
+
+    def test_a_date_beyond_any_calendar(self, write):
+        with pytest.raises(InputError, match=r"row 2.*years"):
+            read(write(pa.table(XY | {"x": pa.array([0, -(10**18)], pa.timestamp("ms"))})))
+
+
+def test_an_arrow_stream_may_lack_its_end_marker():
+    check(stream(pa.table(XY))[:-8], {}, LINE, "end marker")
+
+
+@pytest.mark.parametrize(
+    "form",
+    [lambda it: it.to_parquet(), lambda it: written(to_polars(it))],
+    ids=["parquet", "frame"],
+)
+class TestPandas:
+    @pytest.mark.parametrize(
+        ("index", "xs"),
+        [
+            (pd.Index([0.5, 2], name="t"), (0.5, 2)),
+            (pd.RangeIndex(2020, 2022, name="year"), (2020, 2021)),
+            (pd.Index([0.5, 2]), (0.5, 2)),
+            (pd.to_timedelta([12, 48], "h"), (0.5, 2)),
+            (pd.date_range("2024-01-01", periods=2, tz="Asia/Kolkata"), (0, 1)),
+            *((pd.period_range("2024-01", periods=2, freq=unit), (0, days))
+              for unit, days in {"M": 31, "Q": 91, "W": 7, "D": 1, "Q-MAR": 91}.items()),
+        ],
+    )  # fmt: skip
+    def test_an_index_is_x(self, form, index, xs):
+        content = form(pd.DataFrame({"y": [3, 5]}, index))
+        assert (
+            read(content)
+            == read(content, layout="columns")
+            == {"y": list(zip(xs, (3, 5), strict=True))}
+        )
+
+    @pytest.mark.parametrize("index", [pd.Index([1990, 2005]), pd.RangeIndex(1990, 2020, 15)])
+    def test_unnamed_integers_are_passed_over_with_a_note(self, form, index):
+        content = form(pd.DataFrame({"a": [7, 9], "y": [3, 5]}, index))
+        check(content, {"layout": "columns"}, {"y": [(7, 3), (9, 5)]}, "--x index")
+        assert read(content, x="index", y="y") == {"y": [(1990, 3), (2005, 5)]}
+
+    def test_unnamed_integers_beside_one_column(self, form):
+        content = form(pd.DataFrame({"y": [3, 5]}, [1990, 2005]))
+        with pytest.raises(UsageError, match="index"):
+            read(content, layout="columns")
+        assert read(content, x="index") == {"y": [(1990, 3), (2005, 5)]}
+
+    def test_the_levels_of_an_index_are_columns(self, form):
+        frame = FRAME.to_pandas().set_index(["k", "x"])
+        assert read(form(frame), by="k") == read(form(frame), by="k", layout="long") == WANT
+
+    def test_periods_as_keys(self, form):
+        frame = pd.DataFrame(XY | {"k": pd.period_range("2024-01", periods=2, freq="Q")})
+        assert list(read(form(frame), by="k")) == ["2024Q1", "2024Q2"]
+
+
+@pytest.mark.parametrize(
+    "y", [np.longdouble([3, 5]), np.array([Decimal(3), "5"], object), np.array([3, 5], ">f2")]
+)
+def test_a_frame_with_a_column_of_a_rare_type(y):
+    assert (
+        read(written(to_polars(pd.DataFrame({"x": [1, 2], "y": y, "o": [{}, object()]})))) == LINE
+    )
+
+
+def test_a_merged_cell_belongs_to_all_that_it_covers():
+    def fill(_, it):
+        it.merge_range("B2:E2", "Trial 3")
+        it.write_row("B3", ["site", "k", "x", "y"])
+        it.merge_range("B4:B7", "north")
+        it.merge_range("C4:C5", 7)
+        it.merge_range("C6:C7", 8)
+        it.write_column("D4", [1, 2, 1, 2])
+        it.merge_range("E4:E5", 3)
+        it.write_column("E6", [4, 5])
+        it.merge_range("B9:E9", "Checked in 2024")
+
+    want = {"north/7": [(1, 3), (2, 3)], "north/8": [(1, 4), (2, 5)]}
+    assert read(sheet(fill), by=["site", "k"], x="x", y="y") == want
+
+
+def test_merged_headers_name_their_columns():
+    def fill(_, it):
+        it.merge_range("A1:A2", "t")
+        it.merge_range("B1:C1", "left")
+        it.merge_range("D1:E1", "right")
+        it.write_row("B2", ["low", "high"] * 2)
+        it.write_row("A3", [1, 2, 3, 4, 5])
+        it.write_row("A4", [3, 2, 3, 4, 5])
+
+    assert list(read(sheet(fill), layout="columns")) == [
+        "left low",
+        "left high",
+        "right low",
+        "right high",
+    ]
+
+
+@pytest.mark.parametrize("value", [0, ""], ids=["as zeros", "as nothing"])
+def test_formulas_that_were_never_calculated_are_refused(value):
+    def fill(_, it, values=(value, value)):
+        it.write_row("C1", ["x", "y", "z"])
+        for row in (1, 2):
+            it.write_row(row, 2, [row, 2 * row + 1, 2 * row + 1])
+            it.write_formula(row, 3, f"=2*C{row + 1}+1", None, values[row - 1])
+
+    with pytest.raises(InputError, match=r"row 2, column 'y'.*never calculated"):
+        read(sheet(fill))
+    assert read(sheet(fill), y="z") == {"z": LINE["y"]}
+    assert read(sheet(lambda *it: fill(*it, (3, 5)))) == LINE
+
+
+def test_typed_cells_of_a_sheet():
+    def fill(book, it):
+        it.write_row("A1", ["elapsed", "day", "clock", "y"])
+        for row, values in enumerate([(0.25, 45_000, 0.5), (1.5, 45_001, 0.25)], start=1):
+            for column, form in enumerate(["[h]:mm:ss", "dd/mm/yyyy", "hh:mm"]):
+                it.write(row, column, values[column], book.add_format({"num_format": form}))
+            it.write(row, 3, row == 1)
+
+    assert read(sheet(fill), x="elapsed", y="y", time_unit="h") == {"y": [(6, 1), (36, 0)]}
+    assert read(sheet(fill), x="day", time="clock", y="y") == {"y": [(0, 1), (0.75, 0)]}
+
+
+def test_a_date_cell_beyond_any_calendar_is_no_crash():
+    def fill(book, it):
+        it.write_column("A1", ["x", 45_000, -1e18], book.add_format({"num_format": "dd/mm/yyyy"}))
+        it.write_column("B1", ["y", 3, 5])
+
+    with pytest.raises(InputError, match="beyond any calendar"):
+        read(sheet(fill))
+
+
+def test_ods_with_merged_and_repeated_cells():
+    content = ods(
+        cells("k", "x", "y"),
+        cells("a", more='table:number-rows-spanned="2"') + cells(1, 3),
+        "<table:covered-table-cell/>" + cells(2, more='table:number-columns-repeated="2"'),
+    )
+    assert read(content, by="k") == {"a": [(1, 3), (2, 2)]}
+
+
+def test_a_zip_of_one_table_may_have_papers_beside_it():
+    members = {"README.txt": "Hello", "__MACOSX/._a.csv": "\0", "d/a.csv": "x,y\n1,3\n2,5\n"}
+    check(zipped(members | {"datapackage.json": "{}"}), {}, LINE, "README.txt")
+
+
+def test_each_table_of_a_zip_is_a_source(site):
+    members = {"b.parquet": parquet(pa.table(XY)), "a.csv": "x,y\n1,1\n2,2\n"}
+    (path := site.folder / "both.zip").write_bytes(zipped(members))
+    found = site.client.fit(path).results().select("source", "coefficients").rows()
+    assert found == [("both.zip/a.csv", [0, 1]), ("both.zip/b.parquet", [1, 2])]
+    assert read(zipped(members), table=2) == LINE
+
+
+def test_a_zip_is_held_to_the_limit_on_unpacking():
+    with pytest.raises(InputError, match="200 times"):
+        read(zipped({"a.csv": b"x,y\n" + b"1,2\n" * (17 << 20)}))
+
+
+def test_stray_files_beside_the_tables_of_a_folder_are_passed_over(site):
+    site.write("runs/a.csv", "x,y\n1,1\n2,2\n")
+    for name in ("settings.json", "backup.zip", "old.xls", "plan.ods"):
+        site.write(f"runs/{name}", "{}")
+    assert site.client.fit(site.folder / "runs").status().state == "succeeded"
+    site.write("records/a.json", json.dumps(FRAME.to_dicts()))
+    assert len(site.client.fit(site.folder / "records", by="k").results()) == 2

@@ -28,3 +28,11 @@ def read(content, guesses=None, notes=None, **options):
             assert label not in found
             found[label], start = points[start : start + length], start + length
     return found
+
+
+def check(content, options, want, *words):
+    """These points, and a note with each of the words."""
+    notes = []
+    found = read(content, None, notes, **options)
+    assert found == want, (found, notes)
+    assert all(any(word in note for note in notes) for word in words), notes

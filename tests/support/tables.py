@@ -95,7 +95,7 @@ def random_case(seed):
         header, units = ["site"] * bool(keys) + ["when", "level"], ["-"] * bool(keys) + ["-", "mm"]
         if "total" in has:
             total = f"{sum(y or 0 for points in labels.values() for _, y in points):.2f}"
-            rows.append(["Total", "-"][: 1 + bool(keys)] + [total.replace(".", mark)])
+            rows.append(["Total", *["-"] * bool(keys), total.replace(".", mark)])
         if "row numbers" in has:
             header, units = ["#", *header], ["-", *units]
             rows = [["-" if row[0] == "Total" else str(n + 1), *row] for n, row in enumerate(rows)]

@@ -17,7 +17,7 @@ from bulkfit.ingest.values.cells import TOTAL
 _GLANCE = 200  # rows
 # Spaces that look like the plain one, and marks that cannot be seen.
 _LOOKALIKES = dict.fromkeys(
-    "\u00a0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", " "
+    [*"\u00a0\u202f\u205f\u3000", *map(chr, range(0x2000, 0x200B))], " "
 ) | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", "")
 
 
@@ -56,7 +56,7 @@ def identity(labels: pl.Series) -> pl.Series:
     """What the labels of one series have in common, in whichever block, split or file."""
     if labels.str.len_bytes().sum() == labels.str.len_chars().sum():
         return labels
-    return labels.str.replace_many(_LOOKALIKES)
+    return labels.str.replace_many(_LOOKALIKES).str.strip_chars()
 
 
 def check(table: Table, block: pl.DataFrame, by: Sequence[int], parts: Sequence[pl.Series]) -> None:
@@ -67,7 +67,7 @@ def check(table: Table, block: pl.DataFrame, by: Sequence[int], parts: Sequence[
     for index, part in zip(by, parts, strict=True):
         if (nul := part.str.contains("\0", literal=True)).any():
             raise table.refusal(block, nul.arg_true()[0], index, "holds a NUL character: remove it")
-        if (is_total := part.str.contains(f"(?i)^{TOTAL}:?$")).any():
+        if (is_total := part.str.contains(rf"(?i)^{TOTAL}:?$| (?:sub)?total$")).any():
             key = shown(part.filter(is_total)[0])
             table.note(f"The key {key} was fitted as a series: check that it is not one of totals.")
 

@@ -38,7 +38,7 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
     decided = [reading.decimal or "."] * len(numeric)
     if not reading.decimal:
         if not undecided:
-            decided = table.settled(DECIMAL_MARKS, lambda: _marks(table, numeric))
+            decided = table.settled(DECIMAL_MARKS, lambda: _marks(table, numeric, reading))
         if table.guesses["input-format"] in _SPELLED:
             table.guesses["decimal"] = " and ".join(sorted(set(decided))) or "."
     is_open = undecided and not reading.decimal
@@ -91,8 +91,9 @@ def _note_row_numbers(table: Table, chosen: Selection, x: np.ndarray) -> None:
         table.note(f"x is {shown(name)}, which only counts the rows: if that is wrong, give --x.")
 
 
-def _marks(table: Table, numeric: Sequence[int]) -> list[str]:
-    found = marks.decide(table, numeric, table.blocks(numeric, numeric, "") if numeric else ())
+def _marks(table: Table, numeric: Sequence[int], reading: Reading) -> list[str]:
+    blocks = table.blocks(numeric, numeric, "") if numeric else ()
+    found = marks.decide(table, numeric, blocks, alike=reading.layout == "rows")
     return [found[index] for index in numeric]
 
 

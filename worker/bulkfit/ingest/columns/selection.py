@@ -15,6 +15,10 @@ from bulkfit.ingest.values.cells import FLAG, Kind, folded
 from bulkfit.spec import Reading
 
 _LISTED = 40
+_ONE_COLUMN = {
+    "text": "if its cells were not told apart, give --delimiter",
+    "jsonl": "if the records lie within it, save them as a JSON array of their own",
+}
 
 
 @dataclass(frozen=True)
@@ -87,9 +91,9 @@ class Finder:
 def select(table: Table, reading: Reading) -> Selection:
     find, reading = Finder(table), replace(reading, **table.options)
     if len(table.columns) < 2:
+        advice = _ONE_COLUMN.get(table.guesses["input-format"], "write it again with both")
         raise InputError(
-            f"it has only the column {shown(find.labels[0])}, and a fit needs x and y: "
-            "if its cells were not told apart, give --delimiter"
+            f"it has only the column {shown(find.labels[0])}, and a fit needs x and y: {advice}"
         )
     by = [find.one("by", name) for name in reading.by]
     option, name = ("weight", reading.weight) if reading.sigma is None else ("sigma", reading.sigma)

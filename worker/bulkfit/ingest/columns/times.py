@@ -104,6 +104,7 @@ class Times:
             found = Fault(int(late[0]), "has a time of day of its own: leave out --time")
         if isinstance(found, Fault):
             raise self._table.refusal(block, found.row, self._x, found.text)
+        clock = clock.str.replace(r"^([0-9]{1,2})\.([0-9]{2})\.([0-9]{2})$", "${1}:${2}:${3}")
         return found.iso().str.slice(0, 10) + " " + clock
 
     def _series(self, block: pl.DataFrame) -> pl.Series:
@@ -113,10 +114,12 @@ class Times:
 
     def _steps(self) -> Iterator[np.ndarray | None]:
         """From each time to the next of its series. None, once they prove to be no times of day."""
-        laps = _Laps(self._turn, 1)
+        laps, pattern = _Laps(self._turn, 1), self._reading.date_format
         for block in self._table.blocks(sorted({self._x, *self._chosen.by}), (), ""):
             seconds = self._parsed(block).seconds
-            is_elapsed = not self._dates and ((seconds < 0) | (seconds >= _DAY)).any()
+            clock = seconds - strptime.YEAR_ONE * _DAY if pattern else seconds
+            may_count_on = not pattern or strptime.counts_on(pattern)
+            is_elapsed = may_count_on and ((clock < 0) | (clock > self._turn)).any()
             if is_elapsed or block[str(self._x)].dtype == pl.Duration:
                 yield None
             yield laps.steps(self._series(block), seconds)["step"].to_numpy()
@@ -138,7 +141,7 @@ class Times:
             return 1
         if seen == {back, leap}:
             return -1
-        return None if {ahead, back} <= seen and seen & {leap, drop} else 0
+        return None if seen & {ahead, leap} and back in seen else 0
 
     def _note_turns(self) -> None:
         turn, span = ("midnight", "day") if self._turn == _DAY else ("the full hour", "hour")

@@ -10,6 +10,7 @@ from __future__ import annotations
 import io
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -35,7 +36,7 @@ def open_table(file: File, reading: Reading, section: Section | None = None) -> 
     grid = TextGrid(file, reading)
     section = section or sections.chosen(grid, reading)
     reader = top.Top(section.narrowed(reading), grid.delimiter, grid.place, grid.guesses)
-    shape = reader.shape(grid.head(section, reader.reading))
+    shape = sections.shape_of(grid, section, reader)
     data = _Data(grid, section, shape, reader.notes)
     table = Table(
         shape.columns, data.blocks, grid.place, grid.guesses, grid.delimiter == ";", reader.notes
@@ -200,16 +201,25 @@ class _Data:
 
     def _without_footer(self, last: bytes, unended: bool) -> bytes:
         delimiter = self.grid.delimiter
-        start = len(last.rstrip(b"\n \t" + delimiter.encode()))
-        for _ in range(footer.TAIL_ROWS):
-            start = last.rfind(b"\n", 0, max(start - 1, 0)) + 1
-        start = _outside_quotes(last, start) if b'"' in last else start
-        tail = list(dialect.split(last[start:].decode(), delimiter, 0))
+
+        @cache
+        def tail(count: int) -> list[Row]:
+            """Their lines count up to -1, which is the last."""
+            start = len(last.rstrip(b"\n \t" + delimiter.encode()))
+            for _ in range(count):
+                start = last.rfind(b"\n", 0, max(start - 1, 0)) + 1
+            lines = last[_outside_quotes(last, start) if b'"' in last else start :]
+            return list(dialect.split(lines.decode(), delimiter, -lines.count(b"\n")))
+
         if (line := footer.first_line(tail, self.shape, self.grid.guesses)) is not None:
-            return last[: len(last) - len(last[start:].split(b"\n", line)[-1])]
-        widths = [len(row.cells) for row in tail]
+            end = len(last)
+            for _ in range(-line):
+                end = last.rfind(b"\n", 0, end - 1) + 1
+            return last[:end]
+        found = tail(footer.TAIL_ROWS)
+        widths = [len(row.cells) for row in found]
         cut_short = unended and len(widths) > 2 and widths[-1] < min(widths[:-1])
-        if cut_short and extent(tail[-1].cells) and widths[-1] < len(self.shape.columns):
+        if cut_short and extent(found[-1].cells) and widths[-1] < len(self.shape.columns):
             raise InputError(
                 "its last line stops short, as if the file were truncated: fetch it again, or "
                 "leave that line out with --footer-lines 1"

@@ -31,7 +31,7 @@ _GAP = re.compile(r"\s*")
 def detect(file: File) -> str | None:
     start = next(unpacking.pieces(file), b"")[:1000]
     opening = "".join(start.decode(json.detect_encoding(start), "ignore").split())
-    if opening.startswith('[{"') or opening == "[]":
+    if opening.startswith('[{"') or opening == "[]" or re.match(r'\[\[[-0-9"]', opening):
         return "json"
     return "jsonl" if opening.startswith('{"') else None
 
@@ -74,7 +74,7 @@ def _cells(block: bytes, line: int, wanted: dict[int, str]) -> pl.DataFrame:
         frame = pl.read_ndjson(io.BytesIO(block), schema=dict.fromkeys(wanted.values(), pl.String))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
         frame = None  # NaN and Infinity, which Python writes, or a real fault
-    if frame is None or len(frame) != len(places):
+    if frame is None or len(frame) != len(places) or (b"\\u" in block and _holds_nul(frame)):
         strict = "\n".join(
             json.dumps({index: _strict(record.get(name)) for index, name in wanted.items()})
             for record in _records(block, line)
@@ -83,6 +83,11 @@ def _cells(block: bytes, line: int, wanted: dict[int, str]) -> pl.DataFrame:
         frame = pl.read_ndjson(io.BytesIO(strict.encode()), schema=schema)
     frame.columns = list(map(str, wanted))
     return frame.with_columns(places.alias(PLACE))
+
+
+def _holds_nul(frame: pl.DataFrame) -> bool:
+    """polars puts one in the place of half a surrogate pair."""
+    return any(cells.str.contains("\0", literal=True).any() for cells in frame)
 
 
 def _records(block: bytes, first_line: int) -> Iterator[dict[str, Any]]:

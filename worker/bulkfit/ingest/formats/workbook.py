@@ -31,18 +31,18 @@ def open_table(file: File, reading: Reading, format_: str, section: Section | No
     grid = SheetGrid(file, reading, format_)
     lines = section or sections.chosen(grid, reading)
     reader = top.Top(lines.narrowed(reading), None, grid.place, grid.guesses)
-    shape = reader.shape(grid.head(lines, reader.reading))
+    shape = sections.shape_of(grid, lines, reader)
     size = max(footer.TAIL_ROWS, _BLOCK_CELLS // shape.width)
 
     def without_footer(rows: Iterator[Row]) -> Iterator[Row]:
         held: list[Row] = []
         for row in rows:
-            if extent(row.cells) and len(held) > 2 * footer.TAIL_ROWS:
-                yield from held[: -footer.TAIL_ROWS]
-                held = held[-footer.TAIL_ROWS :]
+            if extent(row.cells) and len(held) > 2 * footer.LONG_TAIL_ROWS:
+                yield from held[: -footer.LONG_TAIL_ROWS]
+                held = held[-footer.LONG_TAIL_ROWS :]
             if extent(row.cells) or (held and extent(held[-1].cells)):
                 held.append(row)
-        end = footer.first_line(held[-footer.TAIL_ROWS :], shape, grid.guesses)
+        end = footer.first_line(lambda count: held[-count:], shape, grid.guesses)
         yield from (row for row in held if end is None or row.line < end)
 
     def blocks(used: Sequence[int], numbers: Collection[int], _: str) -> Iterator[pl.DataFrame]:
@@ -79,6 +79,7 @@ class SheetGrid:
             self._sheet = _choose_sheet(book, reading.sheet, self.guesses)
             self._survey = surveys.get(self._sheet.name, sheet_survey.Survey())
             self._merged = sorted(self._survey.merged or self._sheet.merged_cell_ranges or ())
+        self._margin = (self._sheet.start or (0, 0))[1]  # the empty columns that rows come without
         if self._sheet.total_height * self._sheet.total_width > limits.WORKBOOK_CELLS:
             raise sheet_survey.too_large()
 
@@ -100,7 +101,8 @@ class SheetGrid:
                 is_alone = bool(coming) and sum(map(bool, cells)) == 1
                 while coming and coming[-1][0][0] <= index:
                     (_, left), (bottom, right) = coming.pop()
-                    if left < len(cells) and not (is_alone and right > left):
+                    left, right = left - self._margin, right - self._margin
+                    if 0 <= left < len(cells) and not (is_alone and right > left):
                         open_.append((bottom, range(left, min(right + 1, len(cells))), cells[left]))
                 for _, span, value in open_:
                     cells[span.start : span.stop] = [value] * len(span)
@@ -118,8 +120,9 @@ class SheetGrid:
         return row
 
     def check_calculated(self, lines: pl.Series, used: Sequence[int], table: Table) -> None:
-        for index in self._survey.uncalculated.keys() & set(used):
-            if len(stale := lines.filter(lines.is_in(self._survey.uncalculated[index]))):
+        for index in used:
+            rows = self._survey.uncalculated.get(index + self._margin)
+            if rows and len(stale := lines.filter(lines.is_in(rows))):
                 raise InputError(
                     f"row {stale[0]}, column {shown(table.columns[index].name)}: its formula was "
                     "never calculated: open the workbook in a spreadsheet program, recalculate "
@@ -136,6 +139,10 @@ def _refusing() -> Iterator[None]:
     except (BulkfitError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:  # a panic in the Rust library is no Exception
+        if "out of bounds" in str(error) and "TimeDelta" in str(error):
+            raise InputError(
+                "a cell that is formatted as a date lies beyond any calendar: format it as a number"
+            ) from None
         raise InputError(
             f"it is a truncated or damaged workbook ({shown(str(error))}): "
             "save it again, as xlsx or CSV"

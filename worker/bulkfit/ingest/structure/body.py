@@ -13,7 +13,7 @@ from functools import cached_property
 
 from bulkfit.ingest.structure.shape import SPACE, Role, Shape, cell, extent, words
 from bulkfit.ingest.table import Row, shown
-from bulkfit.ingest.values.cells import TOTAL, Kind, folded
+from bulkfit.ingest.values.cells import SUBTOTAL, TOTAL, Kind, folded
 
 _TOTAL = re.compile(rf"{TOTAL}:?", re.IGNORECASE)
 _MOST_WAITING = 20_000  # rows
@@ -57,7 +57,7 @@ class Body:
 
     def rest(self) -> Iterator[Row]:
         """At the end, what still waits was no footer: it is data, for its cells to be refused."""
-        waiting, self.waiting = self.waiting, []
+        waiting = self._without_totals()
         header = self.shape.header and words(self.shape.header)
         yield from (
             row for role, row in waiting if role is not Role.COMMENT and words(row) != header
@@ -74,18 +74,38 @@ class Body:
             return Role.HEADER
         if count > 1 and _starts_as_number(cell(cells, shape.lead)) and shape.delimiter != SPACE:
             return Role.DATA
-        if _TOTAL.fullmatch(cell(cells, shape.lead)) and shape.lead in shape.values:
+        if self._is_total(cells):
             return Role.FOOTER
         if count == 1:
-            return Role.TITLE if shape.kind(cells[0]) is Kind.TEXT else Role.DATA
+            return Role.TITLE if self._is_title(cells[0]) else Role.DATA
         if shape.delimiter == SPACE and _is_worded(row, shape):
             return Role.TITLE if any(shape.kind(it).is_value for it in cells) else Role.HEADER
         found = set()
         for index in shape.values:
             if (kind := shape.kind(cell(cells, index))).is_value:
-                return Role.DATA
+                is_setting = shape.lead == 0 and Kind.TEXT in found and index == shape.values[1]
+                return Role.TITLE if is_setting else Role.DATA
             found.add(kind)
-        return Role.HEADER if Kind.TEXT in found else Role.DATA
+        is_repeated = bool(self.waiting) and words(row) in self._known  # such as a rule of dashes
+        return Role.HEADER if Kind.TEXT in found or is_repeated else Role.DATA
+
+    def _is_total(self, cells: list[str]) -> bool:
+        """Has it such a word for its x, or in a key and no x?"""
+        shape = self.shape
+        if shape.lead not in shape.values or shape.reading.layout == "rows":
+            return False
+        if x := cell(cells, shape.lead):
+            return bool(_TOTAL.fullmatch(x))
+        return any(re.search(SUBTOTAL, cell(cells, index)) for index in shape.keys)
+
+    def _is_title(self, text: str) -> bool:
+        """Of a lone cell. It may be a year or a date, where the first table has such a title."""
+        shape, kind = self.shape, self.shape.kind(text)
+        if not kind.is_value:
+            return kind is Kind.TEXT
+        titles = (row.cells[0] for _, row in shape.top if extent(row.cells) == 1)
+        is_apart = self._after_blank or kind is not shape.columns[0].kind
+        return is_apart and kind in map(shape.kind, titles)
 
     @cached_property
     def has_numbers_for_names(self) -> bool:
@@ -102,11 +122,16 @@ class Body:
             return True
         return self.shape.kind(corner) is Kind.TEXT or words(row) == words(self.shape.header)
 
+    def _without_totals(self) -> list[tuple[Role, Row]]:
+        """Take the rows that wait."""
+        waiting, self.waiting = self.waiting, []
+        for role, row in waiting:
+            if role is Role.FOOTER:
+                self.note("Totals among the data were passed over", row)
+        return [it for it in waiting if it[0] is not Role.FOOTER]
+
     def _settle(self, following: Row) -> Iterator[Row]:
-        totals = [row for role, row in self.waiting if role is Role.FOOTER]
-        waiting, self.waiting = [it for it in self.waiting if it[0] is not Role.FOOTER], []
-        for row in totals:
-            self.note("Totals among the data were passed over", row)
+        waiting = self._without_totals()
         header = self.shape.header and words(self.shape.header)
         new = [(role, row) for role, row in waiting if words(row) not in self._known]
         repeat = next((row for _, row in waiting if words(row) == header), None)

@@ -11,6 +11,7 @@ from bulkfit.ingest import limits
 from bulkfit.ingest.structure import header
 from bulkfit.ingest.structure.shape import SPACE, usual
 from bulkfit.ingest.table import Row, check_width
+from bulkfit.ingest.values import strptime
 from bulkfit.ingest.values.cells import Kind, folded, kind_of
 from bulkfit.spec import Reading
 
@@ -73,10 +74,14 @@ def guess(head: str, reading: Reading) -> str:
         return declared[1]
     last_lines = head[-100_000:].strip().split("\n")[-200:]
     tail = "\n".join(last_lines[len(last_lines) > 1 :])
-    present = [mark for mark in _CANDIDATES if mark in tail] or [","]
+    present = [mark for mark in _CANDIDATES if mark in tail]
+    if not _ends_in_table(head):  # but in a footer, which may lack the table's mark
+        named = _below_names(head, list(_CANDIDATES), header.asked_names(reading))
+        present = list(named) or present
+    present = present or [","]
     if all(kind_of(line) is Kind.DATE and not _COMMA.search(line) for line in last_lines[-2:]):
         return "\t"  # a single column, of dates with their times
-    if " " in (reading.date_format or "") and len(present) > 1:
+    if reading.date_format and strptime.has_space(reading.date_format) and len(present) > 1:
         present = [mark for mark in present if mark != SPACE]
     if len(present) == 1:
         return present[0]

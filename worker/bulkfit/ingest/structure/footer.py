@@ -7,29 +7,33 @@ else. One above that stays data, and is refused if it cannot be read.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
-from bulkfit.ingest.structure.shape import Shape, cell, extent
+from bulkfit.ingest.structure.shape import Shape, cell, extent, number
 from bulkfit.ingest.table import Guesses, Row
 from bulkfit.ingest.values.cells import TOTAL, Kind
 
 TAIL_ROWS = 120
+LONG_TAIL_ROWS = 1000  # where the last rows are all footer
 
 _TOTAL = re.compile(rf"(?:{TOTAL}|min|max|count|std ?dev)(?::|(?P<more>[ :(].*))?", re.IGNORECASE)
 _NO_X = (Kind.EMPTY, Kind.TEXT)
 _RESULT = re.compile(r"[^\W\d][^:=]*(?:: ?|=)(?![0-9]{2}\b:)")
 
 
-def first_line(tail: Sequence[Row], shape: Shape, guesses: Guesses) -> int | None:
-    """The line, among a table's last rows, at which its footer starts."""
-    rows = [row for row in tail if extent(row.cells)]
+def first_line(tail: Callable[[int], Sequence[Row]], shape: Shape, guesses: Guesses) -> int | None:
+    """The line at which a table's footer starts. `tail` gives so many of its last rows."""
+    for size in (TAIL_ROWS, LONG_TAIL_ROWS):
+        rows = [row for row in tail(size) if extent(row.cells)]
+        start = len(rows)
+        while start > 1 and not _is_like_data(rows[start - 1], rows[: start - 1], shape):
+            start -= 1
+        if start > 1:
+            break
     if shape.reading.footer_lines is not None:
         count = min(shape.reading.footer_lines, len(rows))
         return rows[-count].line if count else None
-    start = len(rows)
-    while start > 1 and not _is_like_data(rows[start - 1], rows[: start - 1], shape):
-        start -= 1
     remarks = [at for at in range(start, len(rows)) if not shape.is_comment(rows[at].cells)]
     first = next((at for at in remarks if _starts_footer(rows[at], rows[:at], shape)), None)
     if len(remarks) > 1 and all(_is_labelled(rows[at], shape) for at in remarks[:2]):
@@ -113,8 +117,8 @@ def _sums_up(row: Row, above: Sequence[Row], shape: Shape) -> bool:
     if len(above) >= TAIL_ROWS // 2 and above[0].cells != shape.first.cells:
         return True  # not all rows are at hand, and a series would have more than this one
     for index in shape.values[:20]:
-        numbers = [it for other in data if (it := _number(cell(other.cells, index))) is not None]
-        if (claimed := _number(cell(row.cells, index))) is not None and len(numbers) > 1:
+        numbers = [it for other in data if (it := number(cell(other.cells, index))) is not None]
+        if (claimed := number(cell(row.cells, index))) is not None and len(numbers) > 1:
             total = sum(numbers)
             summaries = [total, total / len(numbers)]
             if index == shape.lead and claimed in numbers:
@@ -122,15 +126,6 @@ def _sums_up(row: Row, above: Sequence[Row], shape: Shape) -> bool:
             if any(abs(claimed - it) <= 0.01 * abs(claimed) for it in summaries):
                 return True
     return False
-
-
-def _number(text: str) -> float | None:
-    digits = re.sub(r"[^-0-9.,eE]", "", text)
-    mark = max(".,", key=digits.rfind)
-    try:
-        return float(digits.replace("," if mark == "." else ".", "").replace(",", "."))
-    except ValueError:
-        return None
 
 
 def could_be_total(line: str) -> bool:

@@ -116,12 +116,13 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
     above = [row for row in plain if row.line < first]
     texts = list(filter(sample.is_text, above))
     commented = _commented([row for row in rows if row.line < first], sample)
-    if (
-        commented
-        and all(row.line < commented.line for row in above)
-        and not any(extent(row.cells) > sample.values[-1] for row in texts)
-    ):
-        return commented
+    if commented:
+        rivals = [row for row in above if row.line < commented.line or not is_units(row.cells)]
+        is_last = all(row.line < commented.line for row in rivals)
+        if is_last and not any(
+            it in texts and extent(it.cells) > sample.values[-1] for it in rivals
+        ):
+            return commented
     if reading.layout == "columns" and 0 in sample.values:
         # Series may be named by numbers, such as wavelengths, beside a word or an empty corner.
         top = above[-1] if above else next(iter(plain), None)

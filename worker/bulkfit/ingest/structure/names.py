@@ -9,7 +9,7 @@ from itertools import pairwise
 
 from bulkfit.ingest.structure.header import uncommented
 from bulkfit.ingest.structure.sample import Sample
-from bulkfit.ingest.structure.shape import SPACE, cell, extent, kind_in
+from bulkfit.ingest.structure.shape import SPACE, cell, extent, kind_in, number
 from bulkfit.ingest.table import Column, Row
 from bulkfit.ingest.values.cells import Kind
 
@@ -25,7 +25,8 @@ def columns(
 ) -> list[Column]:
     """`stack` is the header with the rows of groups above it and of units below it."""
     own = uncommented(header, sample)
-    if len(own) < len(header.cells) and delimiter != SPACE and _counts_rows(sample):
+    is_odd_mark = delimiter not in (SPACE, "\t") or (delimiter != SPACE and _counts_rows(sample))
+    if len(own) < len(header.cells) and is_odd_mark:
         notes.append(
             f"The # that starts line {header.line} was taken for a comment mark: if it names the "
             "first column, rename it."
@@ -102,6 +103,18 @@ def _lacks_row_names(header: Sequence[str], sample: Sample, delimiter: str | Non
             return False
     if kind_in(rows[0].cells[0], reading) is Kind.TEXT:
         return is_quoted or delimiter != SPACE or kinds[1].is_value
-    if is_quoted or _RUNNING.search(header[0]):  # such a name could be the first column's own
-        return is_quoted and kinds[0] is Kind.NUMBER
-    return delimiter in (SPACE, "\t") and _counts_rows(sample)
+    if is_quoted:
+        return kinds[0] is Kind.NUMBER
+    if _RUNNING.search(header[0]) and not _runs_evenly(sample, 1):
+        return False  # such a name could be the first column's own
+    has_points = any("." in text for row in rows for text in row.cells)
+    return (delimiter != "," or has_points) and _counts_rows(sample)
+
+
+def _runs_evenly(sample: Sample, index: int) -> bool:
+    """Does this column look like an x: times, or numbers that mostly take one step?"""
+    if sample.kinds[index] is not Kind.NUMBER:
+        return sample.kinds[index].is_value
+    numbers = [number(cell(row.cells, index)) or 0 for row in sample.rows]
+    steps = Counter(f"{after - before:.6g}" for before, after in pairwise(numbers))
+    return len(numbers) > 2 and 2 * steps.most_common(1)[0][1] > len(numbers) - 1

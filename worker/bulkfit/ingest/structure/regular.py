@@ -10,7 +10,7 @@ import polars as pl
 
 from bulkfit.ingest.structure.body import Body
 from bulkfit.ingest.structure.shape import SPACE, cell
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import SUBTOTAL, Kind
 
 _FLOAT, _TEXT = pl.Float64(), pl.String()
 _JUDGED = 1000  # distinct cells
@@ -46,6 +46,7 @@ class Regular:
             or any(frame[name].null_count() < len(frame) for name in frame.columns[named:])
             or (aligned and frame[str(named - 1)].null_count() > frame["0"].null_count())
             or self._has_words(frame)
+            or self._has_totals(frame)
         ):
             return None
         filled = _filled_rows(frame)
@@ -112,6 +113,13 @@ class Regular:
             return True
         lone = gaps.filter(pl.all_horizontal(pl.exclude("0").is_null()))
         return shape.reading.layout != "rows" and self._holds_word(lone["0"])
+
+    def _has_totals(self, frame: pl.DataFrame) -> bool:
+        shape = self.body.shape
+        if not shape.keys or not (x := frame[str(shape.lead)]).has_nulls():
+            return False
+        keys = (frame[str(index)].filter(x.is_null()).cast(_TEXT) for index in shape.keys)
+        return any(it.str.strip_chars().str.contains(SUBTOTAL).any() for it in keys)
 
     def _holds_word(self, cells: pl.Series) -> bool:
         odd = cells.filter(~cells.str.contains(r"^\s*[-+]?[.,]?[0-9]")).unique(maintain_order=True)

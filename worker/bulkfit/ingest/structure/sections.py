@@ -55,8 +55,7 @@ def of(grid: Grid, reading: Reading) -> Iterator[Section]:
     reading = replace(reading, header_line=None, data_line=None)
     first = 1
     for _ in range(limits.TABLES):
-        head = grid.head(Section(first), reading)
-        shape = Top(reading, grid.delimiter, grid.place).shape(head, by_names=False)
+        shape = _first_shape(grid, first, reading)
         try:
             deque(Body(shape, grid.place, []).data(grid.rows(Section(shape.first.line))), 0)
         except AnotherTable as following:
@@ -81,6 +80,20 @@ def chosen(grid: Grid, reading: Reading) -> Section:
     if len(found) < number:
         raise UsageError(f"it has no table {number}: {_listing(found, grid.place)}")
     return found[-1]
+
+
+def shape_of(grid: Grid, section: Section, reader: Top) -> Shape:
+    """A later table with no header has the columns of the first, as scans under one header do."""
+    own = reader.shape(grid.head(section, reader.reading))
+    if own.header or section.first == 1 or reader.reading.header_line == 0:
+        return own
+    first = _first_shape(grid, 1, replace(reader.reading, header_line=None, data_line=None))
+    return replace(own, columns=first.columns) if len(first.columns) == len(own.columns) else own
+
+
+def _first_shape(grid: Grid, line: int, reading: Reading) -> Shape:
+    head = grid.head(Section(line), reading)
+    return Top(reading, grid.delimiter, grid.place).shape(head, by_names=False)
 
 
 def refusal(grid: Grid, reading: Reading, line: int) -> InputError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ from bulkfit.spec import Reading
 
 UNNAMED_INDEX = "__index_level_0__"  # pandas' name for it
 SPACE = " "  # as a delimiter, any run of spaces and tabs
+
+_UNDETECTED = re.compile(r"n\.? ?[dq]\.?|b[dq]l|lo[dq]|tr(?:ace)?|not? detect.*", re.IGNORECASE)
+_RULE = re.compile(r"[-=_+ ]*[-=_]{4}[-=_+ ]*")
 
 
 class Role(Enum):
@@ -72,7 +76,7 @@ class Shape:
     def is_comment(self, cells: Sequence[str]) -> bool:
         """Unless --comment says so, a row such as ``#7,1,2`` is data where a key may stand."""
         if not is_hashed(cells, self.reading):
-            return False
+            return self._is_rule(cells)
         if self.reading.comment is not None or len(cells) < 2:
             return True
         if extent(cells) == 1 and cells[0].lstrip().startswith("# "):
@@ -83,6 +87,11 @@ class Shape:
         found = {self.kind(cell(cells, index)) for index in self.values if index}
         is_full = len(cells) >= len(self.columns)
         return not (any(it.is_value for it in found) or (is_full and Kind.TEXT not in found))
+
+    def _is_rule(self, cells: Sequence[str]) -> bool:
+        if cells[0][-1:].isalnum() or not _RULE.fullmatch("".join(cells)):
+            return False
+        return Kind.TEXT in map(self.kind, cells)
 
 
 def kind_in(text: str, reading: Reading) -> Kind:
@@ -97,8 +106,11 @@ def kind_in(text: str, reading: Reading) -> Kind:
 
 def column_kind(cells: Iterable[str], reading: Reading) -> Kind:
     """What most of a column's cells hold. On a tie, values win."""
-    found = Counter(kind_in(text, reading) for text in cells)
+    texts = list(cells)
+    found = Counter(kind_in(text, reading) for text in texts)
     found[Kind.NUMBER] += found[Kind.MARKED]
+    if 0 < found[Kind.NUMBER] < found[Kind.TEXT]:
+        found[Kind.TEXT] -= sum(bool(_UNDETECTED.fullmatch(text.strip())) for text in texts)
     kind = max((Kind.NUMBER, Kind.DATE, Kind.DURATION, Kind.TEXT), key=found.__getitem__)
     return kind if found[kind] else Kind.EMPTY
 
@@ -110,6 +122,16 @@ def is_hashed(cells: Sequence[str], reading: Reading) -> bool:
 
 def cell(cells: Sequence[str], index: int) -> str:
     return cells[index].strip() if index < len(cells) else ""
+
+
+def number(text: str) -> float | None:
+    """Roughly, for judging rows before the decimal mark is known."""
+    digits = re.sub(r"[^-0-9.,eE]", "", text)
+    mark = max(".,", key=digits.rfind)
+    try:
+        return float(digits.replace("," if mark == "." else ".", "").replace(",", "."))
+    except ValueError:
+        return None
 
 
 def words(row: Row) -> str:

@@ -55,7 +55,10 @@ def blocks(file: File, reading: Reading, guesses: Guesses, padded: int = 0) -> I
     stream: Iterator[bytes] = chain([first], pieces)
     if encoding and encoding.startswith(("utf-16", "utf-32")):
         stream, encoding = _transcode(stream, encoding), "utf-8"
-    elif len(_CONTROL.findall(re.sub(rb"\0{2,}", b"", first[:4096]))) > len(first[:4096]) // 50:
+    elif (
+        len(_CONTROL.findall(re.sub(rb"\0{2,}|\0(?=[\r\n])", b"", first[:4096])))
+        > len(first[:4096]) // 50
+    ):
         raise InputError(
             "it is binary, and not Parquet, Arrow or a workbook: "
             "save the table as CSV or one of those"

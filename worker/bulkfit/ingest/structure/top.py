@@ -92,6 +92,15 @@ class Top:
         sample = Sample.of(_first_stretch(below, reading), reading)
         if header is not None and not reading.data_line:
             below = [row for row in below[:100] if not _is_decoration(row, sample)] or below[100:]
+            if self.delimiter == SPACE and below and _is_numbered_title(below[0], sample):
+                below = below[1:]
+        if (
+            not below
+            and len(rows) > 2
+            and self.delimiter
+            and all(extent(r.cells) == 1 for r in rows)
+        ):
+            raise InputError("its lines were not cut into cells: name the mark with --delimiter")
         if not below:
             raise InputError("it has no rows of data: check that the export finished")
         return sample, below[0]
@@ -174,6 +183,12 @@ def _is_decoration(row: Row, sample: Sample) -> bool:
         return kind_in(filled[0], reading) is Kind.TEXT
     is_series = reading.layout == "rows" and cell(row.cells, 0) and not headers.is_units(row.cells)
     return sample.is_text(row) and not is_series
+
+
+def _is_numbered_title(row: Row, sample: Sample) -> bool:
+    """Such as ``Scan 1``, which spaces cut into a word and a number."""
+    is_worded = 0 in sample.values and kind_in(row.cells[0], sample.reading) is Kind.TEXT
+    return is_worded and bool(re.fullmatch(r"[^\W\d]{3,} #?[0-9]{1,2}:?", words(row)))
 
 
 def _is_stacked(role: Role, row: Row, header: Row, sample: Sample) -> bool:

@@ -50,6 +50,7 @@ TOTAL = (
     r"|insgesamt|zwischensumme|average|avg|mean|median|mittelwert|moyenne|итого|всего|合計|合计"
     r"|小計|总计|總計|합계)"
 )
+SUBTOTAL = rf"(?i)^{TOTAL}:?$|^(?:sub)?total | (?:sub)?total:?$"  # spreadsheets write "East Total"
 
 MONTHS = {
     name: number
@@ -138,6 +139,7 @@ _MARKED = re.compile(
     rf"{BOUND}?[-+( ]*(?:{CURRENCY}[-+( ]*)?(?P<number>[0-9.,' ]*[0-9](?:[eE][+-]?[0-9]+)?)"
     rf"[-)]?(?: *{SIGN})?[-)]?(?P<flag>{FLAG})?"
 )
+_NAMED_LIMIT = re.compile(rf"{BOUND} ?[A-Z]{{2,4}}")  # such as <LOD
 _NUMERIC_DATE = re.compile(r"\d+([-/.]) ?\d\d?\1 ?\d|\d{4}[-/年년] ?\d|\d\d?[-/]\d{4}$")
 _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _RESPELL = str.maketrans(RESPELLINGS)
@@ -156,7 +158,7 @@ def kind_of(cell: str) -> Kind:
     if re.match(MISSING, text):
         return Kind.MISSING
     if not any(map(str.isdigit, text)):
-        return Kind.TEXT
+        return Kind.MARKED if _NAMED_LIMIT.fullmatch(text) else Kind.TEXT
     if (marked := _MARKED.fullmatch(text)) and _ANY_NUMBER.match(marked["number"]):
         is_name = (marked["flag"] or "").isalpha() and marked["number"].isdigit()  # such as 1a
         return Kind.TEXT if is_name else Kind.MARKED

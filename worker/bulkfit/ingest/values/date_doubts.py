@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -19,9 +19,9 @@ class _Pairs:
     """Cells of a year and one more number, which are months only if they can be nothing else."""
 
     first: pl.DataFrame | None = None
-    several: bool = False
     years: bool = True  # as 2002-03, 2003-04
     quarters: bool = True  # as 2020-1, 2020-4
+    seen: set[str] = field(default_factory=set)  # while they may be either
 
     def are_open(self, block: pl.DataFrame, cells: pl.Series) -> bool:
         if not cells.str.contains(_PAIR).all():
@@ -30,14 +30,20 @@ class _Pairs:
             year, late, early = cells.drop_nulls().str.extract_groups(_PAIR).struct.unnest()
             following = ((year.cast(pl.Int64) + 1) % 100).cast(pl.String).str.zfill(2)
             self.years &= (late == following).fill_null(False).all()
-            self.quarters &= late.fill_null(early).is_in(list("1234")).all()
-            self.several |= self.first is not None or cells.drop_nulls().n_unique() > 1
+            self.quarters &= late.fill_null(early).str.contains("^0?[1-4]$").all()
+            self.seen.update(cells.drop_nulls().unique())
             if self.first is None:
                 self.first = block[cells.is_not_null().arg_true()[0]]
         return self.years or self.quarters
 
     def check(self, table: Table, column: int) -> None:
-        if self.first is not None and self.several and (self.years or self.quarters):
+        if self.quarters and all(len(cell) == 7 for cell in self.seen):
+            # With its zero, 2020-04 is a month, unless the next year's first comes right after it.
+            self.quarters = any(
+                cell.endswith("4") and f"{int(cell[:4]) + 1}{cell[4]}01" in self.seen
+                for cell in self.seen
+            )
+        if self.first is not None and len(self.seen) > 1 and (self.years or self.quarters):
             cell = self.first[str(column)][0].strip()
             mark = next(letter for letter in cell if not letter.isdigit())
             form = f"%Y{mark}%{{}}" if cell[:4].isdigit() else f"%{{}}{mark}%Y"

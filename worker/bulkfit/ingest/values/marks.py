@@ -15,7 +15,7 @@ PROVEN = "proven decimal"  # the fact of a file whose cells proved one mark
 
 # A cell that is a number with either mark as the decimal one, and not the same number.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
-_SMALL_WHOLE, _LARGE_WHOLE = r"^[+-]?[1-9][0-9]{0,2}$", r"^[+-]?[1-9][0-9]{3,}$"
+_SMALL_WHOLE, _LARGE_WHOLE = r"^[+-]?[0-9]{1,3}$", r"^[+-]?[1-9][0-9]{3,}$"
 
 
 class _Doubt(NamedTuple):
@@ -23,8 +23,10 @@ class _Doubt(NamedTuple):
     mark: str
 
 
-def decide(table: Table, columns: Sequence[int], blocks: Iterable[pl.DataFrame]) -> dict[int, str]:
-    """Read as far as it takes.
+def decide(
+    table: Table, columns: Sequence[int], blocks: Iterable[pl.DataFrame], alike: bool = False
+) -> dict[int, str]:
+    """Read as far as it takes. Columns that are `alike` hold one quantity between them.
 
     A cell such as 0,5 or 1,234.5 proves a mark. A column without proof follows the others. A cell
     further down that contradicts the decision is refused when it is parsed.
@@ -53,7 +55,8 @@ def decide(table: Table, columns: Sequence[int], blocks: Iterable[pl.DataFrame])
             large.update([index] * bool(is_large[place].any()))
         if proven and doubts.keys() <= proven.keys():
             break
-    usual = _usual(table, proven, doubts, small - large)
+    counts = set(columns) if alike and small and not large else small - large
+    usual = _usual(table, proven, doubts, counts)
     return {index: proven.get(index, usual) for index in columns}
 
 

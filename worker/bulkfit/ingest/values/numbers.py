@@ -122,13 +122,15 @@ def is_vast(values: np.ndarray) -> bool:
 def _first_rounded(cells: pl.Series, values: np.ndarray, decimal: str) -> int | None:
     if cells.dtype.is_float() or not is_vast(values):
         return None
-    rows = pl.Series(np.flatnonzero((np.abs(values) >= 2**53) & (np.abs(values) < 2**126)))
+    rows = pl.Series(np.flatnonzero((np.abs(values) >= 2**53) & np.isfinite(values)))
     written = cells[rows]
     if cells.dtype == pl.String:
         thousands = "," if decimal == "." else "."
         written = written.str.replace_all(rf"[{thousands}' ]|[{decimal}]0*$", "")
-    differs = written.cast(pl.Int128, strict=False) != pl.Series(values)[rows].cast(pl.Int128)
-    return next(iter(rows.filter(differs)), None)
+        is_whole = written.str.contains("^[+-]?[0-9]{1,400}$")
+        rows, written = rows.filter(is_whole), written.filter(is_whole)
+    pairs = zip(rows, written, strict=True)
+    return next((row for row, cell in pairs if int(cell) != int(values[row])), None)
 
 
 def _spelled_out(cells: pl.Series, decimal: str, known: pl.Series | None) -> pl.Series:

@@ -15,7 +15,7 @@ from bulkfit.errors import UsageError
 from bulkfit.ingest.values.cells import MONTHS
 
 PIVOT = 69  # two-digit years from here on are in the 1900s, as in POSIX
-_YEAR_ONE = -719_162  # the day of a time that has no date, counted from 1970
+YEAR_ONE = -719_162  # the day of a time that has no date, counted from 1970
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 _SHORTHANDS = {
@@ -29,7 +29,7 @@ _FIELDS = {
     **dict.fromkeys("mI", "1[0-2]|0?[1-9]"),
     **dict.fromkeys("UWV", "5[0-3]|[0-4]?[0-9]"),
     "y": "[0-9]{2}",
-    "q": "[1-4]",
+    "q": "0?[1-4]",
     "d": "3[01]|[12][0-9]|[0 ]?[1-9]",
     "j": "36[0-6]|3[0-5][0-9]|[12][0-9]{2}|0?[1-9][0-9]|0{0,2}[1-9]",
     "b": "|".join(sorted(MONTHS, key=len, reverse=True)),
@@ -92,11 +92,29 @@ def codes(pattern: str) -> str:
 
 def fits(text: str, pattern: str) -> bool:
     codes(pattern)
-    return bool(re.fullmatch(_translated(pattern)[0], text.strip().lower()))
+    return bool(re.fullmatch(_expression(pattern), text.strip().lower()))
 
 
 def has_date(pattern: str) -> bool:
     return not _DATED.isdisjoint(codes(pattern))
+
+
+def has_space(pattern: str) -> bool:
+    return r"\s" in _translated(pattern)[0]
+
+
+def counts_on(pattern: str) -> bool:
+    """Is it a format of elapsed times too, whose first field knows no end of the day or hour?"""
+    return bool(re.fullmatch(r"(?:%H:%M(?::%S)?|%M:%S)(?:[.,]%f)?", pattern))
+
+
+def _expression(pattern: str) -> str:
+    expression = _translated(pattern)[0]
+    return (
+        expression.replace(_FIELDS[pattern[1]], "[0-9]{1,6}", 1)
+        if counts_on(pattern)
+        else expression
+    )
 
 
 def fixed_length(pattern: str) -> int | None:
@@ -110,7 +128,7 @@ def fixed_length(pattern: str) -> int | None:
 def parse(cells: pl.Series, pattern: str) -> pl.DataFrame:
     """seconds, which are null where a cell does not fit, nanos, zoned and zone_name."""
     found = codes(pattern)
-    fields = cells.str.to_lowercase().str.extract_groups(f"^{_translated(pattern)[0]}$")
+    fields = cells.str.to_lowercase().str.extract_groups(f"^{_expression(pattern)}$")
 
     def text(code: str) -> pl.Expr:
         return pl.col(code) if code in found else pl.lit(None, pl.String)
@@ -143,7 +161,7 @@ def _number(found: str, code: str, otherwise: int) -> pl.Expr:
 def _day(found: str) -> pl.Expr:
     """Days since 1970. Of two codes for one thing the later counts, as in Python."""
     if _DATED.isdisjoint(found):
-        return pl.lit(_YEAR_ONE, pl.Int64)
+        return pl.lit(YEAR_ONE, pl.Int64)
     year = _number(found, "Y", 1900)
     if found.rfind("y") > found.rfind("Y"):
         short = _number(found, "y", 0)

@@ -1,0 +1,98 @@
+"""Any mix of a real file's features reads truly, and no damage gives a traceback or a hang."""
+
+import faulthandler
+import gzip
+import io
+import random
+import zipfile
+
+import polars as pl
+import pytest
+
+from bulkfit import BulkfitError
+from tests.support.reading import read
+from tests.support.tables import random_case, zipped
+from tests.support.writers import FRAME, cells, ods, workbook, written
+
+PIECES = [
+    *(bytes([code]) for code in b'\0\n\r"#,;\t .-:e\xff\xc3{}[]'),
+    b"1e999",
+    b"9" * 30,
+    b"\n\n",
+]
+
+
+def seeds(quick, thorough):
+    return [range(quick), pytest.param(range(quick, thorough), marks=pytest.mark.slow)]
+
+
+@pytest.mark.parametrize("some", seeds(300, 5000), ids=["quick", "thorough"])
+def test_a_known_table_reads_back_truly_or_asks_which_table(some):
+    for seed in some:
+        case = random_case(seed)
+        if case.want is None:
+            with pytest.raises(BulkfitError, match="--table"):
+                read(case.content, **case.options)
+        else:
+            assert read(case.content, **case.options) == case.want, (seed, case.features)
+
+
+def damaged(content, rng):
+    content = bytearray(content)
+    for _ in range(rng.choice([1, 1, 2, 8])):
+        start = rng.randrange(len(content) + 1)
+        end, other = start + rng.choice([0, 1, 1, 4, 40]), rng.randrange(len(content) + 1)
+        new = [b"", rng.choice(PIECES), rng.randbytes(end - start), content[other : other + 30]]
+        content[start:end] = rng.choice(new)
+    return bytes(content[: rng.randrange(len(content) + 1)] if rng.random() < 0.1 else content)
+
+
+def unzipped(content):
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def sound_files():
+    frame = FRAME.with_columns(k=pl.col("k").cast(pl.String))
+    methods = ("write_parquet", "write_ipc", "write_ipc_stream", "write_ndjson", "write_json")
+    rows = [frame.columns, *frame.fill_null(0).rows()]
+    return [
+        *(written(frame, method) for method in methods),
+        frame.to_pandas().set_index("x").to_parquet(compression=None),
+        gzip.compress(written(frame, "write_csv"), mtime=0),
+        workbook(Data=rows),
+        ods(*(cells(*row) for row in rows)),
+    ]
+
+
+def damaged_case(seed, sound):
+    rng, case = random.Random(seed), random_case(seed)
+    content, options = rng.choice([(case.content, case.options), (rng.choice(sound), {"by": "k"})])
+    if rng.random() < 0.3:
+        options = {
+            "layout": rng.choice(["long", "columns", "rows"]),
+            "table": rng.choice([None, 2]),
+        }
+    if not content.startswith(b"PK") or rng.random() < 0.3:
+        return damaged(content, rng), options
+    members = unzipped(content)  # damage within, which the zip's checksums do not give away
+    name = rng.choice([it for it in members if "theme" not in it and "docProps" not in it])
+    return zipped(members | {name: damaged(members[name], rng)}), options
+
+
+@pytest.mark.parametrize("some", seeds(400, 10_000), ids=["quick", "thorough"])
+def test_a_damaged_file_is_read_or_refused(some):
+    sound, refused = sound_files(), 0
+    for seed in some:
+        content, options = damaged_case(seed, sound)
+        faulthandler.dump_traceback_later(120, exit=True)  # a hang may lie within a library
+        try:
+            read(content, **options)
+        except BulkfitError:
+            refused += 1
+        except BaseException as error:
+            error.add_note(f"seed {seed}")
+            raise
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+    assert 0.3 < refused / len(some) < 0.95
