@@ -10,7 +10,7 @@ import sys
 
 import click
 
-from bulkfit.cli import completion, monitor, operate, query, rolling, run, space
+from bulkfit.cli import allocation, completion, monitor, operate, query, rolling, run, space
 from bulkfit.cli.options import settings_options
 from bulkfit.cli.terminal import Notes, say
 from bulkfit.errors import BulkfitError, UsageError
@@ -45,6 +45,7 @@ completion.teach(bulkfit)
 def main() -> None:
     # Nothing here uses BLAS, whose threads take a while to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    allocation.tune()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[Notes()])

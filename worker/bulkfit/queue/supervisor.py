@@ -210,7 +210,7 @@ class _Consumer:
         # Celery lets its own variables override explicit configuration.
         environment = {k: v for k, v in os.environ.items() if not k.startswith("CELERY_")}
         cores = usable_cores()
-        # Its share of the cores, but at least two: a lone large file is parsed by one child.
+        # Its share of the cores, but at least two: one child parses a file that has no splits.
         share = min(cores, max(2, cores // self.concurrency))
         environment.setdefault("POLARS_MAX_THREADS", str(share))
         theirs, self._lifeline = os.pipe()
