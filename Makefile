@@ -43,7 +43,7 @@ bench: $(VENV)/.bench
 
 bench-scale: $(VENV)/.dev
 	$(COMPILE)
-	$(BIN)/python -m benchmarks $(or $(ARGS),memory cluster)
+	$(BIN)/python -m benchmarks $(or $(ARGS),memory storage cluster)
 
 clean:
 	rm -rf build $(VENV)

@@ -6,7 +6,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-SUITES = ("arrays", "files", "answers", "queue", "memory", "cluster")
+SUITES = ("arrays", "files", "answers", "queue", "memory", "storage", "cluster")
 
 if not sys.argv[1:] or set(sys.argv[1:]) - set(SUITES):
     sys.exit(f"name one or more of: {' '.join(SUITES)}")

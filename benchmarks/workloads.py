@@ -48,6 +48,27 @@ def many_csv(folder: Path) -> Path:
     return path
 
 
+def spellings(folder: Path) -> dict[str, Path]:
+    """Many, as other programs would write it."""
+    frame, paths = many().frame(), [folder / f"{it}.csv" for it in ("times", "quoted", "commas")]
+    seconds = (1_700_000_000 + 10_000 * pl.col("x")).round().cast(pl.Int64)
+    frame.with_columns(x=pl.from_epoch(seconds)).write_csv(paths[0], datetime_format="%FT%T")
+    gaps = frame.with_columns(y=pl.when(pl.int_range(pl.len()) % 100 != 99).then("y"))
+    gaps.write_csv(paths[1], quote_style="non_numeric", null_value="NA")
+    frame.write_csv(paths[2], separator=";", decimal_comma=True)
+    names = ("ISO times as x", "quoted keys and `NA`", "decimal commas")
+    return dict(zip(names, paths, strict=True))
+
+
+def in_order_of_time(series: int, points: int, seed: int = 0) -> pl.DataFrame:
+    """A logger's file: a reading of every sensor, then the next of every sensor."""
+    rng = np.random.default_rng(seed)
+    keys = pl.Series([f"s{n:07}" for n in range(series)])[np.tile(np.arange(series), points)]
+    x = np.repeat(np.arange(points) / 100, series)
+    y = np.tile(rng.normal(0, 1, series), points) * x + rng.normal(0, 0.5, len(x))
+    return pl.DataFrame({"key": keys, "x": x, "y": y.round(5)})
+
+
 def worst_digits(exact: list[oracle.Exact], coefficients: np.ndarray) -> float:
     return max(
         0, min(16, *(it.digits_of(got) for it, got in zip(exact, coefficients, strict=False)))
