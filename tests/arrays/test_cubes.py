@@ -1,6 +1,7 @@
 """`bulkfit.fit_xarray`, in memory and on dask."""
 
 import sys
+import tempfile
 
 import dask
 import numpy as np
@@ -22,6 +23,30 @@ def test_it_keeps_coordinates_and_agrees_with_polyfit():
     peer = days.astype(float).polyfit("time", 2).polyfit_coefficients.sortby("degree")
     np.testing.assert_allclose(fits.coefficients, peer.transpose("lat", "lon", ...), rtol=1e-9)
     assert fits.status[1, 1] == "too_few_points" and (fits.status == "ok").sum() == 11
+
+
+@pytest.mark.parametrize("options", [{"degree": 2}, {"degree": "auto"}, {"robust": "huber"}])
+def test_a_cube_an_array_a_frame_and_a_job_give_the_same_bits(site, monkeypatch, options):
+    cube, empty = sample(), site.folder / "empty"
+    frame = cube.transpose("lat", "lon", "time").to_dataframe().reset_index()
+    columns = {"x": "time", "y": "sst", "by": ["lat", "lon"]}
+    job = site.client.fit(frame, **columns, **options).results(flat=True)
+
+    empty.mkdir()
+    monkeypatch.chdir(empty)
+    monkeypatch.setenv("BULKFIT_HOME", str(empty))
+    monkeypatch.setattr(tempfile, "tempdir", str(empty))
+    table = bulkfit.fit_table(frame, **columns, **options).results(flat=True)
+    array = bulkfit.fit(cube.time, cube, axis=0, **options)
+    grid = bulkfit.fit_xarray(cube, "time", **options)
+    assert not list(empty.iterdir())
+
+    for name in ("c0", "c1", "se0", "se1", "rss", "r2", "n", "condition"):
+        found = array.to_frame(flat=True)[name].to_numpy()
+        np.testing.assert_array_equal(found, job[name].to_numpy())
+        np.testing.assert_array_equal(found, table[name].to_numpy(float, na_value=np.nan))
+    for name in ("coefficients", "stderr", "rss", "r2", "n", "condition", "time_origin"):
+        np.testing.assert_array_equal(grid[name], getattr(array, name))
 
 
 def test_blocks_and_the_order_of_dimensions_change_nothing(monkeypatch):
@@ -101,6 +126,7 @@ def test_a_cluster_of_two_processes_gives_the_same_bits(tmp_path):
         ({"weight": [1, 2]}, "one value for each"),
         ({"weight": sample().isel(lat=[2, 1, 0])}, "other coordinates"),
         ({"axis": 0}, "takes no axis"),
+        ({"deg": 2}, "takes no deg: choose from criterion, degree"),
         ({"data": sample().rename(lat="power")}, "rename"),
     ],
 )

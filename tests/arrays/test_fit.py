@@ -102,6 +102,12 @@ def test_fits_evaluate_accurately_where_their_coefficients_cancel():
     assert values[1, 2, 1, 0] == pytest.approx(oracle.solve(x, y[1, 2], 4).at(new[1, 0]), rel=1e-15)
 
 
+def test_fits_over_dates_can_be_asked_at_text():
+    fits = bulkfit.fit(np.array(["2024-01-01", "2024-01-02"], "M8[D]"), [[0, 2], [1, 1]])
+    assert fits("2024-01-03").tolist() == [4, 1]
+    assert fits(["2024-01-03", "2024-01-03T12:00Z"]).tolist() == [[4, 5], [1, 1]]
+
+
 def test_t_and_p_are_those_of_statsmodels():
     y = cube(7)
     fits, peer = bulkfit.fit(DAYS, y, 2), sm.OLS(y, np.vander(DAYS, 3, True)).fit()

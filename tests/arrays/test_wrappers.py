@@ -3,6 +3,7 @@
 from decimal import Decimal
 
 import astropy.units as u
+import dask.array
 import numpy as np
 import pandas as pd
 import pint
@@ -11,6 +12,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from astropy.table import MaskedColumn
+from astropy.time import Time
 from astropy.utils.masked import Masked
 
 import bulkfit
@@ -31,6 +33,8 @@ HIDING = {
     "list of astropy cells": list(Masked(np.array(Y), mask=MASK)),
     "astropy column": MaskedColumn(Y, mask=MASK, unit="m"),
     "pint": UNITS.Quantity(np.ma.array(Y, mask=MASK), "m"),
+    "dask": dask.array.ma.masked_array(Y, MASK),
+    "xarray on dask": xr.DataArray(dask.array.ma.masked_array(Y, MASK)),
     "None": NULLED,
     "decimals": [Decimal(1), Decimal(3), None, Decimal(7)],
     "pandas": pd.Series(NULLED, dtype="Int64"),
@@ -50,6 +54,16 @@ HIDING = {
 def test_a_hidden_cell_is_dropped(name):
     fits = bulkfit.fit(X, HIDING[name])
     assert (fits.coefficients == [1, 2]).all() and (fits.n_dropped == 1).all()
+
+
+def test_a_cube_on_masked_chunks_keeps_their_masks():
+    fits = bulkfit.fit_xarray(HIDING["xarray on dask"], "dim_0")
+    assert fits.coefficients.values.tolist() == [1, 2]
+
+
+def test_astropys_times_must_be_given_a_scale():
+    with pytest.raises(bulkfit.UsageError, match="mjd"):
+        bulkfit.fit(Time(X, format="mjd"), Y)
 
 
 def test_a_hidden_time_or_weight_is_dropped():
@@ -82,6 +96,10 @@ def test_series_whose_indexes_differ_are_paired_with_a_warning():
     assert caught[0].filename == __file__
     with pytest.warns(UserWarning, match="weight and y"):
         bulkfit.fit(X, frame.y, weight=frame.y[::-1])
+    cube = xr.DataArray([Y, Y], {"t": X}, ("cell", "t"))
+    bulkfit.fit(cube.t, cube)
+    with pytest.warns(UserWarning, match="x and y"):
+        bulkfit.fit(cube.t[::-1], cube)
 
 
 def test_frames_of_one_column_say_what_was_probably_meant():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from inspect import signature
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -23,6 +24,7 @@ _FIELDS = (
     *("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic"),
     *("x_min", "x_max", "condition", "digits", "n_downweighted"),
 )
+_OPTIONS = signature(fit).parameters.keys() - {"y", "axis", "offsets"}
 _STATUSES = np.array([status.name for status in Status])
 _AT_ONCE = 1 << 19  # points: these and their fits stay in the processor's cache
 
@@ -55,8 +57,8 @@ def fit_xarray(
         raise UsageError(
             f"fit_xarray takes a DataArray or a Dataset, not {type(data).__name__}: use bulkfit.fit"
         )
-    for name in options.keys() & {"axis", "offsets"}:
-        raise UsageError(f"fit_xarray takes no {name}: dim says along what to fit")
+    for name in options.keys() - _OPTIONS:
+        raise UsageError(f"fit_xarray takes no {name}: choose from {', '.join(sorted(_OPTIONS))}")
     along = _dimension(data, dim)
     if isinstance(weight, str) and weight in WEIGHT_FORMULAS:
         options, weight = options | {"weight": weight}, None
@@ -185,7 +187,10 @@ def _fit_cells(
     *arrays: Any, roles: list[str], kinds: dict[str, np.ndarray], options: dict[str, Any]
 ) -> tuple[np.ndarray, ...]:
     """The series lie along the last axis. `kinds` has an empty example of each field wanted."""
-    arrays = tuple(getattr(array, "magnitude", array) for array in arrays)
+    arrays = tuple(
+        array if type(array) is np.ndarray else wrappers.unwrapped(role, array)
+        for role, array in zip(roles, arrays, strict=True)
+    )
     *shape, length = np.broadcast_shapes(*(array.shape for array in arrays))
     count = int(np.prod(shape))
     rows = {

@@ -109,7 +109,8 @@ class Fits(solved.Fits):
         Fits over dates or durations take those, or numbers that count as their own x does.
         """
         wrappers.check_unit("x", x, "the fitted x was", self._setting.x_unit)
-        given = wrappers.unwrapped("x", x)
+        is_dated = self._clock is not None and self._clock.origins is not None
+        given = wrappers.unwrapped("x", times.spelled_out(x) if is_dated else x)
         numbers = given.ravel()
         if given.dtype.kind != "f":
             if self._clock is None:

@@ -58,8 +58,8 @@ def arrange(x: Any, y: Any, axis: int, offsets: Any, weight: Any, sigma: Any) ->
     if third is not None:
         wrappers.check_unit("sigma", sigma, "y", wrappers.unit_of(y))
         w = _flat(_weights(name, third, ys, axis), axis)
-    if axis == 0:
-        _compare_indexes(y, {"x": x, name: third})
+    if type(y) is not np.ndarray:
+        _compare_indexes(_index(y, axis), {"x": x, name: third}, axis)
     if xs.size > length == 1 and ys.ndim == 2 and axis == 1:
         warn(
             f"y has the shape {ys.shape}, so each of its rows is a series of one point. For one "
@@ -113,12 +113,19 @@ def _weights(name: str, given: Any, y: Floats, axis: int) -> Floats:
         raise UsageError(f"{name} has the shape {w.shape}: give it y's, {y.shape}") from None
 
 
-def _compare_indexes(y: Any, others: dict[str, Any]) -> None:
+def _index(values: Any, axis: int) -> Any:
+    """The labels that pandas or xarray have for the points, or None."""
+    if hasattr(type(values), "xindexes"):
+        return values.indexes.get(values.dims[min(axis, values.ndim - 1)]) if values.ndim else None
+    return values.index if axis == 0 and hasattr(type(values), "iat") else None
+
+
+def _compare_indexes(index: Any, others: dict[str, Any], axis: int) -> None:
     for name, other in others.items():
-        if hasattr(y, "iloc") and hasattr(other, "iloc") and not y.index.equals(other.index):
+        if index is not None and (own := _index(other, axis)) is not None and not index.equals(own):
             warn(
-                f"{name} and y have different indexes, and are paired by position. To pair them "
-                f"by label, use {name}.reindex(y.index); to accept this, pass {name}.to_numpy()"
+                f"{name} and y have different indexes, and are paired by position. To pair them by "
+                f"label, reindex {name} to that of y; to accept this, pass {name}.to_numpy()"
             )
 
 

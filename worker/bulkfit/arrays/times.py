@@ -118,6 +118,13 @@ def date(name: str, value: Any) -> np.ndarray:
     return found.reshape(())
 
 
+def spelled_out(x: Any) -> Any:
+    """With dates in the place of any text, alone or in a list."""
+    if isinstance(x, list | tuple):
+        return list(map(spelled_out, x))
+    return date("x", x) if isinstance(x, str) else x
+
+
 def since(times: np.ndarray, origins: np.ndarray, unit: str) -> Floats:
     return instants(times).since(instants(origins), unit)
 

@@ -64,10 +64,14 @@ def _array(name: str, values: Any) -> np.ndarray:
         return _stacked(name, values)
     if hasattr(type(values), "dims") and hasattr(values, "attrs"):
         values = decoded(values).data
+    if hasattr(type(values), "jd1"):  # astropy's Time and TimeDelta
+        raise UsageError(f"{name} is astropy's time: choose a scale, as in t.utc.mjd or dt.sec")
     if hasattr(type(values), "unmasked"):  # astropy's Masked
         return _hidden(_array(name, values.unmasked), values.mask)
     if hasattr(type(values), "magnitude"):  # pint
         return _array(name, values.magnitude)
+    if hasattr(type(values), "__dask_graph__"):  # whose chunks may have masks
+        return _array(name, values.compute())
     if hasattr(type(values), "to_timestamp") and hasattr(values, "freqstr"):  # pandas' periods
         values = values.to_timestamp()
     if getattr(getattr(values, "dtype", None), "tz", None):  # pandas' times with a zone
