@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from bulkfit import UsageError
+from bulkfit.queue.embedded import bundled_binary, server_binary
 from bulkfit.queue.hints import Broker, WrongUrlError
 from bulkfit.settings import Settings
 from tests.support.servers import PASSWORD, Redis, free_port, until
@@ -23,6 +24,26 @@ def assert_runs_a_job(site, *arguments, **options):
     done = site.run("worker", "--burst", "--concurrency", 1, *arguments, **options)
     assert "WARNING" not in done.stderr and "ERROR" not in done.stderr, done.stderr
     assert job.status().series_done == 5
+
+
+@pytest.mark.parametrize(
+    ("script", "is_taken"),
+    [
+        ("echo Redis server v=7.0.15 sha=0", True),
+        ("echo Valkey server v=10.0.0 sha=0", True),
+        ("echo Redis server v=5.0.7 sha=0", False),
+        ("exit 1", False),
+    ],
+)
+def test_the_machines_broker_comes_before_the_bundled_one(site, monkeypatch, script, is_taken):
+    (own := site.write("bin/redis-server", f"#!/bin/sh\n{script}")).chmod(0o755)
+    monkeypatch.setenv("PATH", str(own.parent))
+    assert server_binary() == (str(own) if is_taken else bundled_binary())
+
+
+def test_a_machine_without_a_broker_runs_a_job(site):
+    assert_runs_a_job(site, environment={"PATH": str(site.folder)})
+    assert "Valkey" in (site.home / "broker/log").read_text()
 
 
 def test_spawned_children_work_log_and_end_with_the_worker(site):

@@ -113,6 +113,26 @@ def test_a_writer_that_froze_while_it_waited_holds_up_nobody(site):
         assert job.cancel()
 
 
+def test_a_short_write_overtakes_the_long_ones_that_wait(site):
+    database, order = site.database, []
+
+    def waiting(write):
+        def enter():
+            with write():
+                order.append(write)
+
+        (thread := threading.Thread(target=enter)).start()
+        thread.join(0.2)
+        return thread
+
+    with database.write_bulk():
+        threads = [waiting(it) for it in (database.write_bulk, database.write_bulk, database.write)]
+        assert not order
+    for thread in threads:
+        thread.join()
+    assert len(order) == 3 and order[-1] == database.write_bulk
+
+
 def test_batches_delete_what_is_asked_and_no_more(any_site, monkeypatch):
     monkeypatch.setattr("bulkfit.store.database._DELETED_AT_ONCE", 2)
     doomed, kept = (any_site.client.fit(DATA, by="k") for _ in range(2))

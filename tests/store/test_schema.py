@@ -45,7 +45,8 @@ def test_every_revision_is_named():
     assert tuple(reversed(revisions)) == schema.REVISIONS
 
 
-def test_a_new_database_needs_no_alembic(tmp_path):
+def test_a_new_database_needs_neither_alembic_nor_another_dialect(tmp_path):
     program = "import sys, bulkfit; bulkfit.Client(home=sys.argv[1]).jobs(); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True).split()
-    assert "sqlalchemy" in modules and "alembic" not in modules
+    assert "bulkfit.store.objects" in modules
+    assert not {"alembic", "sqlalchemy.dialects.postgresql"} & set(modules)

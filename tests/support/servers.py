@@ -77,7 +77,7 @@ class Server:
 
 
 class Redis(Server):
-    binary = os.environ.get("TEST_REDIS_SERVER") or server_binary()
+    binary = server_binary()
 
     def __init__(self, *options, password=PASSWORD):
         super().__init__()

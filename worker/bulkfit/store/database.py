@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -36,6 +37,7 @@ class Database:
         self._engine = self._backend.engine
         self.name = settings.redact(self._backend.name)
         self.is_sqlite = self._engine.name == "sqlite"
+        self._bulk_writers = threading.Lock() if self.is_sqlite else nullcontext()
         self.now: sa.ColumnElement[float] = sa.literal_column(self._backend.clock, sa.Double)
         try:
             self._bring_up_to_date(migrate)
@@ -56,6 +58,16 @@ class Database:
     def write(self, urgent: bool = False) -> Iterator[sa.Connection]:
         """On SQLite it waits to be the only one. An `urgent` one gets room on a full disk."""
         with self._translating(), self._backend.write(urgent) as connection:
+            yield connection
+
+    @contextmanager
+    def write_bulk(self) -> Iterator[sa.Connection]:
+        """A long write. On SQLite these queue apart, so that a short one waits for one at most.
+
+        Else a thread could claim no task until all the others had stored theirs, and none would
+        be solving while one stores.
+        """
+        with self._bulk_writers, self.write() as connection:
             yield connection
 
     def delete_in_batches(self, table: sa.Table, condition: sa.ColumnElement[bool]) -> None:

@@ -239,7 +239,7 @@ def finish(
 def finish_fit(
     database: Database, task: Task, values: Values, insert: Callable[[sa.Connection], None]
 ) -> int | None:
-    with database.write() as connection:
+    with database.write_bulk() as connection:
         done = {"state": "done", "error": None, "finished_at": database.now}
         if not _if_current(connection, task, **done, **values):
             return None

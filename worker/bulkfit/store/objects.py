@@ -11,10 +11,10 @@ learns that it must store it again.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 from bulkfit.store.database import Database
 from bulkfit.store.schema import litter, objects, uses
@@ -34,7 +34,8 @@ class Stored(NamedTuple):
 
 
 def _insert(connection: sa.Connection, table: sa.Table) -> Any:
-    return (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(table)
+    """Only the dialect in use is loaded."""
+    return import_module(f"sqlalchemy.dialects.{connection.dialect.name}").insert(table)
 
 
 def _batches(keys: Collection[str]) -> Iterator[list[str]]:
