@@ -1,0 +1,95 @@
+"""Student's t distribution. Importing scipy for it takes as long as reading 200,000 fits.
+
+With f degrees of freedom, a = f/2 and d the density at t, the two tails beyond ±t hold
+
+    1 − 2·d·t·F(1, a + ½; 3/2; t²/(f + t²))     a power series, for small t
+    2·d·(1/t + t/f)·F(1, ½; a + 1; −f/t²)       Gauss's continued fraction, for the others
+
+where F is the hypergeometric function. All the terms of both are positive, so nothing cancels. How
+many are taken depends on t and f alone, so a value does not depend on its neighbours.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bulkfit.solvers.batch import Floats
+
+_NORMAL = 1e30  # degrees of freedom that stand for infinitely many
+# From which t² on how many terms are enough, whatever f is.
+_DEPTHS = {0: 104, 9: 54, 25: 28, 100: 14}
+_SERIES_TERMS = 60
+
+
+def tails(t: Floats, freedom: Floats) -> Floats:
+    """The two-sided p-value. NaN without t, or without a degree of freedom."""
+    t, f = np.broadcast_arrays(abs(t), np.minimum(freedom, _NORMAL))
+    found = np.full(t.shape, np.nan)
+    known = np.isfinite(t) & (f > 0)
+    with np.errstate(all="ignore"):
+        found[known] = _tails(t[known], f[known])
+    return found
+
+
+def reach(level: float, freedom: Floats) -> Floats:
+    """The t such that this share lies between ±t.
+
+    Newton's method finds it, on log p against log t. That curve is concave, so it converges.
+    """
+    f, which = np.unique(np.minimum(freedom, _NORMAL), return_inverse=True)
+    t = np.where(f > 0, 2.0, np.nan)
+    open_ = np.flatnonzero(f > 0)
+    for _ in range(100):
+        here, own = t[open_], f[open_]
+        p = _tails(here, own)
+        step = np.log(p / (1 - level)) * p / (2 * here * _density(here, own))
+        t[open_] *= np.exp(step.clip(-1, 1))
+        if not len(open_ := open_[abs(step) > 1e-9]):
+            break
+    return t[which]
+
+
+def _tails(t: Floats, f: Floats) -> Floats:
+    square, found = t * t, 2 * _density(t, f)
+    kinds = np.where(square < np.minimum(f, 4), 0, np.searchsorted([*_DEPTHS], square, "right"))
+    for kind, depth in enumerate([None, *_DEPTHS.values()]):
+        if not len(own := np.flatnonzero(kinds == kind)):
+            continue
+        s, g = t[own], f[own]
+        if depth is None:
+            found[own] = 1 - found[own] * s * _series(g / 2, s * s / (g + s * s))
+        else:
+            found[own] *= (1 / s + s / g) / _fraction(g / 2, g / (s * s), depth)
+    return found
+
+
+def _series(a: Floats, y: Floats) -> Floats:
+    total = np.ones(len(y))
+    for n in reversed(range(_SERIES_TERMS)):
+        total = 1 + total * y * (a + (n + 0.5)) / (n + 1.5)
+    return total
+
+
+def _fraction(a: Floats, z: Floats, depth: int) -> Floats:
+    """1 / F(1, ½; a + 1; −z)."""
+    rest = np.ones(len(z))
+    for n in range(depth, 0, -1):
+        above = n / 2 * (a + (n - 1) / 2)
+        rest = 1 + z * above / ((a + (n - 1)) * (a + n) * rest)
+    return rest
+
+
+def _density(t: Floats, f: Floats) -> Floats:
+    distinct, which = np.unique(f, return_inverse=True)
+    peaks = np.array([_peak(it / 2) for it in distinct.tolist()])
+    density: Floats = peaks[which] * np.exp(-(f + 1) / 2 * np.log1p(t * t / f))
+    return density
+
+
+def _peak(a: float) -> float:
+    """The density at zero."""
+    if a < 100:
+        return math.gamma(a + 0.5) / math.gamma(a) / math.sqrt(2 * math.pi * a)
+    return math.exp(-1 / (8 * a) + 1 / (192 * a**3) - 1 / (640 * a**5)) / math.sqrt(2 * math.pi)
