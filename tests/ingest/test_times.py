@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from bulkfit import InputError
+from bulkfit.ingest.values import dates
 from tests.support.reading import check, read
 
 HOURS = {"time_unit": "h"}
@@ -131,3 +132,37 @@ def test_the_time_of_day_may_have_a_column_of_its_own(rows, options, mark):
     text = "day,clock,y\n" + "".join(f"{row.replace('_', ' ')},1\n" for row in rows.split())
     found = read(text.replace(",", mark), x="day", time="clock", **options, **HOURS)
     assert found == points(0, 2.5)
+
+
+def instants(cells, **options):
+    found = read(column(*cells), time_unit="s", time_origin="2000-01-01T00:00:00Z", **options)
+    return [x for x, _ in found["y"]]
+
+
+@pytest.mark.parametrize("zone", ["", "Z", "+05:30", "-11:00"])
+@pytest.mark.parametrize("clock", ["T%H:%M", " %H:%M:%S", "T%H:%M:%S.%f"])
+def test_the_quick_way_with_dates_agrees_with_python(clock, zone, monkeypatch):
+    rng, origin = random.Random(0), datetime(2000, 1, 1, tzinfo=UTC)
+    times = [origin + timedelta(milliseconds=rng.randint(-(10**13), 10**13)) for _ in range(500)]
+    cells = [f"{time:%Y-%m-%d{clock}}" for time in (*times, datetime(2000, 2, 29, 23, 59, 59, 1))]
+    cells = [(cell.rstrip("0").rstrip(".") if "." in cell else cell) + zone for cell in cells]
+    exact = (datetime.fromisoformat(cell + "Z" * (not zone)) - origin for cell in cells)
+    want = [it.total_seconds() for it in exact]
+    monkeypatch.setattr(dates, "_assembled", None)  # which the careful way needs
+    assert instants(cells) == pytest.approx(want, rel=3e-16, abs=0)
+    assert instants(["", *cells, "NA"]) == [None, *instants(cells), None]
+    dotted = [f"{cell[8:10]}.{cell[5:7]}.{cell[:4]}{cell[10:]}" for cell in cells]
+    assert instants(dotted, date_order="dmy") == instants(cells)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *("2023-02-29 00:00", "2024-04-31 00:00", "2024-13-01 00:00", "2024-00-01 00:00"),
+        *("2024-01-00 00:00", "2024-01-01 25:00", "2024-01-01 00:60", "2024-01-01 00:0:"),
+        *("2024-01-01 00;00", "2o24-01-01 00:00", "2024-01-01 00:é"),
+    ],
+)
+def test_the_quick_way_lets_no_impossible_date_through(cell):
+    with pytest.raises(InputError, match="line 3"):
+        instants(["2024-01-01 00:00", cell, "2024-01-02 00:00"])

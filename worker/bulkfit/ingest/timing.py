@@ -19,15 +19,17 @@ def origins(pieces: Iterable[np.ndarray], lengths: np.ndarray, reading: Reading)
     if reading.time_origin:
         given = dates.instant(reading.time_origin, reading, "--time-origin")
         return Instants(*np.repeat(given, len(lengths), 1))
-    earliest = np.full(len(lengths), complex(np.inf, 0))
+    earliest = np.full(len(lengths), complex(np.inf, 0))  # ordered by real part, then imaginary
     starts = lengths.cumsum() - lengths
     for seconds, nanos, y, *w in (piece.T for piece in pieces):
-        usable = np.isfinite(seconds) & np.isfinite(y)
+        usable = np.isfinite(y)
         if w:
             usable &= np.isfinite(w[0]) & (w[0] != 0)
-        # numpy orders complex numbers by their real part, then their imaginary one.
-        times = np.where(usable, seconds + 1j * nanos, np.inf)
-        earliest = np.minimum(earliest, np.minimum.reduceat(times, starts))
+        seconds = seconds if usable.all() else np.where(usable, seconds, np.nan)
+        first = np.fmin.reduceat(seconds, starts)
+        rows = np.flatnonzero(seconds == (first if len(first) == 1 else first.repeat(lengths)))
+        series = starts.searchsorted(rows, "right") - 1
+        np.minimum.at(earliest, series, seconds[rows] + 1j * nanos[rows])
     return Instants(np.where(np.isinf(earliest), np.nan, earliest.real), earliest.imag)
 
 

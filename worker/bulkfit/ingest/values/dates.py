@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -11,13 +10,12 @@ import polars as pl
 
 from bulkfit.errors import UsageError
 from bulkfit.ingest.table import shown
-from bulkfit.ingest.values import periods, strptime
+from bulkfit.ingest.values import periods, strptime, templates
 from bulkfit.ingest.values.cells import COMPACT_DATE, DATE, MONTHS, ZONES
 from bulkfit.ingest.values.numbers import is_missing, respelled, without_flags
 from bulkfit.spec import Reading
 from bulkfit.spec.reading import SECONDS_IN
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?)?")
 _YEARS = (-62_135_683_200, 253_402_387_200)  # seconds since 1970, with a day for any zone
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
@@ -59,12 +57,14 @@ class DateReader:
             times = _typed(cells)
         elif cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration):
             return Fault(0, "is not a date: choose another --x")
-        elif (plain := self._plain(cells := cells.cast(pl.String))) is not None:
-            times = plain
         else:
-            cells = cleaned(cells, self.reading)
-            times = self._spelled(cells)
-        if (far := ~times["seconds"].is_between(*_YEARS)).any():
+            cells = cells.cast(pl.String)
+            plain = None if self.reading.missing else self._plain(cells)
+            cells = cleaned(cells, self.reading) if plain is None else cells
+            times = self._spelled(cells) if plain is None else plain
+        ends = pl.Series([times["seconds"].min(), times["seconds"].max()], dtype=pl.Int64)
+        if not ends.is_between(*_YEARS).all():
+            far = ~times["seconds"].is_between(*_YEARS)
             return Fault(far.arg_true()[0], "lies outside the years 1 to 9999: mend it")
         if times["seconds"].null_count() > cells.null_count():
             row = (times["seconds"].is_null() & cells.is_not_null()).arg_true()[0]
@@ -93,21 +93,9 @@ class DateReader:
         return Instants(*(times[name].cast(pl.Float64).to_numpy() for name in ("seconds", "nanos")))
 
     def _plain(self, cells: pl.Series) -> pl.DataFrame | None:
-        """The quick way, for cells of one length that polars reads as strptime would."""
-        lengths = cells.str.len_bytes()
-        if self.reading.missing or not cells.count() or lengths.min() != lengths.max():
-            return None
-        first, pattern, zone = cells.drop_nulls()[0], self.reading.date_format, ""
-        if pattern is None and (iso := _ISO.fullmatch(first)):
-            clock = f"{iso[1]}%H:%M:%S{'%.f' if iso[2] else ''}" if iso[1] else ""
-            zone = {None: "", "Z": "Z"}.get(iso[3], "%:z")
-            pattern = f"%Y-%m-%d{clock}{zone}"
-        elif pattern is None or len(first) != strptime.fixed_length(pattern):
-            return None
-        found = cells.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
-        if found.null_count() > cells.null_count():
-            return None
-        return _typed(found).with_columns(zoned=bool(zone))
+        if pattern := self.reading.date_format:
+            return templates.parse(cells, lambda _: templates.of_format(pattern))
+        return templates.parse(cells, lambda first: templates.of_cell(first, self.order))
 
     def _spelled(self, cells: pl.Series) -> pl.DataFrame:
         if (plain := self._plain(cells)) is not None:

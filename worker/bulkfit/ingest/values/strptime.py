@@ -117,14 +117,6 @@ def _expression(pattern: str) -> str:
     )
 
 
-def fixed_length(pattern: str) -> int | None:
-    """The length of a padded cell, if the format is so plain that polars means the same by it."""
-    is_plain = re.fullmatch(r"(?:%[YmdHMS]|[-/.: T_])+", pattern)
-    if is_plain and set(codes(pattern)) in (set("Ymd"), set("YmdHM"), set("YmdHMS")):
-        return len(pattern) + 2
-    return None
-
-
 def parse(cells: pl.Series, pattern: str) -> pl.DataFrame:
     """seconds, which are null where a cell does not fit, nanos, zoned and zone_name."""
     found = codes(pattern)
