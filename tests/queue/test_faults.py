@@ -15,6 +15,7 @@ from tests.support.site import Site, sample
 DATA = sample()
 SHUFFLED = DATA.sample(fraction=1, shuffle=True, seed=0)
 OPTIONS = {"by": "k", "degree": 3}
+POINTS = ("finish_cut", "write", "finish_scan", "finish_plan", "finish_merge", "finish_fit")
 
 
 def submit(site, **options):
@@ -35,11 +36,12 @@ def assert_fails(job, words):
     assert words in status.failures[0]["cause"]
 
 
-def submit_scattered(site):
-    """A large file and small ones, combined and shuffled: so there is every kind of task."""
-    for number, rows in enumerate([SHUFFLED[:2500], SHUFFLED[2500:2800], SHUFFLED[2800:]]):
+def submit_scattered(site, combined=True):
+    """Shuffled rows in a file of several splits, and maybe small ones: every kind of task."""
+    parts = [SHUFFLED[:2500], SHUFFLED[2500:2800], SHUFFLED[2800:]] if combined else [SHUFFLED]
+    for number, rows in enumerate(parts):
         site.write(f"parts/{number}.csv", rows)
-    job = site.run("submit", "parts", "--combine", "--by", "k", "--degree", 3).stdout
+    job = site.run("submit", "parts", *["--combine"] * combined, "--by", "k", "--degree", 3).stdout
     return site.client.job(job.strip())
 
 
@@ -54,7 +56,7 @@ def assert_scattered_is_whole(site, job):
 def test_a_pool_child_is_killed_in_every_kind_of_task(any_site):
     site = any_site.sabotage(lease=1)
     job = submit_scattered(site)
-    traps = [site.trap(point) for point in ("write", "finish_plan", "finish_merge", "finish_fit")]
+    traps = [site.trap(point) for point in POINTS]
     worker = site.worker("--burst")
     for trap in traps:
         os.kill(trap.caught(), signal.SIGKILL)
@@ -62,6 +64,33 @@ def test_a_pool_child_is_killed_in_every_kind_of_task(any_site):
     assert worker.wait(60) == 0
     assert site.log.read_text().count(f"job {job.id}: took back a task") == len(traps)
     assert not site.strays(), "what the killed attempt wrote is swept"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "combined"), [(signal.SIGKILL, False), (signal.SIGTERM, True)])
+def test_a_whole_worker_ends_in_every_kind_of_task(site, number, combined):
+    job = submit_scattered(site.sabotage(lease=2 if number == signal.SIGKILL else 600), combined)
+    for trap in map(site.trap, POINTS):
+        worker = site.worker(environment={"BULKFIT_SHUTDOWN_SECONDS": "0.2"})
+        trap.caught()
+        os.killpg(worker.pid, number)
+        worker.wait(60)
+    site.worker("--burst")
+    assert_scattered_is_whole(site, job)
+
+
+@pytest.mark.slow
+def test_a_job_is_cancelled_and_retried_in_every_kind_of_task(any_site):
+    job = submit_scattered(any_site.sabotage(lease=600), combined=False)
+    traps = [any_site.trap(point) for point in POINTS]
+    any_site.worker()
+    for count, trap in enumerate(traps, start=1):
+        trap.caught()
+        assert job.cancel()
+        trap.release()
+        until(lambda n=count: any_site.log.read_text().count("dropped, as it was cancelled") == n)
+        assert job.status().state == "cancelled" and job.retry()
+    assert_scattered_is_whole(any_site, job)
 
 
 @pytest.mark.parametrize("kill", [os.kill, os.killpg])
@@ -105,14 +134,7 @@ def test_sigterm_to_the_group_finishes_or_hands_back(site, finishes):
 
 
 @pytest.mark.parametrize(
-    "point",
-    [
-        "finish_fit",
-        *(
-            pytest.param(it, marks=pytest.mark.slow)
-            for it in ("write", "finish_scan", "finish_plan", "finish_merge")
-        ),
-    ],
+    "point", [POINTS[-1], *(pytest.param(it, marks=pytest.mark.slow) for it in POINTS[:-1])]
 )
 def test_a_worker_frozen_past_its_lease_cannot_store_its_result(cluster, point):
     job = submit_scattered(cluster.sabotage())
@@ -146,16 +168,20 @@ def test_redis_fails(cluster, broker, fault):
     assert_as_in_a_calm_run(cluster, meanwhile, degree=2)
 
 
-def test_postgres_is_restarted(tmp_path):
+@pytest.mark.parametrize("points", [POINTS[-1:], pytest.param(POINTS, marks=pytest.mark.slow)])
+def test_postgres_is_restarted(tmp_path, points):
     with Postgres() as server, closing(Site(tmp_path, database_url=server.new_database())) as site:
-        trap, job = site.sabotage().trap("finish_fit"), submit(site)
+        job = submit_scattered(site.sabotage())
+        traps = [site.trap(point) for point in points]
         site.worker()
-        trap.caught()
-        server.stop()
-        trap.release()
-        site.logged("cannot use the database")
-        server.start()
-        assert_as_in_a_calm_run(site, job)
+        for trap in traps:
+            trap.caught()
+            before = len(site.log.read_text())
+            server.stop()
+            trap.release()
+            until(lambda n=before: "cannot use the database" in site.log.read_text()[n:])
+            server.start()
+        assert_scattered_is_whole(site, job)
 
 
 def test_messages_are_delivered_twice(cluster, broker):

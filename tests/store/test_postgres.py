@@ -49,6 +49,8 @@ def test_a_denied_schema_is_told_what_to_grant(tmp_path, postgres):
     execute(url, f"GRANT USAGE, CREATE ON SCHEMA public TO {user}")
     with Client(home=tmp_path, database_url=theirs) as client:
         assert len(client.fit(DATA, by="k").results()) == 20
+        client.job().delete()
+    assert not list(tmp_path.glob("datasets/*/objects/*/*"))
 
 
 def test_a_latin1_database_takes_what_it_can_hold_and_names_the_remedy(tmp_path, postgres):

@@ -24,6 +24,11 @@ def spring(point):
         time.sleep(0.02)
 
 
+def spring_at_end(_database, task, _values, following, _files):
+    """A large file's first scan only cuts it into splits."""
+    spring("finish_cut" if task.kind == "scan" and following else f"finish_{task.kind}")
+
+
 def poison(model):
     recipe = Path(os.environ["TRAPS"], "poison")
     if model.degree == POISON_DEGREE and recipe.exists():
@@ -60,7 +65,7 @@ def install():
     )
     before(fitting, "fit_batch", lambda _, model: poison(model))
     before(ledger, "accept", lambda *_: spring("accept"))
-    before(ledger, "finish", lambda _, task, *__: spring(f"finish_{task.kind}"))
+    before(ledger, "finish", spring_at_end)
     before(ledger, "finish_fit", lambda *_: spring("finish_fit"))
     before(datasets.Writer, "end", lambda *_: spring("write"))
 
