@@ -93,6 +93,16 @@ def test_one_file_settles_what_another_leaves_open(site, sizes, in_memory, first
     assert job.residuals()["residual"].abs().max() == pytest.approx(joined["max_residual"][0])
 
 
+@pytest.mark.parametrize("pack", [1, 1 << 20])
+def test_a_decimal_comma_says_nothing_of_files_in_another_dialect(site, sizes, in_memory, pack):
+    texts = ["x,y\n1,1.125\n2,2.125\n", "x;y\n3;3,125\n3,5;3,625\n", "x\ty\n4\t4.125\n"]
+    texts += ["x|y\n5|5,125\n", "x|y\n5,5|5,625\n", "y|x\n6,125|6\n"]
+    paths = [site.write(f"{n}.csv", text) for n, text in enumerate(texts)]
+    sizes(pack=pack)
+    results, _ = in_memory(paths, combine=True)
+    assert (results["n"][0], results["coefficients"][0].to_list()) == (8, [0.125, 1])
+
+
 @pytest.mark.parametrize(
     ("first", "second", "words"),
     [
@@ -106,6 +116,13 @@ def test_files_that_disagree_about_x_are_refused(site, in_memory, first, second,
     results, status = in_memory(paths, combine=True)
     assert results.is_empty() and words in status.failures[0]["cause"]
     assert len(in_memory(paths)[0]) == 2
+
+
+def test_folders_may_give_the_date_and_the_time(site, in_memory):
+    for day, hour in ((1, 0), (1, 12), (3, 6)):
+        site.write(f"logs/day=2024-03-0{day}/at={hour:02}%3A00/a.csv", f"v\n{24 * day + hour}\n")
+    results, _ = in_memory(site.folder / "logs", x="day", time="at", y="v", combine=True)
+    assert results["coefficients"].to_list() == [[24, 24]]
 
 
 def test_a_key_in_several_files_that_stand_alone_gets_a_note(site, in_memory):

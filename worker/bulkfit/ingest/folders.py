@@ -18,7 +18,7 @@ _NULL = "__HIVE_DEFAULT_PARTITION__"  # what Hive, Spark and Arrow call the fold
 
 def named(folders: Iterable[str], reading: Reading) -> tuple[tuple[str, str], ...]:
     """The folders that an option names, as columns and values. Of two alike, the inner counts."""
-    options = (reading.x, reading.weight, reading.sigma, *reading.y, *reading.by)
+    options = (reading.x, reading.time, reading.weight, reading.sigma, *reading.y, *reading.by)
     wanted = {folded(name) for name in options if name}
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
     found = {name: "" if value == _NULL else value for name, value in pairs}

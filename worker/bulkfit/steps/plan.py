@@ -16,7 +16,7 @@ def run(step: Step, scans: Sequence[Scanned], reading: Reading, shelf: Shelf) ->
     if whole := [pack for pack in packs if pack.splits_fail()]:
         return Outcome(following=_again(step, [(pack, {}) for pack in whole]))
     if combine and (hinted := list(review.hints(packs))):
-        return Outcome(following=_again(step, [(pack, {"hint": it}) for pack, it in hinted]))
+        return Outcome(following=_again(step, [(pack, {"hints": it}) for pack, it in hinted]))
 
     verdicts = review.verdicts(packs, combine)
     refused = {verdict["id"] for verdict in verdicts if verdict["error"]}

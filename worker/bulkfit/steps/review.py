@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
+from bulkfit.ingest.values.marks import PROVEN
 from bulkfit.steps.runs import Run
 from bulkfit.steps.step import Json, Source, Verdict
-
-# What one file of a table can prove for the others: the fact, and the option that tells it.
-_PROOFS = {"proven decimal": "decimal", "date order": "date_order"}
 
 # What all files of a table must agree on: the fact, and how a file is that has it and that has not.
 _SHARED = {
@@ -80,23 +79,39 @@ def packs_of(scans: Sequence[Scanned]) -> list[Pack]:
     return [Pack([scan for scan in pack if scan.stage == pack[-1].stage]) for pack in packs]
 
 
-def hints(packs: Sequence[Pack]) -> Iterator[tuple[Pack, Json]]:
-    """The packs of a table in which a file had to guess, or could not, what the others prove."""
-    findings = [pack.findings() for pack in packs]
-    hint = {}
-    for fact, option in _PROOFS.items():
-        proven = {it["facts"].get(fact) for some in findings for it in some} - {None}
-        if len(proven) == 1:
-            hint[option] = proven.pop()
+def hints(packs: Sequence[Pack]) -> Iterator[tuple[Pack, list[Json]]]:
+    """Tell each file of a table that had to guess, or could not, what the others prove.
 
-    def doubts(finding: Json) -> bool:
+    A decimal mark is proven only for files of the same format and delimiter: 1.013 between commas
+    is no thousand just because another program wrote 3,5 between semicolons.
+    """
+    findings = [pack.findings() for pack in packs]
+    marks, orders = defaultdict[object, set[str]](set), set[str]()
+    for finding in chain.from_iterable(findings):
+        marks[_dialect(finding)].update(filter(None, [finding["facts"].get(PROVEN)]))
+        orders.update(filter(None, [finding["facts"].get("date order")]))
+
+    def hint(finding: Json) -> Json:
+        """Files that were parsed as one share a finding, and are told what they proved together."""
+        facts, found = finding["facts"], {}
+        if "error" in finding or "decimal" in finding["guesses"]:
+            found["decimal"] = {facts[PROVEN]} if PROVEN in facts else marks[_dialect(finding)]
+        if "error" in finding or "date order" in facts:
+            found["date_order"] = orders
+        return {option: min(proven) for option, proven in found.items() if len(proven) == 1}
+
+    def helps(told: Json, finding: Json) -> bool:
         guess = finding["guesses"].get("decimal")
-        unproven = guess is not None and "proven decimal" not in finding["facts"]
-        return "error" in finding or (unproven and guess != hint.get("decimal", guess))
+        return bool(told) and ("error" in finding or told.get("decimal", guess) != guess)
 
     for pack, some in zip(packs, findings, strict=True):
-        if hint and "hint" not in pack.orders and any(map(doubts, some)):
-            yield pack, hint
+        told = list(map(hint, some))
+        if "hints" not in pack.orders and any(map(helps, told, some)):
+            yield pack, told
+
+
+def _dialect(finding: Json) -> object:
+    return finding["guesses"].get("input-format"), finding["guesses"].get("delimiter")
 
 
 def verdicts(packs: Sequence[Pack], combine: bool) -> list[Verdict]:

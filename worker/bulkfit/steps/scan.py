@@ -3,7 +3,7 @@
 Orders: `sources`; `told`, options beyond the job's own; and one of
     survey        divide the one large file into splits of this many bytes, which are scans too
     split, facts  read one split of it, given what the survey settled
-    hint          options that other files of the table proved, for those that can be read so
+    hints         for each source, options that other files of the table proved, to be tried first
 
 The record has a finding for each source, the `runs`, and `unsplittable` if the file is to be read
 whole instead. It depends on the files' content and the reading options alone, so any job with the
@@ -98,7 +98,7 @@ class _Scan:
         for alike in joining.alike(files) if joins else ([file] for file in files):
             first, findings = len(self._findings), Findings()
             joined = None
-            if len(alike) > 1 and "hint" not in self._orders:
+            if len(alike) > 1 and "hints" not in self._orders:
                 joined = joining.read(alike, self._reading, self._scratch, findings)
             if joined is None:
                 for file in alike:
@@ -111,8 +111,8 @@ class _Scan:
     def _alone(self, file: File) -> Iterator[Part]:
         split = Split(*self._orders["split"]) if "split" in self._orders else None
         number = pl.lit(len(self._findings), pl.Int64)
-        hints: list[Json] = [self._orders["hint"], {}] if "hint" in self._orders else [{}]
-        for hint in hints:
+        proven = self._orders["hints"][len(self._findings)] if "hints" in self._orders else {}
+        for hint in (proven, {}) if proven else ({},):
             findings = Findings(facts=dict(self._orders.get("facts", {})))
             reading = replace(self._reading, **hint) if hint else self._reading
             part = None
