@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bulkfit.client.inputs import Data, as_files
 from bulkfit.errors import InputError
-from bulkfit.ingest import series
+from bulkfit.ingest import folders, series
 from bulkfit.ingest.columns.selection import Finder, select
 from bulkfit.ingest.formats import detection
 from bulkfit.ingest.resolution import resolved
@@ -82,7 +82,7 @@ def _groups_by_folder(files: Sequence[File], reading: Reading) -> bool:
     for file in files:
         if file.folders:
             with suppress(InputError), series.naming(file):
-                own = len(detection.open_table(file, reading).columns)
+                own = len(folders.own_table(file, reading).columns)
                 return any(
                     index >= own for index in select(series.opened(file, reading), reading).by
                 )

@@ -4,25 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 from urllib.parse import unquote
 
 import polars as pl
 
+from bulkfit.ingest.formats.detection import open_table
 from bulkfit.ingest.structure.shape import column_kind
 from bulkfit.ingest.table import Blocks, Column, File, Table
 from bulkfit.ingest.values.cells import folded
 from bulkfit.spec import Reading
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"  # what Hive, Spark and Arrow call the folder of null keys
+_ONE_NAME = ("x", "time", "weight", "sigma")
 
 
 def named(folders: Iterable[str], reading: Reading) -> tuple[tuple[str, str], ...]:
     """The folders that an option names, as columns and values. Of two alike, the inner counts."""
-    options = (reading.x, reading.time, reading.weight, reading.sigma, *reading.y, *reading.by)
+    options = (*(getattr(reading, option) for option in _ONE_NAME), *reading.y, *reading.by)
     wanted = {folded(name) for name in options if name}
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
     found = {name: "" if value == _NULL else value for name, value in pairs}
     return tuple((name, value) for name, value in found.items() if folded(name) in wanted)
+
+
+def own_table(file: File, reading: Reading) -> Table:
+    """The names asked for help to find a header, so leave out those that only a folder has."""
+    if not (given := {folded(name) for name, _ in file.folders}):
+        return open_table(file, reading)
+    rest: dict[str, Any] = {
+        option: None for option in _ONE_NAME if folded(getattr(reading, option) or "") in given
+    }
+    for option in ("y", "by"):
+        rest[option] = tuple(it for it in getattr(reading, option) if folded(it) not in given)
+    table = open_table(file, replace(reading, **rest))
+    has_them = any(folded(column.name) in given for column in table.columns)
+    return open_table(file, reading) if has_them else table
 
 
 def with_columns(table: Table, file: File, reading: Reading) -> Table:

@@ -17,7 +17,6 @@ from bulkfit.ingest import folders
 from bulkfit.ingest.columns import keys, points
 from bulkfit.ingest.columns.labels import Labels
 from bulkfit.ingest.columns.selection import Selection, select
-from bulkfit.ingest.formats.detection import open_table
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.ingest.table import PLACE, File, Guesses, Split, Table, Unsplittable
 from bulkfit.ingest.values.dates import Instants
@@ -58,7 +57,7 @@ def naming(file: File) -> Iterator[None]:
 
 
 def opened(file: File, reading: Reading) -> Table:
-    return folders.with_columns(open_table(file, reading), file, reading)
+    return folders.with_columns(folders.own_table(file, reading), file, reading)
 
 
 def inspect(file: File, reading: Reading, findings: Findings) -> dict[str, list[str]]:
