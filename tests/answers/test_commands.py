@@ -1,7 +1,10 @@
 """What the commands that read fits print and write."""
 
+import io
 import re
 from datetime import datetime, timedelta
+from itertools import repeat
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -11,7 +14,8 @@ from python_calamine import CalamineWorkbook
 
 import bulkfit
 from bulkfit.cli import bulkfit as group
-from bulkfit.render import workbook
+from bulkfit.cli.output import Output
+from bulkfit.render import exports, workbook
 from tests.support.site import sample
 
 STEPS = np.arange(1, 13)
@@ -65,16 +69,34 @@ def test_tsv_and_xlsx_keep_every_digit_and_run_no_formula(site, run, monkeypatch
 
 
 @pytest.mark.parametrize("format_", ["csv", "xlsx", "jsonl", "parquet", "table"])
-def test_a_users_own_columns_may_have_any_type(site, run, format_, caplog):
+def test_a_users_own_columns_may_have_any_type(site, run, format_):
     day = datetime(2024, 1, 1)
     site.client.fit(
         long(day=day, span=timedelta(1), big=2**60 + 1, tags=pl.lit(["=a"])), x="x", y="y"
     )
     run("residuals", "last", "--format", format_, "-o", "out")
     assert (site.folder / "out").stat().st_size > 500
-    assert "'tags' is left out" in caplog.text
     if format_ == "csv":
-        assert pl.read_csv(site.folder / "out")["big"][0] == 2**60 + 1
+        assert pl.read_csv(site.folder / "out")["big", "tags"].row(0) == (2**60 + 1, '["=a"]')
+
+
+@pytest.mark.parametrize("format_", (*exports.FLAT, "json", "parquet"))
+@pytest.mark.parametrize("error", [KeyboardInterrupt, bulkfit.InputError])
+def test_an_export_whose_rows_fail_is_not_finished_as_if_whole(format_, error):
+    def batches():
+        yield long()
+        raise error
+
+    with pytest.raises(error):
+        exports.write(batches(), format_, stream := io.BytesIO())
+    assert not stream.getvalue()[4:].endswith((b"PAR1", b"]\n"))
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.parametrize("format_", ["csv", "parquet"])
+def test_an_export_that_cannot_be_written_stops_its_endless_rows(format_):
+    with pytest.raises(bulkfit.BulkfitError, match="check free space"):
+        Output(format_, Path("/dev/full")).export(repeat(sample(1000)))
 
 
 def test_errors_from_python_name_keywords_and_those_of_commands_flags(site):

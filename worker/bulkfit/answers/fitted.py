@@ -180,10 +180,9 @@ class Fitted:
             return self.labels.keys(rows)[int(name[3:])]
         if name == "time_origin":
             return pl.Series(_seconds(origins.of(rows)), nan_to_null=True)
-        values = inference.t_values(rows, int(name[1:]))
         if name[0] == "p":
-            values = inference.p_values(values, inference.freedom(rows, self.spec))
-        return pl.Series(values, nan_to_null=True)
+            return pl.Series(inference.p_values(rows, int(name[1:]), self.spec), nan_to_null=True)
+        return pl.Series(inference.t_values(rows, int(name[1:])), nan_to_null=True)
 
     def results(
         self, query: Query, flat: bool = False, columns: Texts | None = None

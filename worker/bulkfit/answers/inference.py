@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
+from bulkfit.solvers import student
 from bulkfit.spec import Spec
 
 
@@ -23,11 +24,7 @@ def check_level(level: float) -> None:
 
 def quantiles(rows: pl.DataFrame, spec: Spec, level: float) -> np.ndarray:
     """For each fit, how many standard errors an interval of this level reaches to either side."""
-    from scipy.special import stdtrit
-
-    freedoms, which = np.unique(freedom(rows, spec), return_inverse=True)
-    reach: np.ndarray = -stdtrit(freedoms, (1 - level) / 2)[which]
-    return reach
+    return student.reach(level, freedom(rows, spec))
 
 
 def t_values(rows: pl.DataFrame, power: int) -> np.ndarray:
@@ -37,9 +34,5 @@ def t_values(rows: pl.DataFrame, power: int) -> np.ndarray:
     return np.where(np.isfinite(t), t, np.nan)
 
 
-def p_values(t: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
-    """Two-sided."""
-    from scipy.special import stdtr
-
-    p: np.ndarray = 2 * stdtr(freedoms, -abs(t))
-    return p
+def p_values(rows: pl.DataFrame, power: int, spec: Spec) -> np.ndarray:
+    return student.tails(t_values(rows, power), freedom(rows, spec))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -36,20 +36,31 @@ class Loaded:
 
     fitted: Fitted
     rows: pl.DataFrame
+    curves: Curves
     _known: dict[object, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, fitted: Fitted, rows: pl.DataFrame) -> Loaded:
-        return cls(fitted, pl.concat([rows, rows.clear(1)], rechunk=True))
+    def of(cls, fitted: Fitted, batches: Iterable[pl.DataFrame]) -> Loaded:
+        """Batch by batch, so that the curves are never all held in both of their forms."""
+        parts = [(rows.drop("curve"), fitted.curves(rows)) for rows in batches]
+        rows = pl.concat([*(it for it, _ in parts), parts[0][0].clear(1)], rechunk=True)
+        width = max(curves.words.shape[1] for _, curves in parts)
+        every = Curves(np.zeros((len(rows), width)), np.zeros(len(rows), np.int64))
+        end = len(rows) - 1
+        while parts:
+            _, curves = parts.pop()
+            own, end = slice(end - len(curves.terms), end), end - len(curves.terms)
+            every.words[own, : curves.words.shape[1]], every.terms[own] = curves.words, curves.terms
+        return cls(fitted, rows, every)
 
     @classmethod
     def whole(cls, fitted: Fitted, query: Query, *more: str) -> Loaded:
-        return cls.of(fitted, fitted.rows(query, [*COLUMNS, *more]))
+        return cls.of(fitted, fitted.batches(query, [*COLUMNS, *more]))
 
     @classmethod
     def batches(cls, fitted: Fitted, query: Query, size: int) -> Iterator[Loaded]:
         for batch in fitted.batches(query, COLUMNS):
-            yield from (cls.of(fitted, it) for it in list(batch.iter_slices(size)) or [batch])
+            yield from (cls.of(fitted, [it]) for it in list(batch.iter_slices(size)) or [batch])
 
     def __len__(self) -> int:
         return len(self.rows) - 1
@@ -66,10 +77,6 @@ class Loaded:
             self._known[level] = inference.quantiles(self.rows, self.fitted.spec, level)
         values: Floats = self._known[level]
         return values
-
-    @cached_property
-    def curves(self) -> Curves:
-        return self.fitted.curves(self.rows)
 
     def derivative(self, order: int) -> Curves:
         """Without the curves whose derivatives and roots could not be trusted."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,12 @@ import numpy as np
 import polars as pl
 
 from bulkfit.answers.keeper import Keeper
-from bulkfit.errors import InputError
 from bulkfit.ingest.columns import keys, points
 from bulkfit.ingest.columns.selection import Selection
-from bulkfit.ingest.table import Table, shown
+from bulkfit.ingest.table import Table
 from bulkfit.render.exports import plain
 from bulkfit.solvers.batch import Indices
 from bulkfit.spec import Reading
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -28,53 +25,44 @@ class Index:
     """Numbers the distinct keys of some fits."""
 
     numbers: Indices  # of each fit's key
-    _known: pl.DataFrame
+    _labels: pl.Series  # of each number, and then a null
+    _seed: int  # with which no two of them have one hash
+    _hashes: np.ndarray  # ascending
 
     @classmethod
     def of(cls, parts: Sequence[pl.Series]) -> Index:
-        labels = keys.identity(keys.label(parts)).to_frame("label")
-        known = labels.unique(maintain_order=True).with_row_index("number")
-        return cls(_numbers(labels, known), known)
+        """A join would hash all the keys anew for each block of a file."""
+        labels = keys.identity(keys.label(parts))
+        for seed in count():
+            hashes, first, numbers = np.unique(labels.hash(seed).to_numpy(), True, True)
+            if (labels[first][numbers] == labels).all():
+                break
+        return cls(numbers, labels[first].extend_constant(None, 1), seed, hashes)
 
     def __len__(self) -> int:
-        return len(self._known)
+        return len(self._hashes)
 
     def find(self, table: Table, block: pl.DataFrame, by: Sequence[int]) -> Indices:
         """The number of each row's key. That of an unknown one is `len(self)`."""
         # Rows of one series mostly stand together, and then one look-up serves them all.
         cells = block.select(map(str, by))
         changes = pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
-        heads = np.union1d(0, cells.select(changes.arg_true()).to_series().to_numpy().astype(int))
+        is_head = cells.select(changes).to_series().to_numpy()
+        is_head[0] = True
+        heads = np.flatnonzero(is_head)
         labels = keys.identity(keys.label(keys.cleaned(table, block[heads], by)))
-        found = _numbers(labels.to_frame("label"), self._known)
+        hashes, found = labels.hash(self._seed).to_numpy(), np.empty(len(heads), np.int64)
+        order = np.argsort(hashes)  # in which the search stays within the cache
+        found[order] = np.searchsorted(self._hashes, hashes[order])
+        found[self._labels[found].ne_missing(labels).to_numpy()] = len(self)
         return found.repeat(np.diff(heads, append=len(block)))
 
 
-def _numbers(labels: pl.DataFrame, known: pl.DataFrame) -> Indices:
-    found = labels.join(known, "label", "left", maintain_order="left")["number"]
-    return found.fill_null(len(known)).cast(pl.Int64).to_numpy()
-
-
 def whole_rows(table: Table, chosen: Selection, reading: Reading) -> Iterator[points.Points]:
-    """The points of a table, in blocks that have every column that can be read."""
-
-    def is_readable(used: Sequence[int], *how: Any) -> bool:
-        try:
-            next(table.blocks(used, *how), None)
-        except InputError:
-            return False
-        return True
+    """The points of a table, in blocks that have every column."""
 
     def blocks(used: Sequence[int], *how: Any) -> Iterator[pl.DataFrame]:
-        every = range(len(table.columns))
-        if used != chosen.used:
-            return table.blocks(used, *how)
-        if table.guesses["input-format"] not in ("parquet", "arrow") or is_readable(every, *how):
-            return table.blocks(every, *how)
-        odd = [i for i in every if i not in used and not is_readable([i], *how)]
-        for index in odd:
-            log.warning("column %s is left out for its type", shown(chosen.labels[index]))
-        return table.blocks([i for i in every if i not in odd], *how)
+        return table.blocks(range(len(table.columns)) if used == chosen.used else used, *how)
 
     return points.read(replace(table, blocks=blocks), chosen, reading, not chosen.numbers)
 

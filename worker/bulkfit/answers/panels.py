@@ -26,7 +26,7 @@ _DRAWN_WHOLE = 20_000
 
 def panels(fitted: Fitted, query: Query) -> list[Panel]:
     rows = fitted.rows(query, [*fitted.kept, "curve", "task_id", "source_id", "position"])
-    fits = Loaded.of(fitted, rows)
+    fits = Loaded.of(fitted, [rows])
     clipped = samples.clipped(fits) if fitted.spec.model.robust == "clip" else None
     return [_panel(fits, index, clipped) for index in range(len(fits))]
 

@@ -20,7 +20,7 @@ from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import Reading
 
-BATCH = 200_000  # pairs of a value and a fit
+BATCH = 125_000  # pairs of a value and a fit
 
 
 @dataclass(frozen=True)

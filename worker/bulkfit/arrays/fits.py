@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bulkfit.arrays import times
 from bulkfit.errors import UsageError
 from bulkfit.solvers import fits as solved
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import student, wrappers
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.solvers.scales import SCALES
 from bulkfit.spec import Model, Reading, Spec
@@ -85,13 +85,10 @@ class Fits(solved.Fits):
     @cached_property
     def p(self) -> Floats:
         """Two-sided: by Student's t, or by the normal with `sigma`, Huber or Tukey."""
-        from scipy.special import stdtr
-
         model = self._setting.model
         freedom = self.n - (self.degree + 1 - model.lowest_degree)
         is_normal = self._setting.has_sigma or model.robust in ("huber", "tukey")
-        p: Floats = 2 * stdtr(np.inf if is_normal else freedom[..., None], -abs(self.t))
-        return p
+        return student.tails(self.t, np.where(is_normal, np.inf, freedom)[..., None])
 
     @property
     def tvalues(self) -> Floats:

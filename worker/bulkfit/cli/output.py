@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from glob import iglob
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import IO, TYPE_CHECKING
 
 from bulkfit.cli.output_options import FORMATS
@@ -70,26 +69,24 @@ class Output:
             with self._stream() as stream:
                 stream.write(f"{text}\n".encode())
 
-    def export(self, batches: Iterable[pl.DataFrame], fitted: Fitted | None = None) -> None:
+    def export(self, batches: Iterable[pl.DataFrame]) -> None:
         from bulkfit.render import exports
 
         if self.format == "netcdf":
             raise UsageError("NetCDF holds fits on a grid, not rows: choose Parquet or CSV")
-        scratch = fitted.keeper.scratch() if fitted else TemporaryDirectory(prefix="bulkfit-")
-        with self._stream() as stream, scratch as folder:
-            exports.write(batches, self.format, stream, Path(folder))
+        with self._stream() as stream:
+            exports.write(batches, self.format, stream)
 
     def rows(
         self,
         batches: Iterable[pl.DataFrame],
-        fitted: Fitted | None = None,
         table: Callable[[pl.DataFrame, bool], str] = tables.table,
     ) -> None:
         """Any rows. A `table` is told whether it has them all, which in a file it does."""
         import polars as pl
 
         if self.format != "table":
-            self.export(batches, fitted)
+            self.export(batches)
             return
         most, first = sys.maxsize if self.path else _FIRST_ROWS, []
         for batch in batches:
@@ -113,7 +110,7 @@ class Output:
                 netcdf.write(fitted, query, stream, Path(folder))
         elif self.format != "table":
             flat = self.format in exports.FLAT
-            self.export(fitted.results(query, flat, columns or None), fitted)
+            self.export(fitted.results(query, flat, columns or None))
         else:
             most = None if self.path else tables.FIRST_ROWS
             self.text(descriptions.text(fitted, query, columns or None, most))

@@ -94,7 +94,7 @@ def _ask(
     query = fitted.query(**{name: rest.pop(name) for name in ("series", "source", "where")})
     batches = answered(pose(fitted), query, at, points, rest)
     table = partial(tables.answers, keys=len(fitted.keeper.columns["by"]))
-    target.rows(_started(batches), fitted, table)
+    target.rows(_started(batches), table)
 
 
 def _started(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -160,7 +160,7 @@ def residuals(
 
     target = Output.of(format_, output)
     fitted = options.client().job(job)._fitted()
-    target.rows(_started(residuals.rows(fitted, fitted.query(**choice), curve)), fitted)
+    target.rows(_started(residuals.rows(fitted, fitted.query(**choice), curve)))
 
 
 @click.command()

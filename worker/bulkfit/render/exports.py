@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import io
+import json
+import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from pathlib import Path
+from itertools import chain
 from typing import IO
 
 import polars as pl
+from polars.io.plugins import register_io_source
 
 from bulkfit.ingest.structure.shape import distinct
-from bulkfit.render import workbook
+from bulkfit.render import relay, workbook
 from bulkfit.render.text import visible
 
 Batches = Iterable[pl.DataFrame]
@@ -24,10 +28,14 @@ _PLAIN_NUMBER = r"^[+-][0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?$"
 FLAT = ("csv", "tsv", "xlsx")  # the formats that have no lists
 
 
-def write(batches: Batches, format_: str, stream: IO[bytes], scratch: Path) -> None:
-    """Parquet passes through `scratch`."""
+def write(batches: Batches, format_: str, stream: IO[bytes]) -> None:
+    """One batch is written while the next is being made. There must be one, if an empty one."""
+    relay.hand_over(batches, partial(_write, format_, stream))
+
+
+def _write(format_: str, stream: IO[bytes], batches: Batches) -> None:
     if format_ == "parquet":
-        _parquet(batches, stream, scratch)
+        _parquet(batches, stream)
     elif format_ == "xlsx":
         workbook.write((_cells(batch, _visible) for batch in batches), stream)
     elif format_ in ("csv", "tsv"):
@@ -72,6 +80,10 @@ def plain(column: pl.Series) -> pl.Series:
     """A user's own column may be of any type."""
     if column.dtype == pl.Binary:
         return column.bin.encode("hex")
+    if column.dtype.is_nested():
+        spell = partial(json.dumps, default=str, ensure_ascii=False)
+        texts = [None if it is None else spell(it) for it in column.to_list()]
+        return pl.Series(column.name, texts, pl.String)
     if column.dtype == pl.Duration:
         return column.dt.to_string()
     return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum) else column
@@ -83,8 +95,15 @@ def _visible(texts: pl.Series) -> pl.Series:
     return texts
 
 
+def _kinds(texts: pl.Series) -> pl.Series:
+    """Each text, but once for a run of equal ones."""
+    return texts.filter(texts.ne_missing(texts.shift()))
+
+
 def _inert(texts: pl.Series) -> pl.Series:
     """A spreadsheet must not run a key as a formula, nor a terminal as an escape sequence."""
+    if not _kinds(texts).str.contains(f"{_CONTROL}|{_FORMULA}").any():
+        return texts
     texts = _visible(texts)
     if not (formula := texts.str.contains(_FORMULA)).any():
         return texts
@@ -92,9 +111,13 @@ def _inert(texts: pl.Series) -> pl.Series:
     return ("'" + texts).zip_with(formula.fill_null(False), texts)
 
 
-def _parquet(batches: Batches, stream: IO[bytes], scratch: Path) -> None:
-    parts = []
-    for index, batch in enumerate(batches):
-        parts.append(scratch / f"{index}.arrow")
-        batch.write_ipc(parts[-1])
-    pl.scan_ipc(parts, glob=False).sink_parquet(stream)
+def _parquet(batches: Batches, stream: IO[bytes]) -> None:
+    """On doubles, zstd saves a twelfth of the bytes and takes more than twice as long."""
+    first = next(rest := iter(batches))
+    rows = register_io_source(lambda *_: chain([first], rest), schema=first.schema)
+    try:
+        rows.sink_parquet(stream, compression="snappy")
+    except pl.exceptions.ComputeError as error:  # which is what it makes of a full disk
+        if code := re.search(r"\(os error (\d+)\)|\[Errno (\d+)\]", str(error)):
+            raise OSError(number := int(code[1] or code[2]), os.strerror(number)) from None
+        raise

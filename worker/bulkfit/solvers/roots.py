@@ -17,6 +17,7 @@ from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.solvers.curves import Curves
 
 _NEWTON_STEPS = 40  # after which bisection alone goes on, and ends within 64 more
+_AT_ONCE = 8192  # searches, whose arrays then stay in the cache
 _ROUNDING = 2.0**-95  # of a stored curve, as a share of its size
 _FARTHEST = 1e250  # a curve's terms stay below this
 
@@ -44,6 +45,13 @@ class Roots:
 
     def at(self, which: Indices, y: Floats) -> Floats:
         """Row i has the x at which curve ``which[i]`` is ``y[i]``: ascending, then NaN."""
+        found = np.full((len(y), self.knots.shape[1] + 1), np.nan)
+        for first in range(0, len(y), _AT_ONCE):
+            own = slice(first, first + _AT_ONCE)
+            found[own] = self._between_knots(which[own], y[own])
+        return _packed(found)
+
+    def _between_knots(self, which: Indices, y: Floats) -> Floats:
         with np.errstate(all="ignore"):
             low, high = self._bounds(which, y)
             knots = self.knots[which]
@@ -52,7 +60,7 @@ class Roots:
             owners, targets = which.repeat(x.shape[1]), y.repeat(x.shape[1])
             excess = self.curves.each(owners, x.ravel(), targets).reshape(x.shape)
             # A value that is a knot's but for rounding has one root there, not two or none.
-            rounding = np.spacing(abs(y)) / 2 + _ROUNDING * abs(self.coefficients).sum(1)[which]
+            rounding = np.spacing(abs(y)) / 2 + _ROUNDING * abs(self.coefficients[which]).sum(1)
             is_hit = (abs(excess[:, 1:-1]) <= rounding[:, None]) & ~np.isnan(knots)
             excess[:, 1:-1][is_hit] = 0
             row, gap = np.nonzero(np.sign(excess[:, :-1]) * np.sign(excess[:, 1:]) < 0)
@@ -60,7 +68,7 @@ class Roots:
             found[:, 1:][is_hit] = knots[is_hit]
             ends = (it[row, gap + side] for it in (x, excess) for side in (0, 1))
             found[row, gap] = self._closed_in(which[row], y[row], *ends)
-        return _packed(found)
+        return found
 
     def _bounds(self, which: Indices, y: Floats) -> tuple[Floats, Floats]:
         """Beyond every root, by Fujiwara's bound, and every knot. NaN for a level curve."""

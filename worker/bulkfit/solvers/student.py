@@ -68,17 +68,23 @@ def _tails(t: Floats, f: Floats) -> Floats:
 def _series(a: Floats, y: Floats) -> Floats:
     total = np.ones(len(y))
     for n in reversed(range(_SERIES_TERMS)):
-        total = 1 + total * y * (a + (n + 0.5)) / (n + 1.5)
+        total *= (a + (n + 0.5)) * y
+        total *= 1 / (n + 1.5)
+        total += 1
     return total
 
 
 def _fraction(a: Floats, z: Floats, depth: int) -> Floats:
     """1 / F(1, ½; a + 1; −z)."""
-    rest = np.ones(len(z))
-    for n in range(depth, 0, -1):
-        above = n / 2 * (a + (n - 1) / 2)
-        rest = 1 + z * above / ((a + (n - 1)) * (a + n) * rest)
-    return rest
+    rest, term = a + depth, np.empty(len(z))
+    for n in range(depth, 0, -1):  # rest = a + n − 1 + z·(n/2)·(a + (n − 1)/2) / rest
+        np.add(a, (n - 1) / 2, term)
+        term *= z
+        term *= n / 2
+        term /= rest
+        np.add(a, n - 1, rest)
+        rest += term
+    return rest / a
 
 
 def _density(t: Floats, f: Floats) -> Floats:
