@@ -143,6 +143,20 @@ REFUSED = {
     "a word below": (
         "x,y\n1,2\n2,3\n3,5\nslope,4\n", {}, "--footer-lines", {"footer_lines": 1}, Y,
     ),
+    "numbers among the units": (
+        "x,y,step\nIndex,Volt,0.5\n1,2,0\n2,3,0\n3,5,0\n", {}, "--data-line", {"data_line": 3}, Y,
+    ),
+    "a colon for a gap in the last series": (
+        "k\t1\t2\t3\ny\t2\t3\t5\nz\t:\t1\t1\n", ROWS, "line 3.*--missing", {"missing": ":"},
+        Y | {"z": [(1, None), (2, 1), (3, 1)]},
+    ),
+    "a gap with a flag": (
+        "k\t1\t2\t3\ny\t2\t3\t5\nz\t: c\t1\t1\n", ROWS | {"missing": ":"}, "--ignore-flags",
+        {"ignore_flags": True}, Y | {"z": [(1, None), (2, 1), (3, 1)]},
+    ),
+    "a commented header that changes": (
+        "# x y\n1 2\n2 3\n3 5\n# y x\n7 4\n9 5\n", {}, "--table", {"table": 1}, Y,
+    ),
     "another delimiter": ("x~y\n1~2\n2~3\n3~5\n", {}, "--delimiter", {"delimiter": "~"}, Y),
     "several columns": ("a,b,y\n1,0,2\n2,0,3\n3,0,5\n", {}, "--x", {"x": "a"}, Y),
 }  # fmt: skip

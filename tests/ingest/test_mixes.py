@@ -10,6 +10,12 @@ import polars as pl
 import pytest
 
 from bulkfit import BulkfitError
+from bulkfit.answers.fitted import Fitted
+from bulkfit.client import unstored
+from bulkfit.client.intake import take_in
+from bulkfit.spec import Spec
+from bulkfit.spec.query import Query
+from bulkfit.steps import lots
 from tests.support.reading import read
 from tests.support.tables import random_case, zipped
 from tests.support.writers import FRAME, cells, ods, workbook, written
@@ -96,3 +102,43 @@ def test_a_damaged_file_is_read_or_refused(some):
         finally:
             faulthandler.cancel_dump_traceback_later()
     assert 0.3 < refused / len(some) < 0.95
+
+
+@pytest.fixture
+def fitted(tmp_path, monkeypatch):
+    """All that a job shows of a file, read in splits of so many bytes."""
+
+    def fit(content, options, size):
+        monkeypatch.setattr(lots, "SPLIT_BYTES", size)
+        monkeypatch.setattr(lots, "PACK_BYTES", size)
+        (path := tmp_path / "table").write_bytes(content)
+        held = unstored.fit(take_in(path, Spec.of(options), tmp_path))
+        status = held.status()
+        fits = pl.concat(Fitted(held).results(Query())).rows() if status.series_done else None
+        return fits, status.failures, status.guesses, status.notes
+
+    return fit
+
+
+@pytest.mark.parametrize("some", seeds(15, 300), ids=["quick", "thorough"])
+def test_tiny_splits_change_nothing_in_any_mix(fitted, some):
+    for seed in some:
+        case = random_case(seed, length=1000)
+        whole = fitted(case.content, case.options, 1 << 20)
+        assert (whole[0] is None) == (case.want is None), (seed, whole[1])
+        assert fitted(case.content, case.options, 3000) == whole, (seed, case.features)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        *("a,Total,5", "a Total,,5", "Total,7,5", "-----,-----,-----", "Second run", "\na,0,0"),
+        *("a,7,$5", "a,7,5,late", "a,7,(5)", "a,7,true", "a,7,9007199254740993", "a\xa0,7,5"),
+        *("k,t,v", "# k,t,v", "\nRun 2\nk,t,v", "a,7,<0.5"),
+    ],
+)
+def test_an_odd_line_means_the_same_on_either_side_of_a_cut(fitted, lines):
+    rows, options = [f"a,{n},{n % 7}" for n in range(1000, 1700)], {"x": "t", "y": "v", "by": "k"}
+    for place in (174, 175, 176):  # the first cut falls among these
+        content = "\n".join(["k,t,v", "a,0,0", *rows[:place], lines, *rows[place:], ""]).encode()
+        assert fitted(content, options, 1600) == fitted(content, options, 1 << 20)

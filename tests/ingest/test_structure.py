@@ -120,6 +120,19 @@ READ = {
     "an end in arrows": (">>>>>Begin Data<<<<<\n" + table("\t") + ">>>>>End Data<<<<<\n", TV, V),
     "footnotes": (table() + '\n"1) Revised, see 2"\n"2) As of 2024"\n© 2024 The office\n', TV, V),
     "a count of rows": (table("|") + "(3 rows)\n", TV, V),
+    "a frame of rules": (
+        "+---+-----+\n| t | v |\n+---+-----+\n|1|2.5|\n|2|4|\n|3|7|\n+---+-----+\n3 rows\n", TV, V,
+    ),
+    "a rule below padded cells": (
+        "| t | v |\n| 1 | 2.5 |\n| 2 | 4 |\n| 3 | 7 |\n+-----+\n3 rows\n", TV, V,
+    ),
+    "settings and no header": (
+        "TYPE,IR\nFIRST,1\nLAST,3\nPOINTS,3\nXYDATA\n1,2.5\n2,4\n3,7\n", {}, {"column 2": V["v"]},
+    ),
+    "settings below": (
+        "XYDATA\n" + table("\t") + "\n## More\n[Notes]\nName\tfoo\nScans\t16\n", PLACES, V,
+    ),
+    "a header after a keyword": ("#S 1 scan\n#L t  v\n1 2.5\n2 4\n3 7\n", TV, V),
     "a rule": (table(" ") + "------ ------\n", TV, V),
     "a rare column": ("t,note,v\n1,,2.5\n2,,4\n3,windy,7\n", TV, V),
     "rare last columns": ("t,v,on,off,end\n1,2.5,yes\n2,4\n3,7,,,yes\n", TV, V),
@@ -178,6 +191,14 @@ def test_two_tables_are_never_pooled(name, mark, options):
         read(text, **options)
     assert read(text, table=1, **options) == V
     assert list(read(text, table=2, **options).values()) == [SECOND["v"]]
+
+
+@pytest.mark.parametrize("header", ["t v\n", ""])
+def test_scans_that_only_empty_lines_part_are_pooled_with_a_note_or_chosen(header):
+    text = header + "1 2.5\n2 4\n3 7\n\n\n1 5\n2 6\n3 9\n"
+    label = "v" if header else "column 2"
+    check(text, {}, {label: V["v"] + SECOND["v"]}, "--table all")
+    assert [read(text, table=n) for n in (1, 2)] == [{label: V["v"]}, {label: SECOND["v"]}]
 
 
 def test_tables_with_other_columns_are_told_apart():

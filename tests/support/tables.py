@@ -63,7 +63,7 @@ class Case:
     features: list = field(default_factory=list)
 
 
-def random_case(seed):
+def random_case(seed, length=12):
     rng = random.Random(seed)
     form = rng.choice([",", ",", ";", "\t", "|", " ", "xlsx"])
     x_form = rng.choice(list(XS))
@@ -112,9 +112,10 @@ def random_case(seed):
         middle = top * ("repeated header" in has) + [["# paused"]] * (
             "comment" in has and "repeated header" not in has
         )
-        return [*top, *rows[:3], *middle, *[[]] * ("empty rows" in has), *rows[3:]]
+        cut = max(3, len(rows) // 4)
+        return [*top, *rows[:cut], *middle, *[[]] * ("empty rows" in has), *rows[cut:]]
 
-    rows, want = rows_of(keys, rng.randint(4, 12))
+    rows, want = rows_of(keys, rng.randint(length // 3, length))
     lines = ABOVE.get(above, []) + laid_out(rows, want)
     options = XS[x_form][1] | {"x": "when", "y": "level", "by": ["site"] * bool(keys)}
     if rng.random() < 0.3:

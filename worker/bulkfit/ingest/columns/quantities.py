@@ -79,7 +79,7 @@ class Quantities:
             advice = f"leave such cells out with --missing {shown(text.strip())}"
             return f"is a limit, not a number: put a number in its place, or {advice}"
         if column == self.x:
-            advice = "--missing or --date-format, or --footer-lines if it is below the table"
+            advice = "--missing or --date-format, or --data-line or --footer-lines if it is no data"
             return f"is not a number or a date: mend it, or give {advice}"
         return "is not a number: mend it, or give it as --missing if it marks a missing value"
 

@@ -11,11 +11,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from bulkfit.ingest.structure.shape import SPACE, Role, Shape, cell, extent, words
+from bulkfit.ingest.structure.shape import SPACE, Role, Shape, cell, extent, is_hashed, words
 from bulkfit.ingest.table import Row, shown
 from bulkfit.ingest.values.cells import SUBTOTAL, TOTAL, Kind, folded
 
 _TOTAL = re.compile(rf"{TOTAL}:?", re.IGNORECASE)
+_POOLED = "After an empty {} x starts again, and all was fitted as one, which --table all prevents"
 _MOST_WAITING = 20_000  # rows
 
 
@@ -31,6 +32,7 @@ class Body:
     shape: Shape
     place: str
     notes: list[str]
+    parts_at_gaps: bool = False  # an empty line after which x starts again ends the table
     last: Row | None = None  # the latest row of data
     waiting: list[tuple[Role, Row]] = field(default_factory=list)
     is_plain: bool = True  # so far no row's role hung on the rows above it
@@ -51,7 +53,9 @@ class Body:
                 if self.waiting:
                     yield from self._settle(row)
                 elif self._after_blank and self.starts_again(row):
-                    self.note("After an empty {} x starts again, and all was fitted as one", row)
+                    if self.parts_at_gaps:
+                        raise AnotherTable(row.line)
+                    self.note(_POOLED, row)
                 self.last, self._after_blank = row, False
                 yield row
 
@@ -159,6 +163,8 @@ class Body:
             is_apart = self._after_blank or row is not new[0][1]
             if role is Role.HEADER and (is_apart or names & set(map(folded, row.cells))):
                 return True
+            if role is Role.COMMENT and self._is_like_header(row):
+                return True
         is_same_width = len(following.cells) in (shape.width, len(last.cells), len(shape.columns))
         if not is_same_width and any(role is not Role.COMMENT for role, _ in new):
             return True
@@ -168,6 +174,15 @@ class Body:
         if has_title and (is_like_title or self._after_blank):
             return True
         return self.starts_again(following) or (is_like_title and self._turns_back(following))
+
+    def _is_like_header(self, comment: Row) -> bool:
+        """Of a header that is a comment too, with as many words, half of them the same."""
+        header = self.shape.header
+        if header is None or not is_hashed(header.cells, self.shape.reading):
+            return False
+        ours, theirs = (words(row).lstrip("# ").split() for row in (comment, header))
+        is_alike = len(ours) == len(theirs) <= 2 * len(set(ours) & set(theirs))
+        return is_alike and ours != theirs
 
     def starts_again(self, row: Row) -> bool:
         """Does it repeat the first row's key and x, which the row above it did not?"""

@@ -178,7 +178,7 @@ def respace(rows: list[Row], head: str, reading: Reading) -> list[Row]:
         return any(kind_of(cell).is_value for cell in reversed(row.cells))
 
     def mended(place: int, row: Row) -> Row:
-        if len(row.cells) < 3 or has_values(row):
+        if len(row.cells) < 3 or has_values(row) or row.cells[0] == "#L":  # SPEC's keyword
             return row
         below = (it for it in islice(rows, place, place + 200) if it.cells[:1] != ["#"])
         widths = [len(it.cells) for it in islice(filter(has_values, below), 30)]

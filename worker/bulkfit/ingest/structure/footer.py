@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
-from bulkfit.ingest.structure.shape import Shape, cell, extent, number
+from bulkfit.ingest.structure.shape import SPACE, Shape, cell, extent, number
 from bulkfit.ingest.table import Guesses, Row
 from bulkfit.ingest.values.cells import TOTAL, Kind
 
@@ -77,7 +77,9 @@ def _starts_footer(row: Row, above: Sequence[Row], shape: Shape) -> bool:
     is_apart = gaps[-1] > (gaps[0] if len(gaps) > 1 else 0) or shape.is_comment(above[-1].cells)
     if shape.kind(label) is not Kind.TEXT:
         return is_apart and extent(row.cells) == 1
-    if extent(row.cells) == 1 or is_apart or _RESULT.match(" ".join(row.cells[index:][:6]).strip()):
+    is_cut = shape.delimiter == SPACE or extent(row.cells) != len(shape.columns)
+    start = " ".join(row.cells[index:][:6]).strip() if is_cut else label
+    if extent(row.cells) == 1 or is_apart or _RESULT.match(start):
         return True
     is_prose = not any(shape.kind(text).is_value for text in row.cells)
     return is_prose and (extent(row.cells) != len(shape.columns) or _is_labelled(row, shape))

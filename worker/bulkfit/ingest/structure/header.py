@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.structure.sample import Sample, is_remark, value_count
@@ -114,7 +115,9 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
         return _of_points([row for row in rows if extent(row.cells) > 1], sample)
     first = reading.data_line or next(filter(sample.is_full, plain), sample.rows[0]).line
     above = [row for row in plain if row.line < first]
-    texts = list(filter(sample.is_text, above))
+    texts = [
+        row for row in above if sample.is_text(row) and not _heads_settings(row, above, sample)
+    ]
     commented = _commented([row for row in rows if row.line < first], sample)
     if commented:
         rivals = [row for row in above if row.line < commented.line or not is_units(row.cells)]
@@ -140,6 +143,12 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
     # Among words, a name may be a number, such as 2024 or 5%.
     is_mixed = above and _is_mostly_words(above[-1], sample) and len(sample.rows) > 1
     return above[-1] if is_mixed else commented
+
+
+def _heads_settings(row: Row, above: Sequence[Row], sample: Sample) -> bool:
+    """Do lines such as ``Gain 2`` stand between it and a table whose rows start with a number?"""
+    between = (it for it in above if it.line > row.line and sample.has_values(it))
+    return 0 in sample.values and len(list(islice(between, 3))) == 3
 
 
 def _filled(row: Row) -> int:

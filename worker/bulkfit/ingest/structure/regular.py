@@ -102,10 +102,10 @@ class Regular:
                 return True
         probe = next((index for index in shape.values if frame[str(index)].dtype == _FLOAT), None)
         if probe is None:
-            return any(
-                self._holds_word(frame[str(index)])
-                for index in shape.values[:1] + shape.values[-1:]
-            )
+            ends = shape.values[:1] + shape.values[-1:]
+            if any(self._holds_word(frame[str(index)]) for index in ends):
+                return True
+            probe = ends[-1] if ends else 0
         if first.dtype == _FLOAT or not frame[str(probe)].has_nulls():
             return False
         gaps = frame.filter(frame[str(probe)].is_null())

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby, pairwise, takewhile, zip_longest
+from itertools import filterfalse, groupby, pairwise, takewhile, zip_longest
 
 from bulkfit.ingest.structure.shape import cell, column_kind, extent, is_hashed, kind_in, usual
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import Kind, kind_of
+from bulkfit.ingest.values.cells import Kind, is_plain_number, kind_of
 from bulkfit.spec import Reading
 
 _JUDGED_ROWS = 40
@@ -76,7 +76,8 @@ class Sample:
 
     def gap(self) -> str | None:
         cells = (cell(row.cells, index) for row in self.rows for index in self.values[:50])
-        return next((text for text in cells if kind_in(text, self.reading) is Kind.MISSING), None)
+        others = filterfalse(is_plain_number, cells)
+        return next((text for text in others if kind_in(text, self.reading) is Kind.MISSING), None)
 
 
 def _merit(pair: tuple[list[tuple[Row, int]], list[tuple[Row, int]]]) -> tuple[bool, int]:
@@ -101,7 +102,8 @@ def _is_result(row: Row, first: Row) -> bool:
 
 def value_count(row: Row, reading: Reading) -> int:
     ends = row.cells if len(row.cells) < 40 else row.cells[:20] + row.cells[-20:]
-    return sum(kind_in(text, reading).is_value for text in ends)
+    others = list(filterfalse(is_plain_number, ends))
+    return len(ends) - len(others) + sum(kind_in(text, reading).is_value for text in others)
 
 
 def is_remark(row: Row, reading: Reading) -> bool:

@@ -52,12 +52,21 @@ class Grid(Protocol):
 
 
 def of(grid: Grid, reading: Reading) -> Iterator[Section]:
+    """Where no title or header parts the rows, empty lines do, if x starts again after them."""
     reading = replace(reading, header_line=None, data_line=None)
+    for section in _parted(grid, reading, at_gaps=False):
+        is_whole = (section.first, section.last) == (1, None)
+        yield from _parted(grid, reading, at_gaps=True) if is_whole else [section]
+
+
+def _parted(grid: Grid, reading: Reading, at_gaps: bool) -> Iterator[Section]:
     first = 1
     for _ in range(limits.TABLES):
         shape = _first_shape(grid, first, reading)
         try:
-            deque(Body(shape, grid.place, []).data(grid.rows(Section(shape.first.line))), 0)
+            deque(
+                Body(shape, grid.place, [], at_gaps).data(grid.rows(Section(shape.first.line))), 0
+            )
         except AnotherTable as following:
             yield Section(first, following.line - 1, _title(shape))
             first = following.line

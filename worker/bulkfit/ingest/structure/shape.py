@@ -11,13 +11,14 @@ from functools import cached_property
 
 from bulkfit.ingest.table import Column, Row
 from bulkfit.ingest.values import strptime
-from bulkfit.ingest.values.cells import Kind, folded, kind_of
+from bulkfit.ingest.values.cells import FLAG, Kind, folded, is_plain_number, kind_of
 from bulkfit.spec import Reading
 
 UNNAMED_INDEX = "__index_level_0__"  # pandas' name for it
 SPACE = " "  # as a delimiter, any run of spaces and tabs
 
 _UNDETECTED = re.compile(r"n\.? ?[dq]\.?|b[dq]l|lo[dq]|tr(?:ace)?|not? detect.*", re.IGNORECASE)
+_NUMBER = Kind.NUMBER  # looking up a member takes longer than judging a cell
 _RULE = re.compile(r"[-=_+ ]*[-=_]{4}[-=_+ ]*")
 
 
@@ -96,10 +97,14 @@ class Shape:
 
 def kind_in(text: str, reading: Reading) -> Kind:
     """What a cell holds, given what the user said of missing values and dates."""
+    if is_plain_number(text):
+        return _NUMBER
     kind = kind_of(text)
-    if kind in (Kind.TEXT, Kind.MARKED) and text.strip() in reading.missing:
-        return Kind.MISSING
-    if kind is Kind.TEXT and reading.date_format and strptime.fits(text, reading.date_format):
+    if reading.missing and kind in (Kind.TEXT, Kind.MARKED):
+        bare = re.sub(f"{FLAG}$", "", text.strip()) if reading.ignore_flags else text.strip()
+        if text.strip() in reading.missing or bare in reading.missing:
+            return Kind.MISSING
+    if reading.date_format and kind is Kind.TEXT and strptime.fits(text, reading.date_format):
         return Kind.DATE
     return kind
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import dropwhile, groupby
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.structure import header as headers
@@ -26,7 +26,7 @@ from bulkfit.ingest.structure.shape import (
     words,
 )
 from bulkfit.ingest.table import Column, Guesses, Row, check_width, shown
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import Kind, is_plain_number
 from bulkfit.spec import Reading
 
 HEAD_ROWS = 1000
@@ -83,15 +83,10 @@ class Top:
         start = reading.data_line or (header.line + 1 if header else 0)
         below = [row for row in rows if row.line >= start]
         if header is None and not reading.data_line:
-            rough = Sample.of(below, reading)
-            starts = (
-                row.line for row in below if _starts_data(row, rough, self.delimiter == SPACE)
-            )
-            start = next(starts, rows[-1].line + 1)
-            below = [row for row in below if row.line >= start]
+            below = _from_data(below, Sample.of(below, reading), self.delimiter == SPACE)
         sample = Sample.of(_first_stretch(below, reading), reading)
         if header is not None and not reading.data_line:
-            below = [row for row in below[:100] if not _is_decoration(row, sample)] or below[100:]
+            below = [*dropwhile(lambda row: _is_decoration(row, sample), below[:100]), *below[100:]]
             if self.delimiter == SPACE and below and _is_numbered_title(below[0], sample):
                 below = below[1:]
         if (
@@ -141,6 +136,19 @@ def _declares_delimiter(row: Row) -> bool:
     return row.line == 1 and row.cells[0].lower().startswith("sep=")
 
 
+def _from_data(rows: Sequence[Row], sample: Sample, aligned: bool) -> list[Row]:
+    """With no header. One or two rows with a word for x are flawed data, and more are settings."""
+    flawed = 0
+    for place, row in enumerate(rows):
+        if not _starts_data(row, sample, aligned):
+            flawed = 0
+        elif 0 in sample.values and sample.found(row)[0] is Kind.TEXT:
+            flawed += 1
+        else:
+            return list(rows[place - flawed * (flawed < 3) :])
+    return []
+
+
 def _starts_data(row: Row, sample: Sample, aligned: bool) -> bool:
     is_comment = is_hashed(row.cells, sample.reading) and 0 in sample.values
     # Cut at its spaces, a title such as "Scan 1" has a number where one belongs.
@@ -156,7 +164,7 @@ def _first_stretch(rows: Sequence[Row], reading: Reading) -> Sequence[Row]:
     """The rows up to where words stand between values, since another table may follow."""
     count = 0
     for place, row in enumerate(rows):
-        if not is_remark(row, reading) and _has_value(row, reading):
+        if _has_value(row, reading) and not is_remark(row, reading):
             count += 1
         elif count > 1 and not any(kind_in(it, reading) is Kind.MISSING for it in row.cells):
             is_remarked = is_remark(row, reading) and place + 1 < len(rows)
@@ -167,9 +175,7 @@ def _first_stretch(rows: Sequence[Row], reading: Reading) -> Sequence[Row]:
 
 def _has_value(row: Row, reading: Reading) -> bool:
     last = row.cells[-1]  # a glance that serves for most rows
-    return last.replace(".", "", 1).isdecimal() or any(
-        kind_in(text, reading).is_value for text in row.cells
-    )
+    return is_plain_number(last) or any(kind_in(text, reading).is_value for text in row.cells)
 
 
 def _is_decoration(row: Row, sample: Sample) -> bool:

@@ -110,12 +110,13 @@ SPAN = (
     r"^(?P<minus>-)?p(?:(?P<days>[0-9]{1,7})d)?(?:t(?:(?P<hour>[0-9]{1,9})h)?"
     r"(?:(?P<minute>[0-9]{1,9})m)?(?:(?P<second>[0-9]{1,9})(?:[.,](?P<fraction>[0-9]{1,9}))?s)?)?$"
 )
-# Matches lower-case text: 2024q1, 2024-w05-3, 2024m01, q1 2024, 1q2024, 2024-01-01/2024-01-07.
+# Matches lower-case text: 2024q1, 2024-w05-3, 2024m01, q1 2024, 1q2024, 2023-2024, date/date.
 PERIOD = (
     r"^(?:(?P<year>[0-9]{4})[-/ :._]?(?P<unit>[qtmhsw])(?P<count>[0-9]{1,2})"
     r"(?:-?(?P<weekday>[1-7]))?"
     r"|(?:(?P<early_unit>[qthw])(?P<early_count>[0-9]{1,2})[-/ ,._]+"
     r"|(?P<late_count>[1-4])(?P<late_unit>[qth])[-/ ]?)(?P<late_year>[0-9]{4})"
+    r"|(?P<first_year>[12][0-9]{3})[-/][12][0-9]{3}"
     r"|(?P<start>[0-9]{4}-[0-9]{2}-[0-9]{2})/[0-9]{4}-[0-9]{2}-[0-9]{2})$"
 )
 
@@ -143,6 +144,8 @@ _NAMED_LIMIT = re.compile(rf"{BOUND} ?[A-Z]{{2,4}}")  # such as <LOD
 _NUMERIC_DATE = re.compile(r"\d+([-/.]) ?\d\d?\1 ?\d|\d{4}[-/年년] ?\d|\d\d?[-/]\d{4}$")
 _ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _RESPELL = str.maketrans(RESPELLINGS)
+
+is_plain_number = re.compile(r"-?[0-9]{1,20}(?:[.,][0-9]{1,20})?").fullmatch  # as most cells are
 
 
 @lru_cache(maxsize=4096)

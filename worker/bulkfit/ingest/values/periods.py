@@ -35,6 +35,7 @@ def as_dates(cells: pl.Series) -> pl.Series:
     week = pl.concat_str(year, count, pl.col("weekday").fill_null("1"), separator="-")
     start = pl.coalesce(
         "start",
+        pl.col("first_year") + "-1-1",
         pl.concat_str(year, (count - 1) * months + 1, pl.lit("1"), separator="-"),
         pl.when(unit == "w").then(week.str.to_date("%G-%V-%u", strict=False).cast(pl.String)),
         cells,
