@@ -18,7 +18,7 @@ from bulkfit.errors import InputError
 from bulkfit.ingest.table import File
 from bulkfit.spec import Reading
 from bulkfit.status import JobStatus, Progress
-from bulkfit.steps import memory
+from bulkfit.steps import grouped, memory
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
 def fit(intake: Intake, on_progress: Callable[[Progress], None] | None = None) -> Held:
     """A refused file is among the failures of its status. `files` reads the input again."""
     started, stamps = time.time(), list(map(_stamp, intake.files))
-    job = run(intake, on_progress)
+    job = grouped.run(intake.files, intake.spec) or run(intake, on_progress)
     ended = time.time()
     frames = [
         solved.rows.with_columns(task_id=number, curve=solved.curve_column())

@@ -129,7 +129,8 @@ def _draw_points(
             if len(far := x[own & (side == sign)]):
                 edge = {"marker": marker, "label": label, "transform": axes.get_xaxis_transform()}
                 heights = np.full(len(far), sign > 0)
-                drawn = axes.plot(far, heights, **style | edge, clip_on=False, scaley=False)
+                pinned: dict[str, Any] = style | edge | {"clip_on": False}
+                drawn = axes.plot(far, heights, scaley=False, **pinned)
                 lines, label = lines + drawn * bool(label), ""
         if sigma is not None:
             reach, name = abs(sigma[near]), "±σ" * (not part)
@@ -171,7 +172,7 @@ class _SpacedDates(dates.AutoDateLocator):
     """Without the tick at the end of a month that would run into the first of the next."""
 
     def __call__(self) -> Any:
-        ticks = np.asarray(super().__call__())
+        ticks = np.asarray(super().__call__())  # type: ignore[no-untyped-call]
         gaps = np.diff(ticks, append=np.inf)
         return ticks[gaps > np.median(gaps) * 0.55] if len(ticks) > 2 else ticks
 
@@ -179,7 +180,7 @@ class _SpacedDates(dates.AutoDateLocator):
 def _mark_dates(axes: Axes, zone: str | None, x: np.ndarray) -> None:
     low, high = axes.get_xlim() if np.ptp(x) else (x[0] - 1, x[0] + 1)
     axes.set_xlim(max(low, _FIRST_DAY), min(high, _LAST_DAY))
-    locator = _SpacedDates(zone or "UTC", minticks=3, maxticks=8)
+    locator = _SpacedDates(zone or "UTC", minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
     clock = ["%H:%M"] * 5 + ["%H:%M:%S.%f"]
     only_times = {"formats": clock, "zero_formats": clock, "show_offset": False}
     axes.xaxis.set_major_locator(locator)
