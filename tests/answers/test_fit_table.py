@@ -13,7 +13,10 @@ import pyarrow as pa
 import pytest
 
 import bulkfit
-from bulkfit.steps import lots
+from bulkfit.client.inputs import in_memory
+from bulkfit.ingest import grouping
+from bulkfit.spec import Spec
+from bulkfit.steps import grouped, lots
 from tests.support.site import sample
 
 DATA = sample(30)
@@ -23,10 +26,12 @@ DATA = sample(30)
     "options",
     [{"degree": 3}, {"degree": "auto"}, {"robust": "clip", "weight": "1/x", "x_range": "2002.."}],
 )
-def test_every_answer_is_that_of_a_job_bit_for_bit(site, options, monkeypatch):
-    job = site.client.fit(DATA, by="k", **options)
+@pytest.mark.parametrize("data", [DATA, DATA.sort("x")], ids=["grouped", "interleaved"])
+def test_every_answer_is_that_of_a_job_bit_for_bit(site, data, options, monkeypatch):
+    job = site.client.fit(data, by="k", **options)
     monkeypatch.setattr(lots, "SPLIT_BYTES", 2000)
-    fits = bulkfit.fit_table(DATA, by="k", **options)
+    monkeypatch.setattr(grouping, "GROUP_POINTS", 300)
+    fits = bulkfit.fit_table(data, by="k", **options)
     for ask in (
         lambda it: it.results(),
         lambda it: it.results(flat=True, sort="-p0", where="n > 9"),
@@ -37,6 +42,37 @@ def test_every_answer_is_that_of_a_job_bit_for_bit(site, options, monkeypatch):
     ):
         assert ask(fits).equals(ask(job))
     assert fits.fit("s3") == job.fit("s3") and fits.status().counts == job.status().counts
+
+
+ROWS = pl.int_range(pl.len())
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "is_grouped"),
+    [
+        ({"y": pl.when(ROWS % 7 > 0).then("y"), "x": pl.col("x").cast(pl.Float32)}, {}, True),
+        ({"x": (pl.col("x") * 1e12).cast(pl.Datetime("us"))}, {"time_unit": "h"}, True),
+        ({"x": (pl.col("x") * 1e6).cast(pl.Duration("ms"))}, {}, True),
+        ({"y": ROWS + 2**53, "s": ROWS % 5}, {"sigma": "s", "missing": 3}, True),
+        ({"k": pl.col("k").replace("s0", None).cast(pl.Categorical)}, {}, True),
+        ({"j": ROWS // 400, "k": pl.col("k").replace("s1", "Total")}, {"by": ["j", "k"]}, True),
+        ({"k": pl.col("k").replace("s29", " s0")}, {}, False),
+        ({"k": pl.col("k").replace("s1", "s0 ")}, {}, False),
+        ({"y": pl.col("y").cast(pl.String)}, {}, False),
+    ],
+)
+def test_a_frame_fitted_where_it_lies_gives_what_the_steps_give(
+    change, options, is_grouped, monkeypatch
+):
+    data, options = DATA.with_columns(**change), {"x": "x", "y": "y", "by": "k"} | options
+    monkeypatch.setattr(grouping, "GROUP_POINTS", 50)  # which some series exceed
+    assert bool(grouped.run(in_memory(data), Spec.of(options))) == is_grouped
+    quick = bulkfit.fit_table(data, **options)
+    monkeypatch.setattr(grouped, "run", lambda *_: None)
+    usual = bulkfit.fit_table(data, **options)
+    assert quick.results().equals(usual.results()) and quick.residuals().equals(usual.residuals())
+    times = {"created_at": None, "finished_at": None}
+    assert vars(quick.status()) | times == vars(usual.status()) | times
 
 
 def test_an_array_gives_the_same_bits():

@@ -235,8 +235,7 @@ class Fitted:
             else:
                 entries = pl.DataFrame(list(map(column, self._numbered(LISTS[name]))))
                 defined = rows["c0" if name == "coefficients" else "se0"].is_not_null()
-                values = pl.concat_list(pl.all()).list.head(pl.lit(rows["degree"] + 1))
-                found.append(entries.select(pl.when(defined).then(values).alias(name)).to_series())
+                found.append(_lists(entries, rows["degree"] + 1, defined).alias(name))
         return side_by_side(found)
 
     def curves(self, rows: pl.DataFrame) -> Curves:
@@ -251,6 +250,13 @@ class Fitted:
 def side_by_side(columns: Sequence[pl.Series]) -> pl.DataFrame:
     """Where names repeat, the later ones are numbered."""
     return pl.DataFrame(dict(zip(distinct(it.name for it in columns), columns, strict=True)))
+
+
+def _lists(entries: pl.DataFrame, lengths: pl.Series, defined: pl.Series) -> pl.Series:
+    values = pl.concat_arr(pl.all()).arr.to_list()
+    if (lengths < entries.width).any():
+        values = values.list.head(pl.lit(lengths))
+    return entries.select(values if defined.all() else pl.when(defined).then(values)).to_series()
 
 
 def _seconds(times: Instants) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Student's t distribution. Importing scipy for it takes as long as reading 200,000 fits.
 
-With f degrees of freedom, a = f/2 and d the density at t, the two tails beyond ±t hold
+With a whole number f of degrees of freedom, a = f/2 and d the density at t, the two tails beyond ±t hold
 
     1 − 2·d·t·F(1, a + ½; 3/2; t²/(f + t²))     a power series, for small t
     2·d·(1/t + t/f)·F(1, ½; a + 1; −f/t²)       Gauss's continued fraction, for the others
@@ -21,6 +21,11 @@ _NORMAL = 1e30  # degrees of freedom that stand for infinitely many
 # From which t² on how many terms are enough, whatever f is.
 _DEPTHS = {0: 104, 9: 54, 25: 28, 100: 14}
 _SERIES_TERMS = 60
+_AT_ONCE = 1 << 14  # values, which then stay in the cache
+# The density at zero, for 1 to 199 degrees of freedom.
+_PEAKS = np.array(
+    [math.gamma((f + 1) / 2) / math.gamma(f / 2) / math.sqrt(math.pi * f) for f in range(1, 200)]
+)
 
 
 def tails(t: Floats, freedom: Floats) -> Floats:
@@ -28,8 +33,12 @@ def tails(t: Floats, freedom: Floats) -> Floats:
     t, f = np.broadcast_arrays(abs(t), np.minimum(freedom, _NORMAL))
     found = np.full(t.shape, np.nan)
     known = np.isfinite(t) & (f > 0)
+    t, f = t[known], f[known]
     with np.errstate(all="ignore"):
-        found[known] = _tails(t[known], f[known])
+        for first in range(0, len(t), _AT_ONCE):
+            own = slice(first, first + _AT_ONCE)
+            t[own] = _tails(t[own], f[own])
+    found[known] = t
     return found
 
 
@@ -88,14 +97,9 @@ def _fraction(a: Floats, z: Floats, depth: int) -> Floats:
 
 
 def _density(t: Floats, f: Floats) -> Floats:
-    distinct, which = np.unique(f, return_inverse=True)
-    peaks = np.array([_peak(it / 2) for it in distinct.tolist()])
-    density: Floats = peaks[which] * np.exp(-(f + 1) / 2 * np.log1p(t * t / f))
+    peaks = _PEAKS[np.minimum(f, len(_PEAKS)).astype(int) - 1]
+    if len(large := np.flatnonzero(f > len(_PEAKS))):  # by Stirling's series
+        r = 1 / f[large]
+        peaks[large] = np.exp(-r / 4 + r**3 / 24 - r**5 / 20) / math.sqrt(2 * math.pi)
+    density: Floats = peaks * np.exp(-(f + 1) / 2 * np.log1p(t * t / f))
     return density
-
-
-def _peak(a: float) -> float:
-    """The density at zero."""
-    if a < 100:
-        return math.gamma(a + 0.5) / math.gamma(a) / math.sqrt(2 * math.pi * a)
-    return math.exp(-1 / (8 * a) + 1 / (192 * a**3) - 1 / (640 * a**5)) / math.sqrt(2 * math.pi)

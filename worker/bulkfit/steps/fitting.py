@@ -51,7 +51,9 @@ def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
     for prefix, values in (("c", fits.coefficients), ("se", fits.stderr)):
         for k in range(fits.degree.max() + 1):
             numbers[f"{prefix}{k}"] = np.where(k <= fits.degree, values[:, k], np.nan)
-    rows = pl.DataFrame(numbers, nan_to_null=True).hstack(series.drop("length"))
+    # One by one, since for a whole frame polars would start a pool of threads.
+    columns = [pl.Series(name, values, nan_to_null=True) for name, values in numbers.items()]
+    rows = pl.DataFrame([*columns, *series.drop("length")])
     return rows.with_columns(
         pl.col("degree", "digits").cast(pl.Int64),
         status=pl.Series([status.name for status in Status])[fits._status],

@@ -46,7 +46,7 @@ def batches(
                     *map(_series, plain, cells, plain.values()),
                     *_unpacked(packed, cells[-1]),
                 ]
-                yield pl.DataFrame(columns).select(names).cast(schema)
+                yield pl.DataFrame(columns).select(names).cast(pl.Schema(schema))
                 rows = fetch(_BATCH)
 
 

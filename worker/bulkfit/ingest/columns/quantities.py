@@ -93,9 +93,10 @@ class Quantities:
         """A column has one sign throughout, or none. Zero is the same in any unit."""
         known: dict[str, str] = self.table.facts.get("signs", {})
         if signs is None and not known:
-            if not self._bare.issuperset(columns):
-                counts = (np.isfinite(values) & (values != 0)).any(axis=1)
-                self._bare.update(np.asarray(columns)[counts].tolist())
+            for some in (values[:, :100], values):  # the first few nearly always settle it
+                if not self._bare.issuperset(columns):
+                    counts = (np.isfinite(some) & (some != 0)).any(axis=1)
+                    self._bare.update(np.asarray(columns)[counts].tolist())
             return
         for place, column in enumerate(columns):
             own = pl.repeat("", len(block), eager=True)
