@@ -201,6 +201,11 @@ def test_scans_that_only_empty_lines_part_are_pooled_with_a_note_or_chosen(heade
     assert [read(text, table=n) for n in (1, 2)] == [{label: V["v"]}, {label: SECOND["v"]}]
 
 
+@pytest.mark.parametrize("header", ["t,V,T,p", "day,rain,heat_day,heat_night", "x,x1,x2,x3"])
+def test_a_name_that_is_only_like_that_of_x_is_a_series(header):
+    assert list(read(f"{header}\n1,2,3,4\n3,5,7,9\n", **COLUMNS)) == header.split(",")[1:]
+
+
 def test_tables_with_other_columns_are_told_apart():
     text = table() + "\nheight,width,depth\n1,5,0\n2,6,0\n"
     with pytest.raises(BulkfitError, match="--table"):

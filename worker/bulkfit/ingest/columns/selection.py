@@ -224,15 +224,15 @@ def _repeats_of(table: Table, x: int) -> list[int]:
     """x and the columns named like it, as in t,a,t,b or x1,y1,x2,y2, if each has a y beside it."""
 
     def tokens(column: Column) -> list[str]:
-        return re.findall(r"[^\W_0-9]+", folded(column.name if column.own is None else column.own))
+        return re.findall(r"[^\W_0-9]+", column.name if column.own is None else column.own)
 
     def stem(index: int) -> list[str]:
-        """Without digits, and without what it shares with its y, as in time_a,a."""
-        shared = tokens(columns[index + 1]) if index + 1 < len(columns) else []
-        return [word for word in tokens(columns[index]) if word not in shared]
+        """Without digits, and blank in what it shares with its y, as in time_a,a. t is not T."""
+        shared = {folded(it) for y in columns[index + 1 : index + 2] for it in tokens(y)}
+        return ["" if folded(word) in shared else word for word in tokens(columns[index])]
 
     columns = table.columns
-    if not (wanted := stem(x)):
+    if not any(wanted := stem(x)):
         return []
     alike = (index for index in range(x, len(columns)) if columns[index].kind is columns[x].kind)
     found = [i for i in alike if tokens(columns[i]) == tokens(columns[x]) or stem(i) == wanted]

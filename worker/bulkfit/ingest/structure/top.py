@@ -175,7 +175,7 @@ def _first_stretch(rows: Sequence[Row], reading: Reading) -> Sequence[Row]:
 
 def _has_value(row: Row, reading: Reading) -> bool:
     last = row.cells[-1]  # a glance that serves for most rows
-    return is_plain_number(last) or any(kind_in(text, reading).is_value for text in row.cells)
+    return bool(is_plain_number(last)) or any(kind_in(text, reading).is_value for text in row.cells)
 
 
 def _is_decoration(row: Row, sample: Sample) -> bool:
