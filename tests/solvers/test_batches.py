@@ -143,6 +143,6 @@ def test_a_processor_with_only_avx2_or_without_fma_gives_the_same_bits(cpu):
         x, y, w = numpy.random.default_rng(0).uniform(1, 9, (3, 3000))
         for solver in ("normal", "givens"):
             fits = bulkfit.fit(x, y, 6, offsets=[0, 9, 50, 3000], weight=w, solver=solver)
-            print(fits._curves.words.tolist(), fits.coefficients.tolist(), fits.rss.tolist())
+            print(fits.curves.words.tolist(), fits.coefficients.tolist(), fits.rss.tolist())
     """
     assert run_python(code, NUMBA_CPU_NAME=cpu) == run_python(code)

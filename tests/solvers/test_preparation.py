@@ -170,7 +170,7 @@ def test_a_baseline_is_that_of_pybaselines(start, k, weighted):
     y[:, 5] = np.nan
     w, rows = 1 + t / 100 if weighted else None, t != 5
     got = fit(start + t, y, w, degree=3, robust="baseline", tuning=k)
-    curves, _ = got._curves.at(np.tile(start + t[rows], 9), np.arange(10) * 399)
+    curves, _ = got.curves.at(np.tile(start + t[rows], 9), np.arange(10) * 399)
     for row, curve, rss in zip(y[:, rows], curves.reshape(9, -1), got.rss, strict=True):
         weights = w[rows] if weighted else np.ones(399)
         want, _ = Baseline(t[rows]).imodpoly(row, 3, weights=weights, num_std=1 if k is None else k)

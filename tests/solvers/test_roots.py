@@ -22,7 +22,7 @@ def exact_at(exact, x, order=0):
 
 
 def roots(fits, which, y):
-    found = Roots.of(fits._curves, np.column_stack([fits.x_min, fits.x_max]))
+    found = Roots.of(fits.curves, np.column_stack([fits.x_min, fits.x_max]))
     return found.at(np.array(which), np.array(y, float))
 
 
@@ -30,7 +30,7 @@ def roots(fits, which, y):
 @pytest.mark.parametrize("order", [1, 2, 5, 6])
 def test_a_derivative_is_exact_and_has_the_error_of_its_contrast(start, order):
     x, at = start + T, np.array([-3, 0.25, 17, 50])
-    values, errors = bulkfit.fit(x, Y, 5)._curves.at(start + at, np.array([0, 4]), order)
+    values, errors = bulkfit.fit(x, Y, 5).curves.at(start + at, np.array([0, 4]), order)
     exact = oracle.solve(x, Y, 5)
     assert values == pytest.approx([float(exact_at(exact, v, order)) for v in start + at], 1e-14, 0)
     model = sm.OLS(Y, np.vander((T - 20) / 16, 6, increasing=True)).fit()
@@ -42,7 +42,7 @@ def test_a_derivative_is_exact_and_has_the_error_of_its_contrast(start, order):
 
 
 def test_the_derivative_of_a_curve_through_a_point():
-    curves = bulkfit.fit(T, Y, 3, through=(5, 1))._curves
+    curves = bulkfit.fit(T, Y, 3, through=(5, 1)).curves
     model = sm.OLS(Y - 1, np.vander(T - 5, 4, increasing=True)[:, 1:]).fit()
     for order, factor in [(1, 1), (2, 2), (3, 6)]:
         found = np.ravel(curves.at(np.array([5.0]), np.array([0, 1]), order))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from bulkfit.answers.fit import Fit
+from bulkfit.answers.fit import fit_of
 from bulkfit.answers.fitted import Fitted, Texts
 from bulkfit.render import previews, tables
 from bulkfit.spec.query import Query
@@ -22,7 +22,7 @@ def text(fitted: Fitted, query: Query, columns: Texts | None, most: int | None) 
         picked = fitted.presented(rows, columns=fitted.picked(columns))
         return tables.table(picked, len(rows) == total, total)
     if total == len(rows) == 1:
-        return f"{title.capitalize()}: s{Fit._of(fitted, rows).summary()[1:]}"
+        return f"{title.capitalize()}: s{fit_of(fitted, rows).summary()[1:]}"
     asked = fitted.mentioned(query)
     usual = fitted.presented(rows)
     more = fitted.presented(rows, columns=[name for name in asked if name not in usual])

@@ -57,18 +57,6 @@ class Fit:
     _spec: Spec = field(default=Spec(Model(), Reading()), repr=False, compare=False)
     _names: tuple[str, str] = field(default=("x", "y"), repr=False, compare=False)
 
-    @classmethod
-    def _of(cls, fitted: Fitted, row: pl.DataFrame) -> Fit:
-        from bulkfit.answers.fields import RESERVED
-
-        values = fitted.presented(row, columns=[*RESERVED, "tvalues", "pvalues"])
-        return cls(
-            **values.rename({"tvalues": "t", "pvalues": "p"}).row(0, named=True),
-            _curves=fitted.curves(row),
-            _spec=fitted.spec,
-            _names=fitted.labels.axis_names(row),
-        )
-
     @property
     def tvalues(self) -> list[float | None] | None:
         """`t`, by its name in the results."""
@@ -130,3 +118,15 @@ class Fit:
     def _require_curve(self) -> None:
         if self.coefficients is None:
             raise UsageError(f"series {self.series!r} has no fit: {self.message}")
+
+
+def fit_of(fitted: Fitted, row: pl.DataFrame) -> Fit:
+    from bulkfit.answers.fields import RESERVED
+
+    values = fitted.presented(row, columns=[*RESERVED, "tvalues", "pvalues"])
+    return Fit(
+        **values.rename({"tvalues": "t", "pvalues": "p"}).row(0, named=True),
+        _curves=fitted.curves(row),
+        _spec=fitted.spec,
+        _names=fitted.labels.axis_names(row),
+    )

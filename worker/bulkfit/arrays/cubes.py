@@ -208,5 +208,5 @@ def _fit_cells(
         }
         fits = fit(**some, **options)
         for name, values in out.items():
-            values[cells] = _STATUSES[fits._status] if name == "status" else getattr(fits, name)
+            values[cells] = _STATUSES[fits.status_code] if name == "status" else getattr(fits, name)
     return tuple(values.reshape((*shape, *values.shape[1:])) for values in out.values())

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
     from bulkfit.answers.fit import Fit
 
-_ARRAYS = [field.name for field in fields(solved.Fits) if field.name != "_curves"]
+_ARRAYS = [field.name for field in fields(solved.Fits) if field.name != "curves"]
 
 
 class Setting(NamedTuple):
@@ -50,14 +50,6 @@ class Fits(solved.Fits):
     _setting: Setting
     _clock: times.Clock | None
     _chosen: Indices | None  # the places among the call's fits, if these are only some of them
-
-    @classmethod
-    def _of(cls, flat: solved.Fits, setting: Setting, clock: times.Clock | None) -> Fits:
-        found = dict(vars(flat))
-        if len(setting.shape) > 1:
-            for name in _ARRAYS:
-                found[name] = found[name].reshape(setting.shape + found[name].shape[1:])
-        return cls(**found, _setting=setting, _clock=clock, _chosen=None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -116,7 +108,7 @@ class Fits(solved.Fits):
         model = self._setting.model
         numbers = SCALES[model.x_transform].forward(numbers)
         points = np.broadcast_to(numbers, (self.n.size, given.size)).ravel()
-        values, _ = self._curves.at(points, np.arange(self.n.size + 1) * given.size)
+        values, _ = self.curves.at(points, np.arange(self.n.size + 1) * given.size)
         return SCALES[model.y_transform].back(values).reshape(self.shape + given.shape)
 
     @overload
@@ -142,7 +134,7 @@ class Fits(solved.Fits):
     def _take(self, places: Indices) -> Fits:
         return Fits(
             **{name: self._flat(name)[places] for name in _ARRAYS},
-            _curves=self._curves[places.ravel()],
+            curves=self.curves[places.ravel()],
             _setting=self._setting,
             _clock=self._clock and self._clock[places.ravel()],
             _chosen=places if self._chosen is None else self._chosen.ravel()[places],
@@ -154,7 +146,7 @@ class Fits(solved.Fits):
         row = self.to_frame().row(0, named=True)
         row["t"], row["p"] = row.pop("tvalues"), row.pop("pvalues")
         return Fit(
-            source="", **row, _curves=self._curves, _spec=Spec(self._setting.model, Reading())
+            source="", **row, _curves=self.curves, _spec=Spec(self._setting.model, Reading())
         )
 
     def _labels(self) -> list[str]:
@@ -184,7 +176,7 @@ class Fits(solved.Fits):
     def _preview(self) -> tuple[str, pl.DataFrame, int]:
         from bulkfit.render import previews
 
-        count, ok = self.n.size, np.count_nonzero(self._status == 0)
+        count, ok = self.n.size, np.count_nonzero(self.status_code == 0)
         size = " × ".join(f"{length:,}" for length in self.shape)
         title = f"Fits of {size} series, {ok:,} ok. Coefficients ascend in power"
         names = ["series", "status", "n", "degree", "r2", "digits", "coefficients"]
@@ -195,3 +187,11 @@ class Fits(solved.Fits):
                 names.insert(4, "time_origin")
         first = self._take(np.arange(min(count, previews.ROWS))).to_frame()
         return title, first.select(names), count
+
+
+def shaped(flat: solved.Fits, setting: Setting, clock: times.Clock | None) -> Fits:
+    found = dict(vars(flat))
+    if len(setting.shape) > 1:
+        for name in _ARRAYS:
+            found[name] = found[name].reshape(setting.shape + found[name].shape[1:])
+    return Fits(**found, _setting=setting, _clock=clock, _chosen=None)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from bulkfit.arrays import times
-from bulkfit.arrays.fits import Fits, Setting
+from bulkfit.arrays.fits import Fits, Setting, shaped
 from bulkfit.arrays.points import arrange, warn
 from bulkfit.errors import UsageError, naming_keywords
 from bulkfit.solvers import wrappers
@@ -84,7 +84,7 @@ def fit(
         warn(f"{reason}: {count:,}")
     shape = points.shape or (len(found),)
     setting = Setting(model, sigma is not None, wrappers.unit_of(x), shape, _names(y, axis))
-    return Fits._of(found, setting, clock)
+    return shaped(found, setting, clock)
 
 
 def _names(y: Any, axis: int) -> list[str] | None:

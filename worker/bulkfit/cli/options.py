@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 if TYPE_CHECKING:
+    from bulkfit.answers.fitted import Fitted
     from bulkfit.client.client import Client
+    from bulkfit.client.services import Services
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,12 +49,32 @@ def settings() -> dict[str, str]:
     return click.get_current_context().ensure_object(dict)
 
 
-def client(resident: bool = False) -> Client:
-    from bulkfit.client.client import Client
+def services() -> Services:
+    """Those of this command, which are closed when it ends."""
+    from bulkfit.client.services import Services
+    from bulkfit.settings import Settings
 
-    opened = Client(**settings())
-    opened._services.resident = resident
-    return click.get_current_context().with_resource(opened)
+    context = click.get_current_context()
+    if __name__ not in context.meta:
+        context.meta[__name__] = context.with_resource(
+            closing(Services(Settings.load(**settings())))
+        )
+    opened: Services = context.meta[__name__]
+    return opened
+
+
+def client(resident: bool = False) -> Client:
+    from bulkfit.client.client import client_on
+
+    services().resident = resident
+    return client_on(services())
+
+
+def fitted(job: str, quiet: bool = False) -> Fitted:
+    from bulkfit.client import stored
+    from bulkfit.store import status
+
+    return stored.fitted(services(), status.find(services().database, job), quiet)
 
 
 settings_options = together(

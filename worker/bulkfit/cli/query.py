@@ -53,7 +53,7 @@ def results(
       bulkfit results june -o fits.parquet
     """
     target = Output.of(format_, output)
-    fitted = options.client().job(job)._fitted()
+    fitted = options.fitted(job)
     target.fits(fitted, fitted.query(**filters), columns or ())
 
 
@@ -90,7 +90,7 @@ def _ask(
     target = Output.of(format_, output)
     if points and output and output.exists() and Path(points).exists() and output.samefile(points):
         raise UsageError(f"-o {output} would overwrite --points: choose another name")
-    fitted = options.client().job(job)._fitted()
+    fitted = options.fitted(job)
     query = fitted.query(**{name: rest.pop(name) for name in ("series", "source", "where")})
     batches = answered(pose(fitted), query, at, points, rest)
     table = partial(tables.answers, keys=len(fitted.keeper.columns["by"]))
@@ -159,7 +159,7 @@ def residuals(
     from bulkfit.answers import residuals
 
     target = Output.of(format_, output)
-    fitted = options.client().job(job)._fitted()
+    fitted = options.fitted(job)
     target.rows(_started(residuals.rows(fitted, fitted.query(**choice), curve)))
 
 

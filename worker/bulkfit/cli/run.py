@@ -52,7 +52,7 @@ def fit(
         job = options.client(resident=True).fit(list(files), on_progress=move, **chosen)
     status = job.status()
     if status.series_done:
-        target.fits(job._fitted(quiet=True))
+        target.fits(options.fitted(job.id, quiet=True))
     return conclude(status)
 
 

@@ -18,10 +18,10 @@ def delete(jobs: list[str]) -> None:
     \b
       bulkfit delete june july
     """
-    client = options.client()
-    client._services.open_to_delete(jobs)
+    client, services = options.client(), options.services()
+    services.open_to_delete(jobs)
     ids = list(dict.fromkeys(client.job(job).id for job in jobs))  # a typo deletes none
-    client._services.delete(ids)
+    services.delete(ids)
     for job_id in ids:
         say(f"job {job_id} is deleted")
 
@@ -52,6 +52,6 @@ def adopt() -> None:
     \b
       bulkfit adopt
     """
-    services = options.client()._services
+    services = options.services()
     services.adopt()
     say(f"{services.datasets.location} now belongs to this database")

@@ -102,7 +102,7 @@ class Client:
             services.sweep()
         job = self.job(job_id)
         if not isinstance(data, str | os.PathLike | list | tuple):
-            _raise_refusal(job)
+            _raise_refusal(services, job)
         return job
 
     def job(self, reference: str = "last") -> Job:
@@ -124,9 +124,16 @@ class Client:
         return found
 
 
-def _raise_refusal(job: Job) -> None:
+def client_on(services: Services) -> Client:
+    """For the command line, which needs more of them than the public API offers."""
+    client = Client.__new__(Client)
+    client._services = services
+    return client
+
+
+def _raise_refusal(services: Services, job: Job) -> None:
     """A lone frame that is refused leaves nothing to look at, so it leaves no job."""
-    database = job._services.database
+    database = services.database
     if (now := status.progress(database, job.id)).state == "failed" and not now.series:
         for source in catalog.files(database, job.id):
             if source.error:

@@ -12,7 +12,6 @@ from sqlalchemy import Row
 from bulkfit.client.reader import Reader
 from bulkfit.client.services import Services
 from bulkfit.errors import StoreError, WaitTimeoutError
-from bulkfit.spec import Spec
 from bulkfit.status import JobStatus, Progress
 from bulkfit.store import ledger, status
 
@@ -87,15 +86,10 @@ class Job(Reader["pl.DataFrame"]):
         """Remove the job, its fits, and those of its files that no other job uses."""
         self._services.delete([self.id])
 
-    def _fitted(self, quiet: bool = False) -> Fitted:
-        from bulkfit.answers.fitted import Fitted
-        from bulkfit.client.stored import Stored
+    def _fitted(self) -> Fitted:
+        from bulkfit.client import stored
 
-        state = status.progress(self._services.database, self.id).state
-        if state != "succeeded" and not quiet:
-            log.warning("the state of job %s is %s, so fits may be missing", self.id, state)
-        spec = Spec.stored(self._row.options)
-        return Fitted(Stored(self._services, self.id, spec, self._row.columns, self.status))
+        return stored.fitted(self._services, self._row)
 
     def _delivered(self, rows: pl.DataFrame, keys: Sequence[str] = ()) -> pl.DataFrame:
         return rows

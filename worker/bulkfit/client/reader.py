@@ -82,7 +82,7 @@ class Reader(ABC, Generic[Frame]):
     @naming_keywords
     def fit(self, series: object = None, *, source: str | None = None) -> Fit:
         """One series' fit. Either argument may be left out where it does not take it to tell."""
-        from bulkfit.answers.fit import Fit
+        from bulkfit.answers.fit import fit_of
 
         fitted = self._fitted()
         query = fitted.query(None if series is None else [series], limit=2, source=source)
@@ -91,7 +91,7 @@ class Reader(ABC, Generic[Frame]):
             raise NotFoundError(f"{title} has no such fit: `results` lists those that exist")
         if len(rows) > 1:
             raise UsageError(f"{title} has several such fits: give the series and its source")
-        return Fit._of(fitted, rows)
+        return fit_of(fitted, rows)
 
     @naming_keywords
     def predict(

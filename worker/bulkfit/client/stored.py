@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
+from sqlalchemy import Row
 
+from bulkfit.answers.fitted import Fitted
 from bulkfit.client.services import Services
 from bulkfit.ingest.table import File
 from bulkfit.spec import Reading, Spec
 from bulkfit.spec.query import Query
 from bulkfit.status import JobStatus
 from bulkfit.steps.chunk import Chunk
-from bulkfit.store import results
+from bulkfit.store import results, status
 from bulkfit.store.datasets import scratch_directory
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -46,3 +52,11 @@ class Stored:
 
     def scratch(self) -> AbstractContextManager[str]:
         return scratch_directory(self.services.settings)
+
+
+def fitted(services: Services, job: Row[Any], quiet: bool = False) -> Fitted:
+    state = status.progress(services.database, job.id).state
+    if state != "succeeded" and not quiet:
+        log.warning("the state of job %s is %s, so fits may be missing", job.id, state)
+    spec = Spec.stored(job.options)
+    return Fitted(Stored(services, job.id, spec, job.columns, lambda: services.status(job)))

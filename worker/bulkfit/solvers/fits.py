@@ -55,9 +55,10 @@ class Fits:
     x_max: Floats
     condition: Floats
     digits: Indices
-    _status: NDArray[np.int8]
-    _method: NDArray[np.int8]
-    _curves: Curves
+    # For the package's own use.
+    status_code: NDArray[np.int8]
+    method_code: NDArray[np.int8]
+    curves: Curves
 
     def __len__(self) -> int:
         return len(self.n)
@@ -65,17 +66,17 @@ class Fits:
     @cached_property
     def status(self) -> NDArray[Any]:
         """``"ok"``, or the reason why a series has no fit."""
-        return np.array([status.name for status in Status], object)[self._status]
+        return np.array([status.name for status in Status], object)[self.status_code]
 
     @cached_property
     def message(self) -> NDArray[Any]:
         """None, or what to do about the status."""
-        return np.array([MESSAGES[status] for status in Status], object)[self._status]
+        return np.array([MESSAGES[status] for status in Status], object)[self.status_code]
 
     @cached_property
     def solver(self) -> NDArray[Any]:
         """The method that produced each fit, or None."""
-        methods = np.where(self._curves.terms > 0, self._method.ravel(), len(METHODS))
+        methods = np.where(self.curves.terms > 0, self.method_code.ravel(), len(METHODS))
         return np.array([*METHODS, None], object)[methods].reshape(self.n.shape)
 
 
@@ -138,9 +139,9 @@ def _diagnose(out: Solutions, batch: Batch, scatter: Floats | None) -> Fits:
         x_max=summary[layout.X_MAX],
         condition=summary[layout.CONDITION],
         digits=counts[layout.DIGITS],
-        _status=out.status,
-        _method=out.method,
-        _curves=Curves(out.curves, counts[layout.TERMS]),
+        status_code=out.status,
+        method_code=out.method,
+        curves=Curves(out.curves, counts[layout.TERMS]),
     )
 
 

@@ -130,5 +130,5 @@ def _refit(
     fits = fit_batch(batch, Model(terms - 1))
     out.rss[rows], out.r2[rows] = fits.rss, fits.r2
     for k in range(terms):
-        found = fits._curves.derivative(k).at(about, np.arange(len(rows) + 1))
+        found = fits.curves.derivative(k).at(about, np.arange(len(rows) + 1))
         out.coefficients[rows, k], out.stderr[rows, k] = np.divide(found, float(math.factorial(k)))

@@ -1,6 +1,6 @@
 """Student's t distribution. Importing scipy for it takes as long as reading 200,000 fits.
 
-With a whole number f of degrees of freedom, a = f/2 and d the density at t, the two tails beyond ±t hold
+With f whole degrees of freedom, a = f/2 and d the density at t, the two tails beyond ±t hold
 
     1 − 2·d·t·F(1, a + ½; 3/2; t²/(f + t²))     a power series, for small t
     2·d·(1/t + t/f)·F(1, ½; a + 1; −f/t²)       Gauss's continued fraction, for the others

@@ -38,13 +38,13 @@ def solve(chunk: Chunk, spec: Spec) -> Solved:
     notes = Counter[str]()
     ranges = origins.ranges("--x-range", spec.model.x_range, chunk.series, spec.reading)
     fits = fit_batch(chunk.batch, spec.model, ranges=ranges, notes=notes)
-    counts = np.bincount(fits._status).tolist()
+    counts = np.bincount(fits.status_code).tolist()
     by_status = {Status(code).name: count for code, count in enumerate(counts) if count}
-    return Solved(_rows(chunk.series, fits), fits._curves, by_status, notes)
+    return Solved(_rows(chunk.series, fits), fits.curves, by_status, notes)
 
 
 def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
-    fitted = fits._curves.terms > 0
+    fitted = fits.curves.terms > 0
     numbers = {name: getattr(fits, name) for name in (*COUNTS, *MEASURES)}
     for name in ("degree", "digits"):
         numbers[name] = np.where(fitted, getattr(fits, name), np.nan)
@@ -56,7 +56,7 @@ def _rows(series: pl.DataFrame, fits: Fits) -> pl.DataFrame:
     rows = pl.DataFrame([*columns, *series.drop("length")])
     return rows.with_columns(
         pl.col("degree", "digits").cast(pl.Int64),
-        status=pl.Series([status.name for status in Status])[fits._status],
-        message=pl.Series([MESSAGES[status] for status in Status])[fits._status],
-        solver=pl.Series([*METHODS, None])[np.where(fitted, fits._method, len(METHODS))],
+        status=pl.Series([status.name for status in Status])[fits.status_code],
+        message=pl.Series([MESSAGES[status] for status in Status])[fits.status_code],
+        solver=pl.Series([*METHODS, None])[np.where(fitted, fits.method_code, len(METHODS))],
     )
