@@ -40,7 +40,7 @@ def run(folder: Path) -> None:
     commands = [
         ("`results` to Parquet", ["results"], "fits.parquet", counts["fits"]),
         ("`results` to CSV", ["results"], "fits.csv", counts["fits"]),
-        ("`results` of 4,000 named series", ["results", *names], "named.csv", 4000),
+        ("`results` of 4,000 named series", ["results", *names], "named.csv", len(names) // 2),
         (
             "`predict --points`, all rows",
             ["predict", "--points", "x.csv"],

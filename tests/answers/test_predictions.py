@@ -238,6 +238,21 @@ def test_durations_are_asked_about_in_their_own_spelling_and_only_of_durations(s
             ask()
 
 
+def test_the_header_of_a_lone_column_of_text_is_read(site):
+    job = site.client.fit(FRAME.with_columns(k=1), by="k")
+    for text in ("1\n2\n", "dose\n1\n2\n", "Day 1\nconc\n(mg)\n1\n2\n", "# area\n1\n2\n"):
+        assert job.predict(points=site.write("lone.csv", text))["x"].to_list() == [1, 2]
+    with pytest.raises(UsageError, match="named as the fits' y"):
+        job.predict(points=site.write("lone.csv", "area\n1\n2\n"))
+
+
+def test_points_may_be_asked_of_no_fit(site):
+    assert site.client.fit(FRAME).invert(points=FRAME, where="n > 99").is_empty()
+    dated = pl.DataFrame({"k": "a", "day": [date(2024, 1, 1), date(2024, 1, 2)], "v": [1, 2]})
+    queued = site.client.submit(dated, by="k")
+    assert queued.predict(points=dated)["y"].to_list() == [None, None]
+
+
 def test_points_are_read_as_the_files_of_a_job_are_and_no_row_goes_unsaid(site, caplog):
     job = site.client.fit(FRAME)
     two = site.write("two.csv", "Day 1\nid,conc\na,1\nb,2\n\nDay 2\nid,conc\nc,3\nd,4\n")

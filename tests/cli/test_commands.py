@@ -166,9 +166,10 @@ def test_light_commands_load_no_heavy_library(site, arguments, heavy):
 def test_the_docs_name_every_command_and_option():
     docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     for name, command in group.commands.items():
-        assert f"bulkfit {name}" in docs and f"bulkfit {name}" in command.help
+        assert f"| `bulkfit {name}" in (ROOT / "docs/cli.md").read_text()
+        assert f"bulkfit {name}" in command.help
         for option in (option for it in command.params for option in it.opts if option[0] == "-"):
-            assert re.search(rf"{option}\b", docs), option
+            assert re.search(rf"{option}(?![\w-])", docs), option
 
 
 def test_the_examples_in_the_readme_and_the_python_docs_run(site):

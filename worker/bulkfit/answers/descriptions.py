@@ -22,11 +22,14 @@ def text(fitted: Fitted, query: Query, columns: Texts | None, most: int | None) 
         picked = fitted.presented(rows, columns=fitted.picked(columns))
         return tables.table(picked, len(rows) == total, total)
     if total == len(rows) == 1:
-        return f"{title.capitalize()}: s{fit_of(fitted, rows).summary()[1:]}"
+        summary = fit_of(fitted, rows).summary()
+        return f"{title.capitalize()}: s{summary[1:]}" if status.id else summary
     asked = fitted.mentioned(query)
     usual = fitted.presented(rows)
     more = fitted.presented(rows, columns=[name for name in asked if name not in usual])
-    return tables.fits(usual.with_columns(more), total, title, status, asked)
+    return tables.fits(
+        usual.with_columns(more), total, title if status.id else "fits", status, asked
+    )
 
 
 def preview(fitted: Fitted) -> tuple[str, pl.DataFrame, int]:

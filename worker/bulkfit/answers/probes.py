@@ -16,6 +16,7 @@ from bulkfit.ingest.columns.points import Points
 from bulkfit.ingest.columns.selection import Finder, Selection, select_probes
 from bulkfit.ingest.table import Table, shown
 from bulkfit.ingest.values import origins
+from bulkfit.ingest.values.cells import Kind
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import Reading
@@ -47,13 +48,15 @@ class Probes:
     def of(cls, fits: Loaded, role: str, table: Table, reading: Reading) -> Probes:
         """`role` says whether the file has the x or the y."""
         find, fitted = Finder(table), fits.fitted
-        names = fitted.keeper.columns | {"y": fits.y_names[:-1].unique().to_list() or ["y"]}
+        names = fitted.keeper.columns | {"y": _y_names(fits)}
         if role == "x":
             x = reading.x or _lone(find, names, "x") or next(iter(names["x"]), "x")
-            find.one("x", x)
-            unit = fits.time_unit if fitted.is_dated else fitted.name_of("duration")
+            kind, is_dated = table.columns[find.one("x", x)].kind, fitted.is_dated
+            if is_dated is None:  # there is no fit yet to say so
+                is_dated = kind is Kind.DATE or reading.date_format is not None
+            unit = fits.time_unit if is_dated else fitted.name_of("duration")
             reading = replace(reading, x=x, time_unit=unit)
-            chosen, places = select_probes(table, reading, bool(fitted.is_dated)), None
+            chosen, places = select_probes(table, reading, is_dated), None
             chosen = replace(chosen, elapsed=chosen.elapsed and unit is not None)
         else:
             ys, places = _y_columns(find, fits, reading.y or _lone(find, names, "y") or ())
@@ -130,20 +133,23 @@ def _lone(find: Finder, names: Mapping[str, Sequence[str]], role: str) -> str | 
     return find.labels[0]
 
 
+def _y_names(fits: Loaded) -> list[str]:
+    found = fits.y_names[:-1].unique(maintain_order=True).to_list()
+    return found or fits.fitted.keeper.columns["y"] or ["y"]
+
+
 def _y_columns(
     find: Finder, fits: Loaded, asked: str | Sequence[str]
 ) -> tuple[tuple[int, ...], Indices]:
     """The columns of y, and the place among them that each fit reads. One without is left out."""
-    names = fits.y_names[:-1].unique(maintain_order=True).to_list()
+    names = _y_names(fits)
     columns = {name: found[0] for name in names if (found := _named(find, name))}
     if asked:
         column = find.one("y", asked if isinstance(asked, str) else asked[0])
         own = [name for name in columns if columns[name] == column]
-        columns = dict.fromkeys(own or names or [""], column)
+        columns = dict.fromkeys(own or names, column)
     if not columns:
-        raise UsageError(
-            f"it has no column {shown(next(iter(names), 'y'))}: give --y; {find.listing()}"
-        )
+        raise UsageError(f"it has no column {shown(names[0])}: give --y; {find.listing()}")
     ys = tuple(dict.fromkeys(columns.values()))
     places = {name: ys.index(column) for name, column in columns.items()}
     each = fits.y_names[:-1].replace_strict(places, default=-1, return_dtype=pl.Int64)

@@ -124,7 +124,7 @@ class Question:
                 for pairs in probes.pairs(index, keeps_strangers=not query.is_filtered):
                     unmatched += int(np.count_nonzero(pairs.which == NO_FIT))
                     yield self._table(pairs)
-            if doubtful := tables.doubtful(table.guesses):
+            if (doubtful := tables.doubtful(table.guesses)) and len(table.columns) > 1:
                 log.warning("%s read as if with %s", visible(file.name), flags(doubtful))
             for note in table.notes:
                 log.warning("%s", visible(f"{file.name}: {note}"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, takewhile
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.structure.sample import Sample, is_remark, value_count
@@ -110,6 +110,12 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
     reading = sample.reading
     if not sample.values:
         return rows[0]
+    if all(extent(row.cells) == 1 for row in rows):  # points to ask a fit about
+        top = takewhile(lambda row: not sample.has_values(row), rows)
+        texts = [it for it in top if sample.is_text(it) and not is_hashed(it.cells, reading)]
+        return next(
+            (it for it in reversed(texts) if not is_units(it.cells)), next(iter(texts), None)
+        )
     plain = [row for row in rows if not is_hashed(row.cells, reading) and extent(row.cells) > 1]
     if reading.layout == "rows":
         return _of_points([row for row in rows if extent(row.cells) > 1], sample)
