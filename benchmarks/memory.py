@@ -43,10 +43,10 @@ def write(folder: Path, copies: int, shape: str) -> None:
             rows.write_csv(stream, include_header=not stream.tell())
 
 
-def peak(*arguments: object, environment: dict[str, str] | None = None) -> float:
+def peak(*arguments: object) -> float:
     """In MB."""
     command = [sys.executable, "-c", PEAK, BULKFIT, *arguments]
-    return int(subprocess.check_output(command, env=environment)) / 1e6
+    return int(subprocess.check_output(command)) / 1e6
 
 
 def fit(path: Path, options: list[str]) -> tuple[float, float]:

@@ -2,17 +2,23 @@
 
 import os
 from contextlib import closing
+from itertools import product
 from pathlib import Path
+from tempfile import mkdtemp
+from unittest import mock
 
 import boto3
 
 from benchmarks import measure, memory, workloads
 from benchmarks.files import OPTIONS
+from bulkfit.ingest import grouping
+from bulkfit.steps import lots
 from tests.support.gateway import Gateway
 from tests.support.servers import S3
 from tests.support.site import Site
 
-METHODS = ("GET", "PUT")
+BUCKET = "s3://bench"
+SCALE = 200
 
 
 def refits(folder: Path) -> None:
@@ -24,31 +30,37 @@ def refits(folder: Path) -> None:
             measure.row(degree, f"{sum(it.stat().st_size for it in site.files()) / 1e6:.1f}")
 
 
-def on_s3(folder: Path) -> None:
-    measure.heading("Rows on S3", "GET", "PUT", "Others", "Requests a million rows")
-    with S3() as s3, Gateway(s3) as gateway:
-        environment = os.environ | gateway.environment | {"BULKFIT_DATA_URL": "s3://bench"}
-        keys = {name.lower(): s3.environment[name] for name in s3.environment if "KEY" in name}
-        address = s3.environment["AWS_ENDPOINT_URL"]
-        bucket = boto3.resource("s3", endpoint_url=address, **keys).create_bucket(Bucket="bench")
-        for shape in ("In order", "Shuffled"):
-            for copies in (1, 4):
-                memory.write(data := folder / "for S3", copies, shape)
-                gateway.requests.clear()
-                home = folder / f"{shape} {copies}"
-                memory.peak("fit", data, *OPTIONS, "--home", home, environment=environment)
-                total, gets, puts = (gateway.requests.total(), *map(gateway.requests.get, METHODS))
-                title = f"{10 * copies} million, {shape.lower()}"
-                measure.row(title, gets, puts, total - gets - puts, f"{total / 10 / copies:.1f}")
-                bucket.objects.delete()
-        csv = workloads.many_csv(folder)
-        peak = memory.peak(
-            "submit", csv, *OPTIONS, "--home", folder / "up", environment=environment
-        )
-        measure.heading("Measure", "MB")
-        measure.row(f"Peak memory of submitting {csv.stat().st_size / 1e6:.0f} MB", round(peak))
+def requests(folder: Path, gateway: Gateway) -> None:
+    """With the data, the splits and the chunks all scaled down, so that moto can keep up."""
+    measure.heading("Rows, as if", "Order", "GET", "PUT", "Others", "Requests a million rows")
+    for is_shuffled, copies in product((False, True), (3, 15)):
+        rows = workloads.many(copies * workloads.SERIES // SCALE).frame()
+        rows.sample(fraction=1, shuffle=is_shuffled, seed=0).write_csv(path := folder / "s3.csv")
+        split = lots.SPLIT_BYTES // SCALE
+        with (
+            mock.patch.multiple(lots, SPLIT_BYTES=split, PACK_BYTES=split),
+            mock.patch.object(grouping, "GROUP_POINTS", grouping.GROUP_POINTS // SCALE),
+            closing(Site(Path(mkdtemp(dir=folder)), data_url=BUCKET)) as site,
+        ):
+            gateway.requests.clear()
+            status = site.client.fit(path, by="key", degree=workloads.DEGREE).status()
+        assert status.counts == {"ok": copies * workloads.SERIES // SCALE}
+        total, gets, puts = gateway.requests.total(), *map(gateway.requests.get, ("GET", "PUT"))
+        title = f"{10 * copies} million", "Shuffled" if is_shuffled else "In order"
+        measure.row(*title, gets, puts, total - gets - puts, f"{total / 10 / copies:.1f}")
+
+
+def upload(folder: Path) -> None:
+    csv = workloads.many_csv(folder)
+    measure.heading(f"Submitting {csv.stat().st_size / 1e6:.0f} MB to", "Peak memory, MB")
+    for name, url in {"A directory": folder / "kept", "S3": BUCKET}.items():
+        options = ["--home", folder / name, "--data-url", url]
+        measure.row(name, round(memory.peak("submit", csv, *OPTIONS, *options)))
 
 
 def run(folder: Path) -> None:
     refits(folder)
-    on_s3(folder)
+    with S3() as s3, Gateway(s3) as gateway, mock.patch.dict(os.environ, gateway.environment):
+        boto3.client("s3").create_bucket(Bucket=BUCKET.removeprefix("s3://"))
+        requests(folder, gateway)
+        upload(folder)

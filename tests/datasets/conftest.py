@@ -16,7 +16,7 @@ from bulkfit.steps import dealing, dispatch, lots
 def sizes(monkeypatch):
     """Sets how finely the work is cut. What is not given is as large as ever."""
 
-    def cut(split=32 << 20, points=1 << 20, slices=64, pack=16 << 20):
+    def cut(split=32 << 20, points=1 << 20, slices=16, pack=16 << 20):
         monkeypatch.setattr(lots, "SPLIT_BYTES", split)
         monkeypatch.setattr(lots, "PACK_BYTES", min(pack, split))
         monkeypatch.setattr(grouping, "GROUP_POINTS", points)

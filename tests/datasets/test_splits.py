@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from bulkfit.steps import memory
+from tests.support.site import sample
 
 ROWS = 1500
 OPTIONS = {"x": "t", "y": "v", "by": "k", "degree": 2}
@@ -101,6 +102,21 @@ def test_both_runners_read_a_plain_file_once_in_splits(site, sizes, steps, in_me
         tiers = {step.stage for step in steps if step.kind == "merge"}
         assert bool(tiers) == (order in ("timed", "shuffled"))
         assert len(tiers) > 1 or (order, form) != ("shuffled", "csv")
+
+
+def test_reads_of_scattered_rows_grow_far_slower_than_runs_times_chunks(
+    site, sizes, in_memory, monkeypatch
+):
+    reads, read = [], memory.MemoryShelf.read
+    monkeypatch.setattr(memory.MemoryShelf, "read", lambda *it: reads.append(1) or read(*it))
+    sizes(8000, points=200, slices=4)
+    counts = []
+    for series in (70, 420):
+        path = site.write("shuffled.csv", sample(series).sample(fraction=1, shuffle=True, seed=0))
+        reads.clear()
+        assert len(in_memory(path, by="k")[0]) == series
+        counts.append(len(reads))
+    assert counts[1] < 2 * 6 * counts[0], "six times the rows would be 36 times the slices"
 
 
 def test_a_fault_in_any_split_refuses_the_file_by_its_line(site, sizes):

@@ -29,7 +29,7 @@ from bulkfit.steps.review import Pack
 from bulkfit.steps.runs import MergedSlice, Run, RunSlice, Slice
 from bulkfit.steps.step import Json, Product, Shelf, Step, key_of
 
-SLICES = 64  # that a chunk may have, on average
+SLICES = 16  # that a chunk may have, on average: on S3 each costs two requests
 FAN_IN = 16
 
 _PAIRS_IN_MEMORY = 32 << 20
