@@ -69,7 +69,8 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'bulkfit' has no attribute {name!r}")
-    return getattr(import_module(f"bulkfit.{_HOMES[name]}"), name)
+    found = globals()[name] = getattr(import_module(f"bulkfit.{_HOMES[name]}"), name)
+    return found
 
 
 def __dir__() -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -58,7 +59,7 @@ def fit(
     The options of the model are those of a job. So `weight` may also be a formula such as "1/x".
     """
     formula, weight = (weight, None) if isinstance(weight, str) else (None, weight)
-    model = Model.of(
+    model = _model(
         degree=degree,
         max_degree=max_degree,
         solver=solver,
@@ -85,6 +86,18 @@ def fit(
     shape = points.shape or (len(found),)
     setting = Setting(model, sigma is not None, wrappers.unit_of(x), shape, _names(y, axis))
     return shaped(found, setting, clock)
+
+
+_known_model = lru_cache(typed=True)(Model.of)
+
+
+def _model(**options: Any) -> Model:
+    """To check the options takes longer than to fit a short series."""
+    try:
+        is_plain = options["through"] is None and options["x_range"] is None
+        return (_known_model if is_plain else Model.of)(**options)
+    except TypeError:  # an option that cannot be hashed is a wrong one
+        return Model.of(**options)
 
 
 def _names(y: Any, axis: int) -> list[str] | None:

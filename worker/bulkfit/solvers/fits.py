@@ -120,7 +120,7 @@ def _diagnose(out: Solutions, batch: Batch, scatter: Floats | None) -> Fits:
         *((False, 0) if batch.w is None else (True, _log_weights(batch))),
         *((False, 0) if scatter is None else (True, scatter)),
     )
-    native.call("diagnose", out.for_kernel(), outcome, layout.Diagnosis(measures, counts))
+    native.call("diagnose", out.for_kernel, outcome, layout.Diagnosis(measures, counts))
     return Fits(
         n=counts[layout.USED],
         n_dropped=counts[layout.DROPPED],

@@ -18,6 +18,8 @@ ANY_BOUND = np.finfo(np.float64).max  # the curve is sound, whatever its power c
 NEARLY_EXACT_R2 = 1 - 1e-6
 REFINABLE_CONDITION = 1e8
 
+_OK = Status.ok.value
+
 
 def solve(
     out: Solutions,
@@ -31,11 +33,7 @@ def solve(
     terms = degree + 1 - out.model.lowest_degree
     first = "normal" if out.model.solver == "auto" else out.model.solver
     every = slice(None) if len(chosen) == len(batch) else chosen
-    out.degree[every], out.status[every], out.method[every] = (
-        degree,
-        Status.ok.value,
-        METHODS.index(first),
-    )
+    out.degree[every], out.status[every], out.method[every] = degree, _OK, METHODS.index(first)
     out.run(first, batch, chosen, terms, threads)
     # The flags are 0 or 1, and stand beside the bound.
     troubles = out.summary[layout.INVALID_WEIGHT : layout.ERROR + 1, every]

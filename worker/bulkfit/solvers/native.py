@@ -29,12 +29,12 @@ log = logging.getLogger(__name__)
 # Each is entered, with the kernel's name, for as long as a compilation lasts.
 compilation_watchers: list[Callable[[str], AbstractContextManager[object]]] = []
 
-Argument: TypeAlias = "np.ndarray | int | float | tuple[Argument, ...]"
+Argument: TypeAlias = "np.ndarray | int | float | bytes | tuple[Argument, ...]"
 
 _ENTRY = "bulkfit_kernel"
 _DTYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.int8))
 _NOTHING = ctypes.c_char * 0
-_INTEGER, _DOUBLE = struct.Struct("q"), struct.Struct("d")
+_word = struct.Struct("q").pack
 _loading = threading.Lock()
 
 
@@ -42,9 +42,7 @@ def call(kernel: str, *arguments: Argument) -> None:
     """Run ``kernels.<kernel>.kernel``. The arguments must match its annotations."""
     with _loading:
         function, _engine = _load(kernel)
-    words: list[int] = []
-    _flatten(arguments, words)
-    function(struct.pack(f"{len(words)}q", *words))
+    function(packed(arguments))
 
 
 def compile_all() -> None:
@@ -54,24 +52,33 @@ def compile_all() -> None:
                 _load(source.stem)
 
 
-def _flatten(group: tuple[Argument, ...], words: list[int]) -> None:
-    """Add a word for each number or array's address. A group is its members, end to end."""
-    for value in group:
-        if isinstance(value, int):
-            words.append(value)
-        elif isinstance(value, np.ndarray):
-            assert value.dtype in _DTYPES
-            try:  # several times as fast as asking numpy, but only for what can be written to
-                words.append(ctypes.addressof(_NOTHING.from_buffer(value)))  # type: ignore[arg-type]
-            except TypeError:
-                assert value.flags.c_contiguous
-                words.append(value.ctypes.data)
-        elif isinstance(value, float):
-            words += _INTEGER.unpack(_DOUBLE.pack(value))
-        elif isinstance(value, tuple):
-            _flatten(value, words)
-        else:
-            words.append(int(value))
+def packed(group: tuple[Argument, ...]) -> bytes:
+    """Eight bytes for each number or array's address. A group is its members, end to end.
+
+    What is packed once may be passed many times, for as long as its arrays live.
+    """
+    return b"".join([_packer(type(value))(value) for value in group])
+
+
+@cache
+def _packer(kind: type) -> Callable[[Any], bytes]:
+    packers: dict[type, Callable[[Any], bytes]] = {
+        np.ndarray: _address,
+        tuple: packed,
+        bytes: bytes,
+        float: struct.Struct("d").pack,
+        np.bool_: lambda flag: _word(bool(flag)),
+    }
+    return next((packers[it] for it in kind.__mro__ if it in packers), _word)
+
+
+def _address(array: np.ndarray) -> bytes:
+    assert array.dtype in _DTYPES
+    try:  # several times as fast as asking numpy, but only for what can be written to
+        return _word(ctypes.addressof(_NOTHING.from_buffer(array)))  # type: ignore[arg-type]
+    except TypeError:
+        assert array.flags.c_contiguous
+        return _word(array.ctypes.data)
 
 
 @cache

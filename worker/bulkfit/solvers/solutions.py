@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,9 +55,10 @@ class Solutions:
         """How many coefficients of each series are free."""
         return self.degree + (1 - self.model.lowest_degree)
 
-    def for_kernel(self) -> layout.Tables:
+    @cached_property
+    def for_kernel(self) -> bytes:
         series, width = self.coefficients.shape
-        return layout.Tables(
+        tables = layout.Tables(
             series,
             width,
             self.curves.shape[1],
@@ -67,15 +69,16 @@ class Solutions:
             self.misfits,
             len(self.misfits) > 0,
         )
+        return native.packed(tables)
 
     def run(self, kernel: str, batch: Batch, chosen: Indices, terms: int, threads: int) -> None:
         """Fit the chosen series with one kernel."""
         if not len(chosen):
             return
-        points, tables = batch.for_kernel(self.model.through), self.for_kernel()
+        points = batch.for_kernel(self.model.through)
 
         def solve(some: Indices) -> None:
-            native.call(kernel, points, terms, some, len(some), tables)
+            native.call(kernel, points, terms, some, len(some), self.for_kernel)
 
         if threads == 1:
             solve(chosen)

@@ -47,7 +47,7 @@ def inline(function: F) -> F:
 
 def routine(function: F) -> F:
     """Compile a function once, to be called."""
-    return cast(F, njit(no_cfunc_wrapper=True, **OPTIONS)(function))
+    return cast(F, njit(forceinline=False, no_cfunc_wrapper=True, **OPTIONS)(function))
 
 
 def _declare_type(name: str, machine_type: ir.Type) -> Any:
