@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 from inspect import signature
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -26,7 +27,7 @@ _FIELDS = (
 )
 _OPTIONS = signature(fit).parameters.keys() - {"y", "axis", "offsets"}
 _STATUSES = np.array([status.name for status in Status])
-_AT_ONCE = 1 << 19  # points: these and their fits stay in the processor's cache
+_AT_ONCE = 1 << 20  # points: these and their fits stay in the processor's cache
 
 
 @naming_keywords
@@ -138,7 +139,7 @@ def _fit_one(
     sample = fit(**nothing, **options)
     names = [*_FIELDS, *["time_origin"] * (sample.time_origin is not None)]
     names += ["tvalues", "pvalues"] * pvalues
-    kinds = {name: getattr(sample, name) for name in names} | {"status": _STATUSES[:0]}
+    kinds = {name: getattr(sample, name) for name in names} | {"status": sample.status_code}
     coordinates = {
         name: coordinate
         for it in reversed(inputs.values())
@@ -162,11 +163,21 @@ def _fit_one(
         dask_gufunc_kwargs={"output_sizes": {POWER: width}},
         keep_attrs=False,  # those of the data, such as its units, are untrue of a fit
     )
+    fields = dict(zip(kinds, found, strict=True))
+    fields["status"] = fields["status"].copy(data=_named(fields["status"].data))
     return xr.Dataset(
-        {prefix + name: variable for name, variable in zip(kinds, found, strict=True)},
+        {prefix + name: variable for name, variable in fields.items()},
         xr.Coordinates(coordinates, indexes).assign({POWER: np.arange(width)}),
         notes | ({"time_unit": sample.time_unit} if sample.time_unit else {}),
     )
+
+
+def _named(statuses: Any) -> Any:
+    """Text at its full width would be a quarter of the result, so it is no wider than it must be."""
+    if isinstance(statuses, np.ndarray):
+        names = np.array(_STATUSES[: statuses.max(initial=0) + 1].tolist())
+        return names[statuses.ravel()].reshape(statuses.shape)
+    return statuses.map_blocks(partial(np.take, _STATUSES), meta=_STATUSES[:0])
 
 
 def _whole_series(array: xr.Variable, along: Hashable) -> xr.Variable:
@@ -208,5 +219,5 @@ def _fit_cells(
         }
         fits = fit(**some, **options)
         for name, values in out.items():
-            values[cells] = _STATUSES[fits.status_code] if name == "status" else getattr(fits, name)
+            values[cells] = fits.status_code if name == "status" else getattr(fits, name)
     return tuple(values.reshape((*shape, *values.shape[1:])) for values in out.values())

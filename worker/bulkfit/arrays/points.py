@@ -16,6 +16,8 @@ from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.solvers.layout import SIGMA, UNWEIGHTED, WEIGHT
 
+_IN_CACHE = 1 << 17  # points
+
 
 @dataclass(frozen=True)
 class Points:
@@ -100,8 +102,21 @@ def _spread(values: np.ndarray, y: Floats) -> np.ndarray:
 
 
 def _flat(values: np.ndarray, axis: int) -> np.ndarray:
-    flat = (values if axis == values.ndim - 1 else np.moveaxis(values, axis, -1)).ravel()
+    series = values if axis == values.ndim - 1 else np.moveaxis(values, axis, -1)
+    if series.size > _IN_CACHE and series.strides[-1] > _IN_CACHE > 16 * series.shape[-1]:
+        return _transposed(series.reshape(-1, series.shape[-1])).ravel()
+    flat = series.ravel()
     return flat if flat.flags.aligned else flat.copy()
+
+
+def _transposed(series: np.ndarray) -> np.ndarray:
+    """Points that lie far apart are read in the order of memory, and turned within the cache."""
+    if series.flags.c_contiguous:
+        return series
+    out, step = np.empty(series.shape, series.dtype), _IN_CACHE // series.shape[1] | 1
+    for first in range(0, len(series), step):
+        out[first : first + step] = series[first : first + step].copy("F")
+    return out
 
 
 def _weights(name: str, given: Any, y: Floats, axis: int) -> Floats:

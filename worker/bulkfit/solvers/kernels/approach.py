@@ -12,6 +12,8 @@ from __future__ import annotations
 from math import inf, isnan
 from typing import NamedTuple
 
+from numba import types
+
 from bulkfit.solvers.kernels.entry import integers_at
 from bulkfit.solvers.kernels.lanes import (
     Lanes,
@@ -61,6 +63,7 @@ DEEPEST_CANCELLATION = 1e-4
 FAINTEST_PIVOT = 1e-9
 
 new_column = scratch(lanes, LONGEST_IN_ONE_LANE + 5)
+new_pairs = scratch(types.uint16, LONGEST_IN_ONE_LANE * LONGEST_IN_ONE_LANE.bit_length() ** 2 // 2)
 new_sums = scratch(lanes, 2 * MAX_TERMS)
 new_matrix = scratch(lanes, MAX_TERMS * (MAX_TERMS + 1))
 
@@ -74,12 +77,17 @@ class Rows(NamedTuple):
     root_w: Pointer
     r: Pointer
     weight: Pointer  # the robust one alone
+    pairs: Pointer  # of rows; putting each in order sorts a column
+    comparisons: int
 
 
 @routine
-def _sort(values: Pointer, count: int) -> None:
-    """Batcher's merge exchange (Knuth, 5.2.2 M), whose comparisons do not depend on the values."""
-    top = 1
+def _plan_sort(count: int, pairs: Pointer) -> int:
+    """List and count the comparisons of Batcher's merge exchange (Knuth, 5.2.2 M).
+
+    They do not depend on the values, and to find them takes longer than to make them.
+    """
+    top, listed = 1, 0
     while 2 * top < count:
         top *= 2
     block = top
@@ -88,10 +96,11 @@ def _sort(values: Pointer, count: int) -> None:
         while distance:
             for run in range(side, count - distance, 2 * block):
                 for index in range(run, min(run + block, count - distance)):
-                    a, b = values[index], values[index + distance]
-                    values[index], values[index + distance] = least(a, b), most(a, b)
+                    pairs[listed], pairs[listed + 1] = index, index + distance
+                    listed += 2
             merge, side, distance = merge // 2, block, merge - block
         block //= 2
+    return listed // 2
 
 
 @routine
@@ -100,7 +109,10 @@ def _scale(rows: Rows, n: Lanes) -> Lanes:
     for row in range(rows.total):
         root_w = rows.root_w[row]
         sizes[row] = where(root_w > 0.0, root_w * magnitude(rows.r[row]), inf)
-    _sort(sizes, rows.total)
+    for index in range(rows.comparisons):
+        low, high = rows.pairs[2 * index], rows.pairs[2 * index + 1]
+        a, b = sizes[low], sizes[high]
+        sizes[low], sizes[high] = least(a, b), most(a, b)
     for member in range(LANES):
         count = max(int(lane(n, member)), 1)
         middle = 0.5 * sizes[(count - 1) // 2] + 0.5 * sizes[count // 2]
@@ -212,6 +224,7 @@ def kernel(
     """The batch has least-squares residuals for y. `weights` is NaN for each dropped row."""
     teams, buffer = new_teams(), new_buffer()
     t, g, root_w, r, weight = new_column(), new_column(), new_column(), new_column(), new_column()
+    pairs, planned, comparisons = new_pairs(), 0, 0
     for first in range(0, count, SORTED_TOGETHER):
         size = min(SORTED_TOGETHER, count - first)
         for index in range(deal(batch, integers_at(chosen, first), size, teams)):
@@ -219,7 +232,9 @@ def kernel(
             team = assemble(batch, members, buffer, False)
             if team.stranded:
                 continue
-            rows = Rows(team.rows, t, g, root_w, r, weight)
+            if planned != team.rows:
+                planned, comparisons = team.rows, _plan_sort(team.rows, pairs)
+            rows = Rows(team.rows, t, g, root_w, r, weight, pairs, comparisons)
             rounds = _iterate(rows, p, _load(batch, team, rows), loss)
             for member in range(LANES):
                 start = batch.offsets[members[member]]
