@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import bulkfit
+from bulkfit.solvers import extended
 from bulkfit.spec.model import SOLVERS
 from tests.support import oracle
 from tests.support.problems import X_KINDS, problem
@@ -80,6 +81,20 @@ def test_a_straight_line_over_unix_times_has_exactly_no_curvature():
     fit = bulkfit.fit(x, 3 * (x - x[0]) + 1, 4)
     assert fit.coefficients[0].tolist() == [1 - 5.1e9, 3, 0, 0, 0]
     assert (fit.digits[0], fit.rss[0], fit.r2[0]) == (15, 0, 1)
+
+
+@pytest.mark.parametrize("n", [9, 50, 1030])
+@pytest.mark.parametrize("option", [None, "weight", "sigma", "through"])
+def test_counters_ramps_and_stuck_sensors_are_right_without_decimals(monkeypatch, n, option):
+    monkeypatch.delattr(extended, "solve")
+    rng = np.random.default_rng(n)
+    steps = rng.integers(1, 600, n).cumsum()
+    value = (1.7e9, 7.0) if option == "through" else rng.choice([0.5, 2, 3], n)
+    x, options = 1.7e9 + steps, {option: value} if option else {}
+    for y in (7 + 3.0 * steps, 7 + 0.1 * steps, 7.0 + 0 * steps, 7.0 + steps**2):
+        fit, exact = bulkfit.fit(x, y, 3, **options), oracle.solve(x, y, 3, **options)
+        assert exact.digits_of(fit.coefficients[0]) >= fit.digits[0] == 15
+        assert fit.rss[0] == pytest.approx(float(exact.rss), rel=1e-8, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,26 @@ def test_rows_of_a_2d_y_share_x(length):
     assert bits(bulkfit.fit(x, y.reshape(11, length), 2, sigma=w)) == bits(flat)
 
 
+@pytest.mark.parametrize("length", [30, 1100])
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": "givens"}, {"through": (1.0, 2.0)}, {"degree": "auto"}]
+)
+def test_sharing_the_work_on_x_changes_no_bit(length, options):
+    rng, options = np.random.default_rng(3), {"degree": 3} | options
+    x, y = 1.7e9 + np.arange(length) * 7.0, rng.normal(size=(90, length))
+    y[40:70] = rng.normal(size=(30, 1)) * np.arange(length)  # which need refining
+    y[19, 0] = y[33, -1] = y[57, 5] = np.nan
+    y[80, 3], y[5] = np.inf, y[5] * 1e200
+    shared, own = bulkfit.fit(x, y, **options), bulkfit.fit(np.tile(x, (90, 1)), y, **options)
+    assert bits(shared) == bits(own)
+    np.testing.assert_array_equal(shared(x[:2]), own(x[:2]))
+
+
+def test_a_large_array_is_turned_in_blocks_that_change_nothing():
+    x, y = np.arange(7.0), np.random.default_rng(4).normal(size=(7, 3, 15_000))
+    assert bits(bulkfit.fit(x, y, axis=0)) == bits(bulkfit.fit(x, np.moveaxis(y, 0, -1).copy()))
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(
     ("x", "options", "status"),

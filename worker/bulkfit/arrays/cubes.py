@@ -173,7 +173,7 @@ def _fit_one(
 
 
 def _named(statuses: Any) -> Any:
-    """Text at its full width would be a quarter of the result, so it is no wider than it must be."""
+    """No wider than they must be: at its full width, the text is a quarter of the result."""
     if isinstance(statuses, np.ndarray):
         names = np.array(_STATUSES[: statuses.max(initial=0) + 1].tolist())
         return names[statuses.ravel()].reshape(statuses.shape)

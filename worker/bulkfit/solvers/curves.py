@@ -66,21 +66,10 @@ class Curves:
     ) -> None:
         native.call(
             "evaluate",
-            self.words,
-            self.words.shape[1],
-            self.terms,
-            chosen,
-            curves,
-            len(chosen),
-            batch.offsets,
-            batch.x,
-            batch.shared_x,
-            batch.y,
-            has_y,
-            out,
-            out if errors is None else errors,
-            errors is not None,
-            self.is_guarded,
+            layout.Stored(self.words, self.words.shape[1], self.terms, self.is_guarded),
+            layout.Pairing(len(chosen), chosen, curves),
+            batch.for_kernel(),
+            layout.Values(has_y, out, errors is not None, out if errors is None else errors),
         )
 
     def derivative(self, order: int = 1) -> Curves:

@@ -125,6 +125,32 @@ class Diagnosis(NamedTuple):
     counts: Integers
 
 
+class Stored(NamedTuple):
+    """`Curves`, as a kernel takes them."""
+
+    words: Doubles
+    width: int
+    terms: Integers
+    is_guarded: bool
+
+
+class Pairing(NamedTuple):
+    """Which curve to evaluate at the points of which series."""
+
+    total: int
+    series: Integers
+    curves: Integers
+
+
+class Values(NamedTuple):
+    """By point: the curve, less any y, and its standard error."""
+
+    less_y: bool
+    excess: Doubles
+    wants_errors: bool
+    errors: Doubles
+
+
 class Loss(NamedTuple):
     """Of an M-estimate."""
 

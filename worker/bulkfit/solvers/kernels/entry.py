@@ -13,8 +13,6 @@ from numba.extending import intrinsic
 from bulkfit.solvers.kernels.lanes import OPTIONS, doubles, inline, primitive
 from bulkfit.solvers.layout import Bytes, Doubles, Integers
 
-__all__ = ["Doubles", "Integers", "integers_at", "translate"]
-
 _integers = types.CPointer(types.int64)
 _WORDS = {
     Doubles: doubles,
@@ -41,7 +39,7 @@ def _members(annotated: Any) -> list[Any]:
 
 
 def translate(kernel: Callable[..., None]) -> tuple[str, str]:
-    """Return a kernel's optimised LLVM IR, and the name of its entry point there."""
+    """Return a kernel's LLVM IR, and the name of its entry point there."""
     arguments = types.Tuple(_members(kernel))
 
     def lower(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> Any:

@@ -14,7 +14,6 @@ from bulkfit.solvers.kernels.double_double import (
     scaled,
     two_sum,
 )
-from bulkfit.solvers.kernels.entry import Doubles, Integers
 from bulkfit.solvers.kernels.lanes import (
     Lanes,
     Pointer,
@@ -37,6 +36,10 @@ from bulkfit.solvers.layout import (
     SPREAD,
     X_SCALE,
     Y_OFFSET,
+    Pairing,
+    Points,
+    Stored,
+    Values,
 )
 
 # Terms that cancel by more than this leave a double-double sum fewer than six digits.
@@ -71,32 +74,17 @@ def _store(target: Pointer, first: int, end: int, value: Lanes) -> None:
         target[first + index] = lane(value, index)
 
 
-def kernel(
-    curves: Doubles,
-    curve_width: int,
-    terms: Integers,
-    chosen: Integers,
-    curve_of: Integers,
-    chosen_count: int,
-    offsets: Integers,
-    x: Doubles,
-    shared_x: bool,
-    y: Doubles,
-    has_y: bool,
-    excess: Doubles,
-    errors: Doubles,
-    wants_errors: bool,
-    is_guarded: bool,
-) -> None:
+def kernel(curves: Stored, pairing: Pairing, batch: Points, out: Values) -> None:
     """For the points of each chosen series, write curve(x) − y and the curve's standard error."""
-    for index in range(chosen_count):
-        series = chosen[index]
-        curve, p = at(curves, curve_of[index] * curve_width), terms[curve_of[index]]
+    for index in range(pairing.total):
+        series, own = pairing.series[index], pairing.curves[index]
+        curve, p = at(curves.words, own * curves.width), curves.terms[own]
         c = at(curve, CURVE_HEADER)
-        is_wild = is_guarded and abs(c[2 * p + p * (p + 1) // 2 - 1]) > TAME_GROWTH * abs(c[2 * p])
-        start, end = offsets[series], offsets[series + 1]
+        first_pivot, last_pivot = abs(c[2 * p]), abs(c[2 * p + p * (p + 1) // 2 - 1])
+        is_wild = curves.is_guarded and last_pivot > TAME_GROWTH * first_pivot
+        start, end = batch.offsets[series], batch.offsets[series + 1]
         for first in range(start, end, LANES):
-            here = _load(at(x, first - start if shared_x else first), end - first)
+            here = _load(at(batch.x, first - start if batch.shared_x else first), end - first)
             t = scaled(two_sum(here, fill(-curve[CENTRE])), fill(curve[X_SCALE]))
             g = exact(1.0) if isnan(curve[ANCHOR]) else two_sum(here, fill(-curve[ANCHOR]))
 
@@ -108,11 +96,11 @@ def kernel(
             scale += 0.0 if isnan(curve[SPREAD]) else curve[SPREAD]
             lost = (size * magnitude(g.hi) > HOPELESS_CANCELLATION * scale) & (scale > 0.0)
             value = DD(where(lost, nan, value.hi), value.lo) if is_wild else value
-            if has_y:
-                value = add(value, minus(exact(_load(at(y, first), end - first))))
-            _store(excess, first, end, value.hi)
+            if out.less_y:
+                value = add(value, minus(exact(_load(at(batch.y, first), end - first))))
+            _store(out.excess, first, end, value.hi)
 
-            if wants_errors:
+            if out.wants_errors:
                 squares = sizes = fill(0.0)
                 for j in range(p):
                     column = at(c, 2 * p + j * (j + 1) // 2)
@@ -120,4 +108,4 @@ def kernel(
                     entry = mul(g, part).hi
                     squares, sizes = fma(entry, entry, squares), fma(size, magnitude(g.hi), sizes)
                 lost = sizes > HOPELESS_CANCELLATION * sqrt(squares)
-                _store(errors, first, end, where(lost, nan, curve[SPREAD] * sqrt(squares)))
+                _store(out.errors, first, end, where(lost, nan, curve[SPREAD] * sqrt(squares)))

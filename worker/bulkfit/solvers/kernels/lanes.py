@@ -46,7 +46,7 @@ def inline(function: F) -> F:
 
 
 def routine(function: F) -> F:
-    """Compile a function once, to be called."""
+    """Compile a function once, and leave it to LLVM whether to call or to inline it."""
     return cast(F, njit(forceinline=False, no_cfunc_wrapper=True, **OPTIONS)(function))
 
 

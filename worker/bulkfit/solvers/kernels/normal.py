@@ -16,6 +16,7 @@ from bulkfit.solvers.kernels.lanes import (
     fill,
     fma,
     inline,
+    lane,
     magnitude,
     negate,
     routine,
@@ -117,11 +118,13 @@ def clear(sums: Pointer, count: int) -> None:
 
 @routine
 def _merge_strands(sums: Pointer, count: int) -> None:
+    """All lanes get the very same sums: refinement needs the residuals of one solution."""
     for k in range(count):
-        strand = sums[k]
+        whole = strand = sums[k]
         for _ in range(LANES - 1):
             strand = rotated(strand)
-            sums[k] = add(sums[k], strand)
+            whole = add(whole, strand)
+        sums[k] = DD(fill(lane(whole.hi, 0)), fill(lane(whole.lo, 0)))
 
 
 @routine

@@ -60,7 +60,7 @@ def _deliver(
     starts = new_indices()  # which, unlike the members, no store can be feared to change
     for member in range(LANES):
         starts[member] = members[member] * by_member
-    # Backwards: the eight strands of one series differ in rounding, and the first is the one kept.
+    # Backwards: the eight strands of one series may differ in rounding, and the first is kept.
     for word in range(words):
         target, source = at(table, word * by_word), at(sheet, word * LANES)
         for member in range(LANES - 1, -1, -1):
