@@ -16,6 +16,8 @@ from benchmarks import measure, workloads
 from benchmarks.workloads import DEGREE
 from tests.support import oracle
 
+SLOW_ROUNDS = 1  # for a peer that takes hundreds of times as long
+
 
 def run(_: Path) -> None:
     measure.duel_heading()
@@ -32,8 +34,10 @@ def run(_: Path) -> None:
     cube(gaps=0.05)
 
 
-def race(contenders: dict, exact: list[oracle.Exact]) -> tuple[dict, dict]:
-    seconds, results = measure.in_turn(contenders)
+def race(
+    contenders: dict, exact: list[oracle.Exact], rounds: int = measure.ROUNDS
+) -> tuple[dict, dict]:
+    seconds, results = measure.in_turn(contenders, rounds)
     return seconds, {name: workloads.worst_digits(exact, got) for name, got in results.items()}
 
 
@@ -163,7 +167,7 @@ def rolling() -> None:
     def ours(window: int) -> np.ndarray:
         return bulkfit.rolling(x, y, window).coefficients[rows]
 
-    found = race({"ours": lambda: ours(50), "`RollingOLS`": peer}, exact(50))
+    found = race({"ours": lambda: ours(50), "`RollingOLS`": peer}, exact(50), SLOW_ROUNDS)
     measure.duel("`rolling`, 200,000 points, window 50", "ours", "`RollingOLS`", *found)
     seconds, results = measure.in_turn(
         {"ours": lambda: ours(50), "Window 5,000": lambda: ours(5000)}
@@ -208,4 +212,6 @@ def cube(gaps: float) -> None:
     }
     exact = [oracle.solve(years[y == y], y[y == y], 1) for y in values[:, 0, :10].T]
     name = "`fit_xarray`, 40 × 1,000 × 1,000" + f", {gaps:.0%} NaN" * bool(gaps)
-    measure.duel(name, *contenders, *race(contenders, exact))
+    measure.duel(
+        name, *contenders, *race(contenders, exact, SLOW_ROUNDS if gaps else measure.ROUNDS)
+    )

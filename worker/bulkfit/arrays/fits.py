@@ -190,8 +190,10 @@ class Fits(solved.Fits):
 
 
 def shaped(flat: solved.Fits, setting: Setting, clock: times.Clock | None) -> Fits:
-    found = dict(vars(flat))
+    fits = object.__new__(Fits)  # a frozen `__init__` would cost as much as a short fit
+    found = vars(fits)
+    found.update(vars(flat), _setting=setting, _clock=clock, _chosen=None)
     if len(setting.shape) > 1:
         for name in _ARRAYS:
             found[name] = found[name].reshape(setting.shape + found[name].shape[1:])
-    return Fits(**found, _setting=setting, _clock=clock, _chosen=None)
+    return fits
