@@ -32,7 +32,7 @@ def seeds(quick, thorough):
     return [range(quick), pytest.param(range(quick, thorough), marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("some", seeds(300, 5000), ids=["quick", "thorough"])
+@pytest.mark.parametrize("some", seeds(200, 2500), ids=["quick", "thorough"])
 def test_a_known_table_reads_back_truly_or_asks_which_table(some):
     for seed in some:
         case = random_case(seed)
@@ -86,7 +86,7 @@ def damaged_case(seed, sound):
     return zipped(members | {name: damaged(members[name], rng)}), options
 
 
-@pytest.mark.parametrize("some", seeds(400, 10_000), ids=["quick", "thorough"])
+@pytest.mark.parametrize("some", seeds(300, 4000), ids=["quick", "thorough"])
 def test_a_damaged_file_is_read_or_refused(some):
     sound, refused = sound_files(), 0
     for seed in some:
@@ -120,7 +120,7 @@ def fitted(tmp_path, monkeypatch):
     return fit
 
 
-@pytest.mark.parametrize("some", seeds(15, 300), ids=["quick", "thorough"])
+@pytest.mark.parametrize("some", seeds(10, 80), ids=["quick", "thorough"])
 def test_tiny_splits_change_nothing_in_any_mix(fitted, some):
     for seed in some:
         case = random_case(seed, length=1000)

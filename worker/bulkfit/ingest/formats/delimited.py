@@ -229,7 +229,7 @@ class _Data:
 
 def _outside_quotes(block: bytes, cut: int) -> int:
     """The last line start, up to `cut`, with an even number of quotes before it."""
-    quotes, place = block.count(b'"', 0, cut), cut
+    quotes, place = text.count_of(memoryview(block)[:cut], b'"'), cut
     for _ in range(_QUOTED_LINES):
         if quotes % 2 == 0:
             return place

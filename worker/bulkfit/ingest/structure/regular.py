@@ -10,6 +10,7 @@ import polars as pl
 
 from bulkfit.ingest.structure.body import Body
 from bulkfit.ingest.structure.shape import SPACE, cell
+from bulkfit.ingest.structure.text import count_of
 from bulkfit.ingest.values.cells import SUBTOTAL, Kind
 
 _FLOAT, _TEXT = pl.Float64(), pl.String()
@@ -42,7 +43,7 @@ class Regular:
         named = len(shape.columns)
         if (
             frame is None
-            or (quoted and len(frame) != np.count_nonzero(np.frombuffer(block, np.uint8) == 10))
+            or (quoted and len(frame) != count_of(block, b"\n"))
             or any(frame[name].null_count() < len(frame) for name in frame.columns[named:])
             or (aligned and frame[str(named - 1)].null_count() > frame["0"].null_count())
             or self._has_words(frame)

@@ -111,6 +111,11 @@ def between(blocks: Iterator[bytes], first: int, last: int | None) -> Iterator[b
             return
 
 
+def count_of(block: bytes | memoryview, mark: bytes) -> int:
+    """Of one byte. Several times as fast as bytes.count."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(mark)))
+
+
 def _after_lines(block: bytes, count: int) -> tuple[int, int]:
     """Where so many lines end, and how many of them lie beyond this block."""
     if count > 100:

@@ -34,9 +34,12 @@ class Instants(NamedTuple):
 
     def iso(self) -> pl.Series:
         whole = pl.Series(self.seconds, nan_to_null=True).cast(pl.Int64) * 1000
+        text = whole.cast(pl.Datetime("ms")).dt.strftime("%Y-%m-%dT%H:%M:%S")
+        if not (self.nanos > 0).any():
+            return text + "Z"
         nanos = pl.Series(self.nanos, nan_to_null=True).cast(pl.Int64).cast(pl.String)
         fraction = ("." + nanos.str.zfill(9)).str.strip_chars_end("0").str.strip_chars_end(".")
-        return whole.cast(pl.Datetime("ms")).dt.strftime("%Y-%m-%dT%H:%M:%S") + fraction + "Z"
+        return text + fraction + "Z"
 
 
 class Fault(NamedTuple):
