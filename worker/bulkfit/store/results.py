@@ -14,7 +14,7 @@ from bulkfit.spec.query import Query
 from bulkfit.store.database import Database
 from bulkfit.store.query import column, filtered, ordered
 
-_BATCH = 10_000
+_BATCH = 16_384
 _NULL = sa.literal_column("-9e999", sa.Double)  # minus infinity, which no field can be
 _TYPES = {int: pl.Int64, float: pl.Float64, str: pl.String, bytes: pl.Binary}
 
@@ -24,7 +24,7 @@ def batches(
 ) -> Iterator[pl.DataFrame]:
     """Columns of `schema.fits`, or `source`. There is always a batch, if only an empty one."""
     schema = {name: _TYPES[column(name).type.python_type] for name in names}
-    # SQLite's driver hands a row's numbers to a function in a third of the time that it takes to
+    # SQLite's driver hands a row's numbers to a function in about half the time that it takes to
     # return them. So they come as one blob of doubles.
     packed = [name for name in names if database.is_sqlite and schema[name]().is_numeric()]
     plain = {name: kind for name, kind in schema.items() if name not in packed}
