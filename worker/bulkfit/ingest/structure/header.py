@@ -111,8 +111,8 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
     if not sample.values:
         return rows[0]
     if all(extent(row.cells) == 1 for row in rows):  # points to ask a fit about
-        top = takewhile(lambda row: not sample.has_values(row), rows)
-        texts = [it for it in top if sample.is_text(it) and not is_hashed(it.cells, reading)]
+        head = takewhile(lambda row: not sample.has_values(row), rows)
+        texts = [it for it in head if sample.is_text(it) and not is_hashed(it.cells, reading)]
         return next(
             (it for it in reversed(texts) if not is_units(it.cells)), next(iter(texts), None)
         )
