@@ -27,7 +27,7 @@ _FIELDS = (
 )
 _OPTIONS = signature(fit).parameters.keys() - {"y", "axis", "offsets"}
 _STATUSES = np.array([status.name for status in Status])
-_AT_ONCE = 1 << 20  # points: these and their fits stay in the processor's cache
+_AT_ONCE = 1 << 19  # points: these and their fits stay in the processor's cache
 
 
 @naming_keywords

@@ -52,7 +52,7 @@ def compile_all() -> None:
                 _load(source.stem)
 
 
-def packed(group: tuple[Argument, ...]) -> bytes:
+def packed(group: tuple[Any, ...]) -> bytes:
     """Eight bytes for each number or array's address. A group is its members, end to end.
 
     What is packed once may be passed many times, for as long as its arrays live.

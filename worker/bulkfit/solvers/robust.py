@@ -54,15 +54,18 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     noisy = np.flatnonzero((out.status == Status.ok) & (out.summary[layout.RESIDUAL_NORM] > 0))
     moving = reweigh(noisy)
     start = replace(batch, y=residuals).for_kernel(model.through)
-    native.call("approach", start, p, moving, len(moving), loss, weights)
-    for _ in range(MAX_ROUNDS):
+    rounds, is_moving = np.zeros(len(batch)), np.zeros(len(batch), bool)
+    native.call("approach", start, p, moving, len(moving), loss, weights, rounds)
+    while len(moving):
         ladder.solve(out, reweighted, moving, degree, threads, ladder.ANY_BOUND)
-        if not len(moving := reweigh(moving[out.status[moving] == Status.ok])):
-            break
+        is_moving[moving] = False
+        moving = reweigh(moving[out.status[moving] == Status.ok])
+        is_moving[moving], rounds[moving] = True, rounds[moving] + 1
+        moving = moving[rounds[moving] < MAX_ROUNDS]
     ladder.solve(out, reweighted, noisy, degree, threads)
     fitted = noisy[out.status[noisy] == Status.ok]
     reweigh(fitted)
-    out.status[np.intersect1d(moving, fitted)] = Status.not_converged
+    out.status[fitted[is_moving[fitted]]] = Status.not_converged
     for field in (layout.N, layout.X_MIN, layout.X_MAX):
         out.summary[field] = plain.summary[field]
     with np.errstate(all="ignore"):

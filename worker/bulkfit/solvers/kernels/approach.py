@@ -219,9 +219,12 @@ def _iterate(rows: Rows, p: int, n: Lanes, loss: Loss) -> Lanes:
 
 
 def kernel(
-    batch: Points, p: int, chosen: Integers, count: int, loss: Loss, weights: Doubles
+    batch: Points, p: int, chosen: Integers, count: int, loss: Loss, weights: Doubles, fits: Doubles
 ) -> None:
-    """The batch has least-squares residuals for y. `weights` is NaN for each dropped row."""
+    """The batch has least-squares residuals for y. `weights` is NaN for each dropped row.
+
+    `fits` gets the number of weighted fits behind each series' new weights.
+    """
     teams, buffer = new_teams(), new_buffer()
     t, g, root_w, r, weight = new_column(), new_column(), new_column(), new_column(), new_column()
     pairs, planned, comparisons = new_pairs(), 0, 0
@@ -238,6 +241,7 @@ def kernel(
             rounds = _iterate(rows, p, _load(batch, team, rows), loss)
             for member in range(LANES):
                 start = batch.offsets[members[member]]
+                fits[members[member]] = max(lane(rounds, member) - 1.0, 0.0)
                 for row in range(length_of(batch, members[member])):
                     prior = batch.w[start + row] if batch.weighting else 1.0
                     if lane(rounds, member) > 1.0 and not isnan(weights[start + row]):
