@@ -338,6 +338,13 @@ def test_each_table_of_a_zip_is_a_source(site):
     assert read(zipped(members), table=2) == LINE
 
 
+def test_a_zip_of_an_unknown_version_is_refused():
+    content = bytearray(zipped({"a.csv": "x,y\n1,2\n"}))
+    content[content.index(b"PK\x01\x02") + 6] = 164
+    with pytest.raises(InputError, match="damaged or encrypted zip"):
+        read(bytes(content))
+
+
 def test_a_zip_is_held_to_the_limit_on_unpacking():
     with pytest.raises(InputError, match="200 times"):
         read(zipped({"a.csv": b"x,y\n" + b"1,2\n" * (17 << 20)}))

@@ -23,7 +23,7 @@ def is_zipped_store(stream: IO[bytes]) -> bool:
     try:
         with zipfile.ZipFile(stream) as archive:
             return root_of(archive.namelist()) is not None
-    except zipfile.BadZipFile:
+    except Exception:  # reading it as a zip of tables will name the fault
         return False
 
 
