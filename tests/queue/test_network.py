@@ -1,5 +1,6 @@
 """Two workers on hosts of their own, which share only a network."""
 
+import re
 import signal
 from contextlib import ExitStack, closing
 
@@ -64,7 +65,8 @@ def test_a_host_is_cut_off_in_mid_task_and_comes_back(network, hub):
     until(lambda: "bulkfit_workers 1\n" in hub.run("metrics").stdout)
 
     network.reconnect("a")
-    hub.logged("dropped, as it was cancelled or taken over")
+    # It is turned away or, if the cable was out for longer than a lease, has given up by now.
+    until(lambda: re.search("attempt 1: (dropped|cannot use the database)", hub.log.read_text()))
     other.send_signal(signal.SIGTERM)
     assert other.wait(60) == 0
     second = submit()

@@ -62,7 +62,9 @@ def assert_ended_as_released(site, job):
     assert status.state == ("failed" if kind == "mixed" else "succeeded"), (job.name, status)
     assert [it["what"] for it in status.failures] == (["bad.csv"] if kind == "mixed" else [])
     assert status.series == status.series_done == len(answers["results"]), job.name
-    assert_keeps(job.results().to_dicts(), answers["results"], job.name)
+    # Reweighting stops once no weight moves by 1e-10, which is as exact as the release was.
+    tolerance = 1e-9 if kind == "robust" else 1e-11
+    assert_keeps(job.results().to_dicts(), answers["results"], job.name, tolerance)
 
 
 def work(site):
