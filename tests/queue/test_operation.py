@@ -46,7 +46,8 @@ def test_a_small_job_overtakes_a_huge_one(site):
     finished = [line for line in site.log.read_text().splitlines() if "finished" in line]
     places = [index for index, line in enumerate(finished) if small.id in line]
     assert len(finished) > 20
-    assert places[-1] <= 4  # the huge one's prepare and two of its chunks, then the small one's two
+    # After the huge one's scan, plan and trapped fit, the two jobs take turns.
+    assert len(places) == 3 and places[-1] < 3 + 2 * len(places)
 
 
 def test_cancel_stops_a_running_job_and_retry_resumes_it(site):
