@@ -4,7 +4,6 @@ from contextlib import closing
 import pytest
 
 from tests.support.servers import Postgres, Redis
-from tests.support.servers import needs as needs
 from tests.support.site import Site
 
 

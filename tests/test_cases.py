@@ -8,8 +8,8 @@ from bulkfit import BulkfitError
 from bulkfit.cli.run import fit
 from bulkfit.render import tables
 from bulkfit.spec.model import SOLVERS
-from tests.conftest import needs
 from tests.support import oracle
+from tests.support.servers import needs
 from tests.support.site import ROOT
 
 SHARED = ROOT.parent / "shared"

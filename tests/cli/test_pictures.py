@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 from bulkfit.answers import panels
-from tests.conftest import needs
+from tests.support.servers import needs
 from tests.support.site import sample
 
 

@@ -14,8 +14,7 @@ import pytest
 import yaml
 
 from bulkfit.solvers import kernels
-from tests.conftest import needs
-from tests.support.servers import PASSWORD, Redis, until
+from tests.support.servers import PASSWORD, Redis, needs, until
 from tests.support.site import BULKFIT, ROOT, Site, sample
 
 TEXT = (ROOT / "docker-compose.yml").read_text()

@@ -9,8 +9,7 @@ from contextlib import closing
 import boto3
 import pytest
 
-from tests.conftest import needs
-from tests.support.servers import PASSWORD, S3, Server, free_port, until
+from tests.support.servers import PASSWORD, S3, Server, free_port, needs, until
 from tests.support.site import Site, sample
 
 DATA = sample()

@@ -151,7 +151,7 @@ def test_delete_removes_rows_and_files_of_one_job(any_site):
 def test_one_file_without_the_column_refuses_the_whole_submit(site, title):
     for n, header in enumerate(["t,v", "t,v", "t,w"]):
         site.write(f"many/{n}.csv", f"{title}{header}\n0,1\n1,2\n")
-    with pytest.raises(UsageError, match=r"2\.csv: --y 'v' names no column"):
+    with pytest.raises(UsageError, match=r"2\.csv: `y` 'v' names no column"):
         site.client.submit(site.folder / "many", x="t", y="v")
     assert not site.client.jobs()
 

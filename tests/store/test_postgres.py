@@ -8,8 +8,7 @@ import pytest
 
 from bulkfit import Client, StoreError
 from bulkfit.store.backends.postgres import with_hosts_in_query
-from tests.conftest import needs
-from tests.support.servers import PASSWORD, PgBouncer, free_port
+from tests.support.servers import PASSWORD, PgBouncer, free_port, needs
 from tests.support.site import Site, sample
 
 DATA = sample(20)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import sqlalchemy as sa
 
 from bulkfit.store.database import Database
@@ -53,7 +55,7 @@ def _longest_wait(database: Database, connection: sa.Connection) -> float:
     return float(max([0, *waits]))
 
 
-def _gauge(name: str, meaning: str, samples: dict[str, float]) -> str:
+def _gauge(name: str, meaning: str, samples: Mapping[str, float]) -> str:
     lines = [f"# HELP bulkfit_{name} {meaning}", f"# TYPE bulkfit_{name} gauge"]
     lines += [f"bulkfit_{name}{labels} {value}" for labels, value in samples.items()]
     return "\n".join(lines) + "\n"
