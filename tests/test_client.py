@@ -141,7 +141,7 @@ def test_a_calibration_is_applied_to_new_readings_in_their_order(site, caplog):
         ("n/9", None, None),
         ("n\\/1/2", None, None),
     ]
-    assert "1 points" in caplog.text
+    assert "so no answer: 1" in caplog.text
     assert job.predict(points=site.write("q.csv", "new value\n1\n2\n"))["y"].to_list() == [
         2,
         4,
