@@ -52,12 +52,12 @@ def compile_all() -> None:
                 _load(source.stem)
 
 
-def packed(group: tuple[Any, ...]) -> bytes:
+def packed(group: tuple[Argument, ...]) -> bytes:
     """Eight bytes for each number or array's address. A group is its members, end to end.
 
     What is packed once may be passed many times, for as long as its arrays live.
     """
-    return b"".join([_packer(type(value))(value) for value in group])
+    return b"".join([_packer(type(value))(value) for value in group])  # type: ignore[arg-type]
 
 
 @cache
