@@ -45,6 +45,7 @@ def test_a_long_series_is_thinned_but_keeps_its_outlier(site):
     assert panel.residuals.max() == pytest.approx(50 - 2 * x[1_100_000], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_browser_shows_the_report(site):
     browser = shutil.which("chromium")
     needs(browser, "needs chromium")

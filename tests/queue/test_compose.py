@@ -40,6 +40,7 @@ def test_docker_compose_accepts_the_file():
     subprocess.run(["docker-compose", "config", "-q"], cwd=ROOT, env=environment, check=True)
 
 
+@pytest.mark.slow
 def test_its_commands_and_settings_run_a_job(tmp_path, postgres):
     needs(shutil.which("redis-cli"), "needs redis-cli")
     broker = Redis()

@@ -53,6 +53,7 @@ def assert_scattered_is_whole(site, job):
     assert site.stored(job, "merge")
 
 
+@pytest.mark.slow
 def test_a_pool_child_is_killed_in_every_kind_of_task(any_site):
     site = any_site.sabotage(lease=1)
     job = submit_scattered(site)
@@ -214,6 +215,7 @@ def test_four_processes_migrate_an_empty_database_at_once(any_site):
 @pytest.mark.parametrize(
     ("poison", "words"), [("kill", "died"), ("memory", "memory"), ("hang", "TASK_SECONDS")]
 )
+@pytest.mark.slow
 def test_a_poisonous_task_fails_visibly_and_harms_no_other_job(site, poison, words):
     recipe = site.sabotage(lease=1).write("traps/poison", poison)
     bad, good = site.client.submit(DATA.head(50), degree=7), submit(site)

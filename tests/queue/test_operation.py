@@ -97,6 +97,7 @@ def test_a_mistyped_broker_url_is_refused(cluster, broker, ending, status):
     assert "BULKFIT_BROKER_URL" in done.stderr
 
 
+@pytest.mark.slow
 def test_hosts_that_share_only_postgres_redis_and_s3(cluster):
     with S3() as s3:
         keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}

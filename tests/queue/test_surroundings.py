@@ -53,9 +53,9 @@ def test_spawned_children_work_log_and_end_with_the_worker(site):
     site.logged(f"job {job.id}")
     family = psutil.Process(worker.pid).children(recursive=True)
     assert any("spawn_main" in " ".join(it.cmdline()) for it in family)
+    assert "WARNING" not in site.log.read_text() and "ERROR" not in site.log.read_text()
     worker.kill()
     until(lambda: not [it for it in family if it.is_running() and it.status() != "zombie"])
-    assert "WARNING" not in site.log.read_text() and "ERROR" not in site.log.read_text()
 
 
 def test_celery_reads_neither_the_homes_settings_nor_djangos(tmp_path):

@@ -157,6 +157,7 @@ def test_a_warm_fit_loads_no_compiler_database_queue_or_table_library():
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="names an x86 processor")
 @pytest.mark.parametrize("cpu", ["haswell", "nehalem"])
+@pytest.mark.slow
 def test_a_processor_with_only_avx2_or_without_fma_gives_the_same_bits(cpu):
     code = """if True:
         import bulkfit, numpy
