@@ -90,7 +90,7 @@ def test_both_runners_read_a_plain_file_once_in_splits(site, sizes, steps, in_me
     if form == "parquet":
         pl.read_csv(path).write_parquet(path := path.with_suffix(".parquet"), row_group_size=100)
     whole, _ = in_memory(path, **OPTIONS)
-    sizes(4000, 300, 2)
+    sizes(4000, 150, 2)
     for fit in (
         lambda: in_memory(path, **OPTIONS)[0],
         lambda: site.client.fit(path, **OPTIONS).results(),
@@ -142,7 +142,7 @@ def test_keys_that_recur_in_the_rows_layout_are_numbered_across_splits(site, siz
 def test_products_that_memory_cannot_hold_go_to_a_file(site, sizes, in_memory, monkeypatch):
     path = site.write("data.csv", text(table(random.Random(2), "shuffled")))
     whole, _ = in_memory(path, **OPTIONS)
-    sizes(4000, 300, 2)
+    sizes(4000, 150, 2)
     monkeypatch.setattr(memory, "_IN_MEMORY", 5000)
     monkeypatch.setattr("bulkfit.ingest.grouping._IN_MEMORY", 100)
     assert in_memory(path, **OPTIONS)[0].equals(whole)

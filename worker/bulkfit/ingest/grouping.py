@@ -51,8 +51,9 @@ class _Spilled:
 
 
 class Grouper:
-    def __init__(self, scratch: Path | None) -> None:
-        self._scratch = scratch
+    def __init__(self, scratch: Path | None, room: int | None = None) -> None:
+        """Blocks are spilled once they fill `room` bytes."""
+        self._scratch, self._room = scratch, room or _IN_MEMORY
         self._spill: IO[bytes] | None = None
         self._blocks: list[tuple[np.ndarray | _Spilled, np.ndarray | _Spilled]] = []
         self._lengths = np.zeros(0, np.int64)
@@ -82,7 +83,7 @@ class Grouper:
 
     def _kept(self, values: np.ndarray) -> np.ndarray | _Spilled:
         self._bytes += values.nbytes
-        if self._bytes <= _IN_MEMORY:
+        if self._bytes <= self._room:
             return values
         self._spill = self._spill or TemporaryFile(dir=self._scratch)  # noqa: SIM115
         start = self._spill.seek(0, os.SEEK_END)

@@ -4,8 +4,8 @@ A chunk is a range of series, and its points are slices of the runs. Where a fil
 order of time with few series, a chunk has a few large slices and is gathered directly. Otherwise
 slices would grow as runs times chunks, so the runs are merged first, in tiers:
 
-    first tier    sort up to FAN_IN neighbouring runs by series
-    each other    merge up to FAN_IN neighbours again, within 1/FAN_IN of their range of chunks
+    first tier    sort neighbouring runs by series, up to FAN_IN chunks' worth of points
+    each other    merge up to FAN_IN neighbours, within 1/FAN_IN of their range of chunks
 
 So all merges are of about one size, and reads grow with the points, times the few tiers.
 """
@@ -83,6 +83,7 @@ class _Dealer:
     ) -> None:
         self._key, self._product, self._spill, self._numbering = key, product, spill, numbering
         self._runs: list[tuple[Run, runs.Span]] = []  # with where its pairs lie
+        self._points: list[int] = []  # of each run
         self._series: list[pl.DataFrame] = []
         self._lengths = np.zeros(0, np.int64)
 
@@ -98,9 +99,10 @@ class _Dealer:
         source_id = np.array(sources)[entries["file"].to_numpy()]
         self._series.append(entries.select("series", "keys", source_id=source_id))
         self._lengths.resize(known + len(entries), refcheck=False)
-        self._lengths[numbers] += lengths
+        np.add.at(self._lengths, numbers, lengths)
         pairs = np.column_stack([numbers, lengths]).astype("<i8", copy=False)
         self._runs.append((run, runs.add_array(self._product, pairs, "<i8")))
+        self._points.append(int(lengths.sum()))
         self._spill.write(pairs.data)
 
     def steps(self) -> Iterator[Step]:
@@ -160,7 +162,7 @@ class _Dealer:
         def descend(tier: int, merged: list[_Merged], first: int, end: int) -> list[list[Slice]]:
             if len(merged) <= SLICES or end - first == 1:
                 return [[it.slice(k, k + 1) for it in merged] for k in range(first, end)]
-            size = _fan_in(len(merged))
+            size = min(FAN_IN, -(-len(merged) // SLICES))
             found = []
             cuts = {first + (end - first) * k // size for k in range(size + 1)}
             for low, high in pairwise(sorted(cuts)):
@@ -171,11 +173,14 @@ class _Dealer:
             return found
 
         whole = [RunSlice(key=it["key"], start=it["start"], pairs=at) for it, at in self._runs]
-        size, count = _fan_in(len(whole)), len(edges) - 1
-        merged = [merge(1, whole[k : k + size], 0, count) for k in range(0, len(whole), size)]
+        count = len(edges) - 1
+        merged = [merge(1, whole[low:high], 0, count) for low, high in _shares(self._points)]
         return steps, descend(2, merged, 0, count)
 
 
-def _fan_in(count: int) -> int:
-    """No more than it takes, since smaller merges keep more workers busy."""
-    return min(FAN_IN, -(-count // SLICES))
+def _shares(points: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Ranges of runs. No larger than it takes, since smaller merges keep more workers busy."""
+    total = sum(points)
+    count = max(SLICES, -(-total // (FAN_IN * grouping.GROUP_POINTS)))
+    shares = (np.cumsum(points) - points) * count // total
+    return pairwise([*np.unique(shares, return_index=True)[1].tolist(), len(points)])

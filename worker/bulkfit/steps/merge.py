@@ -8,6 +8,8 @@ from bulkfit.ingest.grouping import Grouper
 from bulkfit.steps import runs
 from bulkfit.steps.step import Json, Outcome, Shelf, Step
 
+_ROOM = 8 << 20  # bytes: a merge is seldom small enough to be worth holding
+
 
 def run(step: Step, shelf: Shelf) -> Outcome:
     key = step.orders["key"]
@@ -19,7 +21,7 @@ def run(step: Step, shelf: Shelf) -> Outcome:
 def make(key: str, orders: Json, shelf: Shelf) -> Json:
     edges = np.frombuffer(shelf.read(orders["plan"], *orders["edges"]), "<i8")
     lowest, before = int(edges[0]), np.zeros(len(edges), np.int64)
-    with shelf.create(key) as product, Grouper(shelf.scratch) as grouper:
+    with shelf.create(key) as product, Grouper(shelf.scratch, _ROOM) as grouper:
         for where in orders["inputs"]:
             for series, records in runs.points(shelf, orders["plan"], where, orders["width"]):
                 grouper.add(series - lowest, records)
