@@ -1,8 +1,10 @@
 """Parquet, Arrow, JSON Lines and workbooks."""
 
 import gzip
+import io
 import json
 import struct
+import threading
 import uuid
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -16,6 +18,7 @@ import pytest
 from bulkfit import BulkfitError, InputError, UsageError
 from bulkfit.ingest.formats.frames import to_polars
 from bulkfit.ingest.structure import unpacking
+from bulkfit.ingest.table import File
 from tests.support.reading import check, read
 from tests.support.tables import zipped
 from tests.support.writers import FRAME, WANT, cells, ods, parquet, sheet, stream, workbook, written
@@ -190,6 +193,20 @@ class TestValidButRare:
 
 def test_an_arrow_stream_may_lack_its_end_marker():
     check(stream(pa.table(XY))[:-8], {}, LINE, "end marker")
+
+
+def test_no_thread_of_arrows_needs_python_for_a_small_file(monkeypatch):
+    """One that still waits for the GIL when Python shuts down aborts the process."""
+    readers = set()
+
+    class Watched(io.BytesIO):
+        def read(self, size=-1):
+            readers.add(threading.get_ident())
+            return super().read(size)
+
+    monkeypatch.setattr(File, "open", lambda file: Watched(file.content))
+    assert read(written(FRAME, "write_ipc"), by=("k",)) == WANT
+    assert readers == {threading.get_ident()}
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,14 @@ converted only when it is used.
 
 from __future__ import annotations
 
+import atexit
 import io
 import json
+import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +30,7 @@ from bulkfit.spec import Reading
 
 _BLOCK_CELLS = 1_500_000
 _SAMPLE_ROWS = 100
+_COPIED_BYTES = 16 << 20
 _END_OF_STREAM = b"\0\0\0\0"
 
 # Reads the given fields, which ascend, at most so many rows at a time.
@@ -103,13 +106,28 @@ def open_arrow(file: File, reading: Reading) -> Table:
 
 @contextmanager
 def _opened(file: File, name: str) -> Iterator[Any]:
+    """Where it can be, as a file that Arrow reads and lets go of without the GIL."""
     content = file.content
     with file.open() as stream, _refusing(name):
         if isinstance(content, Path) and str(content).isascii():
-            with pa.OSFile(str(content)) as native:  # which Arrow reads without the GIL
+            with pa.OSFile(str(content)) as native:
                 yield native
+        elif isinstance(content, bytes) and len(content) <= _COPIED_BYTES:
+            (copy := pa.BufferOutputStream()).write(content)
+            yield pa.BufferReader(copy.getvalue())
         else:
+            if name == "Arrow":
+                _linger_at_exit()
             yield stream
+
+
+@cache
+def _linger_at_exit() -> None:
+    """A thread of Arrow's reads the footer, and then needs the GIL to free what Python gave it.
+
+    A busy process may keep it waiting to the end, and aborts if Python has by then shut down.
+    """
+    atexit.register(time.sleep, 0.05)
 
 
 @contextmanager
