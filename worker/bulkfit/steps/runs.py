@@ -89,7 +89,9 @@ class RunWriter:
         for piece in pieces:
             self._runs[-1]["width"] = piece.shape[1]
             add_array(self._product, piece)
-        self._entries.append(entries.select("file", "series", "keys", "length"))
+        self._entries.append(
+            pl.DataFrame([entries[it] for it in ("file", "series", "keys", "length")])
+        )
         self._count += len(entries)
 
     def finish(self) -> list[Run]:

@@ -110,7 +110,7 @@ class _Scan:
 
     def _alone(self, file: File) -> Iterator[Part]:
         split = Split(*self._orders["split"]) if "split" in self._orders else None
-        number = pl.lit(len(self._findings), pl.Int64)
+        number = pl.Series("file", [len(self._findings)])
         proven = self._orders["hints"][len(self._findings)] if "hints" in self._orders else {}
         for hint in (proven, {}) if proven else ({},):
             findings = Findings(facts=dict(self._orders.get("facts", {})))
@@ -118,7 +118,8 @@ class _Scan:
             part = None
             try:
                 for part in series.read(file, reading, self._scratch, findings, split):
-                    yield replace(part, series=part.series.with_columns(file=number))
+                    numbers = number.new_from_index(0, len(part.series))
+                    yield replace(part, series=part.series.hstack([numbers]))
             except (InputError, UsageError) as refusal:
                 if split is not None:
                     raise Unsplittable from None
