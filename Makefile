@@ -7,7 +7,7 @@ COMPILE := $(BIN)/python -m compileall -q worker
 PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 DEMO := build/demo
 
-.PHONY: demo test test-slow lint soak bench bench-scale clean
+.PHONY: demo test test-slow test-windows test-arm lint soak bench bench-scale clean
 
 demo: export BULKFIT_HOME := $(DEMO)/home
 demo: $(VENV)/.core
@@ -22,11 +22,14 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(COMPILE)
-	$(PYTEST) -m 'not slow' $(ARGS)
+	$(PYTEST) -m 'not (slow or windows or arm)' $(ARGS)
 
 test-slow: $(VENV)/.dev
 	$(COMPILE)
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m 'slow and not (windows or arm)' $(ARGS)
+
+test-windows test-arm: test-%: $(VENV)/.dev
+	$(BIN)/python -m pytest -m $* tests/platforms $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
