@@ -19,6 +19,13 @@ DATA = sample(5)
 SLOTS = 16384
 
 
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def assert_runs_a_job(site, *arguments, **options):
     job = site.client.submit(DATA, by="k")
     done = site.run("worker", "--burst", "--concurrency", 1, *arguments, **options)
@@ -55,7 +62,7 @@ def test_spawned_children_work_log_and_end_with_the_worker(site):
     assert any("spawn_main" in " ".join(it.cmdline()) for it in family)
     assert "WARNING" not in site.log.read_text() and "ERROR" not in site.log.read_text()
     worker.kill()
-    until(lambda: not [it for it in family if it.is_running() and it.status() != "zombie"])
+    until(lambda: all(map(has_ended, family)))
 
 
 def test_celery_reads_neither_the_homes_settings_nor_djangos(tmp_path):
@@ -152,3 +159,15 @@ def test_a_password_that_cuts_the_url_short_is_refused_unseen(tmp_path, mark):
 def test_a_password_with_a_space_is_hidden_too(tmp_path):
     url = "redis://:two words@127.0.0.1/0"
     assert Settings(tmp_path, broker_url=url).redact(url) == "redis://:***@127.0.0.1/0"
+
+
+def test_the_process_that_forks_the_pool_has_no_other_thread(site):
+    job = site.client.submit(DATA, by="k")
+    worker = site.worker()
+    job.wait(100)
+    children = psutil.Process(worker.pid).children()
+    (celery,) = [child for child in children if "bulkfit.queue.consumer" in child.cmdline()]
+    assert celery.num_threads() == 1
+    pool = celery.children()
+    worker.kill()
+    until(lambda: all(map(has_ended, [celery, *pool])))

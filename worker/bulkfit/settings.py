@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from bulkfit import system
 from bulkfit.errors import StoreError, UsageError
 
 _SECRETS = re.compile(r"://[^:/]*:(.+)@|[?&]\w*(?:password|secret|token)\w*=([^&]+)")
@@ -35,14 +36,11 @@ class Settings:
             name: value for name in names if (value := os.environ.get(_variable(name)))
         }
         values |= {name: value for name, value in given.items() if value is not None}
-        data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
-        home = Path(values.get("home", data_home / "bulkfit")).expanduser()
-
-        named = config or os.environ.get("BULKFIT_CONFIG")
-        path = Path(named or home / "bulkfit.toml")
-        if named or os.path.isfile(path):  # noqa: PTH113 - unlike pathlib, it never raises
+        if named := config or os.environ.get("BULKFIT_CONFIG"):
+            values = _read_file(Path(named), names) | values
+        elif os.path.isfile(path := _home(values) / "bulkfit.toml"):  # noqa: PTH113 - never raises
             values = _read_file(path, names) | values
-        values["home"] = Path(values.get("home", home)).expanduser().absolute()
+        values["home"] = _home(values)
         for name in values.keys() & {"lease_seconds", "task_seconds", "shutdown_seconds"}:
             values[name] = _seconds(name, values[name])
         return cls(**values)
@@ -76,6 +74,28 @@ class Settings:
                 for part in (*spellings, *secret.split("@")[1:]):
                     text = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "***", text) if part else text
         return text
+
+
+def absolute_path(path: str | os.PathLike[str]) -> Path:
+    """Return a path from the settings as an absolute one, with any `~` expanded."""
+    try:
+        return Path(path).expanduser().absolute()
+    except RuntimeError:
+        raise UsageError(
+            f"cannot expand ~ in {path}, since that user has no home directory: give a full path"
+        ) from None
+
+
+def _home(values: dict[str, Any]) -> Path:
+    """Return the home that the settings name, or else the user's default one."""
+    if "home" in values:
+        return absolute_path(values["home"])
+    if (folder := system.user_data_folder()) is None:
+        raise UsageError(
+            "this user has no home directory in which to keep jobs: set BULKFIT_HOME to a "
+            "directory that you can write to, or use `bulkfit fit --no-store`"
+        )
+    return absolute_path(folder / "bulkfit")
 
 
 def _variable(name: str) -> str:

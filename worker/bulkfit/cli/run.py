@@ -105,12 +105,14 @@ def worker(concurrency: int | None, burst: bool, check: bool) -> None:
     \b
       bulkfit worker --concurrency 4
     """
+    from bulkfit import system
     from bulkfit.queue import logs, supervisor
     from bulkfit.settings import Settings
 
+    system.check_can_run_workers()
     settings = Settings.load(**options.settings())
     if check:
         supervisor.check_alive(settings)
         return
     logs.configure(settings)
-    supervisor.run(settings, concurrency or supervisor.usable_cores(), burst)
+    supervisor.run(settings, concurrency or system.usable_cores(), burst)

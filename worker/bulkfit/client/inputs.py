@@ -13,6 +13,7 @@ from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import polars as pl
 
+from bulkfit import system
 from bulkfit.client import listing, urls
 from bulkfit.client.listing import Found
 from bulkfit.errors import UsageError
@@ -93,7 +94,8 @@ def _expand(item: Any, spares: Iterator[Path]) -> Iterator[Found]:
         elif "://" in text:
             yield from urls.expand(text, spares)
         elif glob.has_magic(text):
-            matches = sorted(glob.glob(text, recursive=True), key=listing.order)  # noqa: PTH207
+            found = map(system.with_slashes, glob.glob(text, recursive=True))  # noqa: PTH207
+            matches = sorted(found, key=listing.order)
             if not (matches := [it for it in matches if not listing.is_clutter(Path(it).name)]):
                 raise UsageError(f"no file matches {text}: check the pattern and the folder")
             for match in matches:
@@ -109,7 +111,7 @@ def _expand(item: Any, spares: Iterator[Path]) -> Iterator[Found]:
 
 
 def _local(path: Path, spares: Iterator[Path]) -> Iterator[Found]:
-    place = os.path.abspath(path)  # noqa: PTH100 - resolving links would lose folders' names
+    place = _absolute(path)
     if zarr_stores.is_store(path):
         yield Found(File(place, zarr_stores.pack(path, next(spares))), place)
     elif path.is_dir():
@@ -117,7 +119,12 @@ def _local(path: Path, spares: Iterator[Path]) -> Iterator[Found]:
     else:
         with path.open("rb") as stream:
             content = path.absolute() if path.is_file() else _spooled(stream, next(spares))
-        yield Found(File(str(path), content), place)
+        yield Found(File(path.as_posix(), content), place)
+
+
+def _absolute(path: Path) -> str:
+    """Return the absolute path, with slashes. Links stay, since a folder's name may be a column."""
+    return system.with_slashes(os.path.abspath(path))  # noqa: PTH100
 
 
 def _spooled(stream: IO[bytes], spare: Path) -> Path:
@@ -133,9 +140,9 @@ def _folder(folder: Path) -> Iterator[Found]:
     within = []
     for parent, inner, names in os.walk(folder, onerror=refuse):
         inner[:] = [name for name in inner if not listing.is_clutter(name)]
-        start = os.path.relpath(parent, folder)
+        start = system.with_slashes(os.path.relpath(parent, folder))
         within += names if start == "." else [f"{start}/{name}" for name in names]
-    top, absolute = os.path.abspath(folder), folder.absolute()  # noqa: PTH100
+    top, absolute = _absolute(folder), folder.absolute()
     for name in listing.tables(within, str(folder)):
         os.close(os.open(place := f"{top}/{name}", os.O_RDONLY))
-        yield Found(File(str(folder / name), absolute / name), place)
+        yield Found(File((folder / name).as_posix(), absolute / name), place)

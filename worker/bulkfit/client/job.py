@@ -12,6 +12,7 @@ from sqlalchemy import Row
 from bulkfit.client.reader import Reader
 from bulkfit.client.services import Services
 from bulkfit.errors import StoreError, WaitTimeoutError
+from bulkfit.queue import hints
 from bulkfit.status import JobStatus, Progress
 from bulkfit.store import ledger, status
 
@@ -78,6 +79,7 @@ class Job(Reader["pl.DataFrame"]):
 
     def retry(self) -> bool:
         """Hand what failed or was cancelled back to the workers. False if nothing had."""
+        hints.check_url(self._services.settings)
         tasks = ledger.retry(self._services.database, self.id)
         self._services.wake_workers(tasks)
         return tasks > 0

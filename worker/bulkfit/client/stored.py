@@ -19,7 +19,7 @@ from bulkfit.spec.query import Query
 from bulkfit.status import JobStatus
 from bulkfit.steps.chunk import Chunk
 from bulkfit.store import results, status
-from bulkfit.store.datasets import scratch_directory
+from bulkfit.store.scratch import scratch_directory
 
 log = logging.getLogger(__name__)
 

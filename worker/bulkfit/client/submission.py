@@ -22,7 +22,7 @@ from bulkfit.spec import Spec
 from bulkfit.steps import lots
 from bulkfit.steps.step import Source
 from bulkfit.store import leases, ledger
-from bulkfit.store.datasets import scratch_directory
+from bulkfit.store.scratch import scratch_directory
 from bulkfit.store.uploads import Uploader
 
 _LABEL_LENGTH = 200

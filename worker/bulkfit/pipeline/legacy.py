@@ -31,8 +31,9 @@ from bulkfit.steps.chunk import Chunk
 from bulkfit.steps.step import Outcome, Source
 from bulkfit.store import catalog
 from bulkfit.store.database import Database
-from bulkfit.store.datasets import DamagedError, Datasets, scratch_directory
+from bulkfit.store.datasets import DamagedError, Datasets
 from bulkfit.store.schema import sources
+from bulkfit.store.scratch import scratch_directory
 from bulkfit.store.uploads import Uploader
 from bulkfit.store.volumes import Directory
 

@@ -7,9 +7,11 @@ with it.
 
 from __future__ import annotations
 
+import fcntl
 import os
+import select
+import signal
 import sys
-import threading
 
 from celery import Celery
 
@@ -18,11 +20,20 @@ from bulkfit.settings import Settings
 
 
 def _end_with_supervisor(lifeline: int) -> None:
-    def wait() -> None:
-        os.read(lifeline, 1)
-        os._exit(0)
+    """Exit as soon as the supervisor's end of the pipe `lifeline` closes.
 
-    threading.Thread(target=wait, name="lifeline", daemon=True).start()
+    The kernel reports that with SIGIO. A thread that waited for it would be running while Celery
+    forks its pool, which can deadlock the children.
+    """
+
+    def exit_if_closed(*_: object) -> None:
+        if select.select([lifeline], [], [], 0)[0]:  # nothing is ever written to it
+            os._exit(0)
+
+    signal.signal(signal.SIGIO, exit_if_closed)
+    fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(lifeline, fcntl.F_SETFL, fcntl.fcntl(lifeline, fcntl.F_GETFL) | os.O_ASYNC)
+    exit_if_closed()
 
 
 def create_app(broker: hints.Broker) -> Celery:

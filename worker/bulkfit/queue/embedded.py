@@ -5,7 +5,6 @@ Whichever worker holds the lock file runs the server, and another takes over whe
 
 from __future__ import annotations
 
-import fcntl
 import hashlib
 import os
 import re
@@ -13,9 +12,11 @@ import shutil
 import socket
 import subprocess
 import time
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
+from bulkfit import system
 from bulkfit.errors import BrokerError
 from bulkfit.settings import Settings
 
@@ -71,17 +72,18 @@ class EmbeddedBroker:
     def __init__(self, settings: Settings) -> None:
         self._socket = socket_path(settings)
         self._log = settings.folder("broker") / "log"
-        self._lock = self._log.with_name("lock").open("w")
+        self._lock: ExitStack | None = None  # set while this worker is the one to run it
         self._server: subprocess.Popen[bytes] | None = None
 
     def ensure_running(self) -> None:
         """Start the server, unless this worker or another is running it."""
         if self._server is not None and self._server.poll() is None:
             return
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return
+        if self._lock is None:
+            with ExitStack() as stack:
+                if not stack.enter_context(system.file_lock(self._log.with_name("lock"))):
+                    return
+                self._lock = stack.pop_all()
         self._stop_server()
         folder = self._socket.parent
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -116,4 +118,5 @@ class EmbeddedBroker:
 
     def close(self) -> None:
         self._stop_server()
-        self._lock.close()
+        if self._lock is not None:
+            self._lock.close()

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
+from bulkfit import system
 from bulkfit.errors import BrokerError, UsageError
 from bulkfit.queue import embedded
 from bulkfit.settings import Settings
@@ -124,6 +125,9 @@ def _diagnose(error: BaseException) -> tuple[type[BrokerError], str]:
 
 
 def check_url(settings: Settings) -> None:
+    """Raise UsageError unless the settings name a broker that this system could use."""
+    if settings.broker_url is None:
+        system.check_can_run_workers()
     try:
         parts = urlsplit(settings.broker_url or "redis://")
         is_tcp = parts.scheme in ("redis", "rediss") and re.fullmatch(r"/?[0-9]*", parts.path)

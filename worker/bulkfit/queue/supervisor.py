@@ -16,6 +16,7 @@ from concurrent.futures import wait
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 
+from bulkfit import system
 from bulkfit.errors import BrokerError, BulkfitError, StoreError
 from bulkfit.queue import hints
 from bulkfit.queue.chores import Chores, in_background
@@ -31,10 +32,6 @@ log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.2
 _PARTING_SECONDS = 5.0  # for handing tasks back
 _QUICK_EXITS = 5  # of Celery in a row, after which the worker gives up
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run(settings: Settings, concurrency: int, burst: bool) -> None:
@@ -209,7 +206,7 @@ class _Consumer:
 
         # Celery lets its own variables override explicit configuration.
         environment = {k: v for k, v in os.environ.items() if not k.startswith("CELERY_")}
-        cores = usable_cores()
+        cores = system.usable_cores()
         # Its share of the cores, but at least two: one child parses a file that has no splits.
         share = min(cores, max(2, cores // self.concurrency))
         environment.setdefault("POLARS_MAX_THREADS", str(share))

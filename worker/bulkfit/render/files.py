@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from bulkfit import system
 from bulkfit.errors import BulkfitError, UsageError
 
 
@@ -16,6 +18,16 @@ def check_target(path: Path) -> None:
     """Refuse before the work is done, not after."""
     if path.is_dir() or not path.parent.is_dir():
         raise UsageError(f"cannot write {path}: name a file in a folder that exists")
+
+
+def write_error(path: Path, error: OSError) -> BulkfitError:
+    """Build the error for a failed write, with the advice that fits its cause."""
+    advice = "check free space and permissions"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        advice = "free some space on its disk"
+    elif isinstance(error, PermissionError) and system.IS_WINDOWS:
+        advice = "close it in any program that has it open, such as Excel, or check permissions"
+    return BulkfitError(f"cannot write {path} ({error.strerror or error}): {advice}")
 
 
 @contextmanager
@@ -30,9 +42,7 @@ def writing(path: Path) -> Iterator[IO[bytes]]:
         if not is_device:
             draft.replace(target)
     except OSError as error:
-        raise BulkfitError(
-            f"cannot write {path} ({error.strerror or error}): check free space and permissions"
-        ) from None
+        raise write_error(path, error) from None
     finally:
         if not is_device:
             draft.unlink(missing_ok=True)

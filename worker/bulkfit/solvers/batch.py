@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import math
 import mmap
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bulkfit import system
 from bulkfit.solvers.layout import REWEIGHT, UNWEIGHTED, WEIGHT, Points
 
 Floats = NDArray[np.float64]
@@ -57,10 +57,8 @@ class Batch:
 
     def _pages(self) -> tuple[int, int, int]:
         """The address of madvise, and the address and length of the mapping to call it on."""
-        if self.mapping is None:
+        if self.mapping is None or (madvise := system.madvise_address()) is None:
             return 0, 0, 0
-        madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value
-        assert madvise is not None
         return madvise, np.frombuffer(self.mapping, np.uint8).ctypes.data, len(self.mapping)
 
     def every_x(self) -> Floats:
@@ -77,4 +75,4 @@ class Batch:
 
     def evict(self) -> None:
         if self.mapping is not None:
-            self.mapping.madvise(mmap.MADV_DONTNEED)
+            system.release_pages(self.mapping)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Callable
+
+from bulkfit import system
 
 _MOST_THREADS = 12
 _REPORT_SECONDS = 0.2
@@ -17,8 +18,8 @@ def run(work: Callable[[], bool], report: Callable[[], None]) -> None:
     """
     changed = threading.Condition()
     failures: list[BaseException] = []
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = min((cores or 1) + 1, _MOST_THREADS)  # one more, since some wait for a disk or a lock
+    # One more than the cores, since some threads wait for a disk or a lock.
+    count = min(system.usable_cores() + 1, _MOST_THREADS)
     done = idle = 0  # pieces of work; and threads that have found none since the last
     ended = threading.Event()
 

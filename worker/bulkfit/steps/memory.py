@@ -72,16 +72,17 @@ class _Spill:
             if self._room >= 0:
                 return piece
             self._file = self._file or TemporaryFile()  # noqa: SIM115
-            start = self._file.tell()
+            start = self._file.seek(0, os.SEEK_END)
             self._file.write(piece)
-            self._file.flush()
             return start
 
     def read(self, kept: memoryview | int, start: int, end: int) -> Bytes:
         if isinstance(kept, memoryview):
             return kept[start:end]
         assert self._file
-        return os.pread(self._file.fileno(), end - start, kept + start)
+        with self._lock:
+            self._file.seek(kept + start)
+            return self._file.read(end - start)
 
 
 class _Pieces:

@@ -7,21 +7,18 @@ the database, so that two databases can share a store.
 
 from __future__ import annotations
 
-import fcntl
 import secrets
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from urllib.parse import unquote
 
 import sqlalchemy as sa
 import xxhash
 
+from bulkfit import system
 from bulkfit.errors import BulkfitError, StoreError, UsageError
-from bulkfit.settings import Settings
+from bulkfit.settings import Settings, absolute_path
 from bulkfit.store import ownership
 from bulkfit.store.database import Database
 from bulkfit.store.schema import installation
@@ -168,17 +165,6 @@ class Datasets:
             ) from None
 
 
-@contextmanager
-def scratch_directory(settings: Settings) -> Iterator[str]:
-    """A directory that is locked while in use, so that `sweep` can tell one that was abandoned."""
-    with (
-        TemporaryDirectory(dir=settings.folder("scratch")) as place,
-        Path(place, "lock").open("w") as lock,
-    ):
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        yield place
-
-
 def installation_id(database: Database) -> str:
     with database.read() as connection:
         return str(connection.scalar(sa.select(installation.c.id)))
@@ -219,6 +205,6 @@ def _located(settings: Settings, identity: str) -> Datasets:
                     "for s3:// install bulkfit's [s3] extra"
                 )
             ) from None
-    path = unquote(url[7:]) if url and url.startswith("file://") else url
-    root = Path(path).expanduser().absolute() if path else settings.home / "datasets"
+    path = system.path_of_file_url(url) if url and url.startswith("file://") else url
+    root = absolute_path(path) if path else settings.home / "datasets"
     return Datasets(settings, str(root / identity), Directory(root / identity))

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import sqlalchemy as sa
 
+from bulkfit import system
 from bulkfit.store.database import Database
 from bulkfit.store.volumes import Directory
 
@@ -53,5 +54,5 @@ def _whereabouts(database: Database, datasets: Datasets) -> str:
             return f"PostgreSQL cluster {cluster}, database {number}\n"
         path = Path(connection.execute(sa.text("PRAGMA database_list")).first().file).resolve()  # type: ignore[union-attr]
     if isinstance(datasets.volume, Directory):
-        path = Path(os.path.relpath(path, datasets.volume.root.resolve()))
+        path = system.relative_if_possible(path, datasets.volume.root.resolve())
     return f"SQLite file {os.fsencode(path).decode(errors='replace')}\n"

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import fcntl
-import shutil
-import time
-from contextlib import suppress
 from typing import Any
 
 import sqlalchemy as sa
 
 from bulkfit.settings import Settings
-from bulkfit.store import ledger, ownership
+from bulkfit.store import ledger, ownership, scratch
 from bulkfit.store.database import Database
 from bulkfit.store.datasets import Datasets
 from bulkfit.store.schema import fits, litter, objects, presences, tasks
@@ -22,7 +18,7 @@ _AT_ONCE = 500
 def sweep(settings: Settings, database: Database, datasets: Datasets) -> bool:
     """False if files had to stay, because the store belongs to another copy of the database."""
     ledger.forget_absent(database)
-    _sweep_scratch(settings)
+    scratch.remove_abandoned(settings)
     is_whole = _sweep_files(settings, database, datasets)
     while entries := _due(database, litter.c.kind == "fits"):
         for entry in entries:
@@ -60,12 +56,3 @@ def _sweep_files(settings: Settings, database: Database, datasets: Datasets) -> 
             connection.execute(litter.update().where(again).values(later))
             connection.execute(litter.delete().where(done))
     return True
-
-
-def _sweep_scratch(settings: Settings) -> None:
-    for lock in (settings.home / "scratch").glob("*/lock"):
-        with suppress(OSError), lock.open() as stream:
-            # The age covers the moment between a lock file's creation and its locking.
-            if time.time() - lock.stat().st_mtime > settings.lease_seconds:
-                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                shutil.rmtree(lock.parent)

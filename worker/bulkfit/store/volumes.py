@@ -10,6 +10,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 
+from bulkfit import system
+
 Write = Callable[[bytes | memoryview], object]
 
 _PART = 16 << 20  # of an upload, of which a few copies are in memory
@@ -51,21 +53,15 @@ class Directory:
             def write(piece: bytes | memoryview) -> None:
                 nonlocal behind
                 stream.write(piece)
-                if stream.tell() - behind >= _WRITE_BEHIND and hasattr(os, "posix_fadvise"):
-                    # Linux starts writing these bytes out, which leaves fsync little to wait for.
-                    size = stream.tell() - behind
-                    os.posix_fadvise(stream.fileno(), behind, size, os.POSIX_FADV_DONTNEED)
+                if (size := stream.tell() - behind) >= _WRITE_BEHIND:
+                    system.start_writeback(stream.fileno(), behind, size)
                     behind += size
 
             yield write
             stream.flush()
             os.fsync(stream.fileno())
         for path in (target, *new):
-            handle = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(handle)
-            finally:
-                os.close(handle)
+            system.sync_folder(path.parent)
 
     def read(self, name: str, start: int, size: int) -> bytes:
         with (self.root / name).open("rb") as stream:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import NamedTemporaryFile
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from bulkfit.errors import BulkfitError, InputError
@@ -59,11 +59,11 @@ def _path(file: File) -> Iterator[Path]:
     if isinstance(file.content, Path):
         yield file.content
         return
-    with NamedTemporaryFile(prefix="bulkfit-") as copy:
-        with file.open() as stream:
+    with TemporaryDirectory(prefix="bulkfit-", ignore_cleanup_errors=True) as folder:
+        path = Path(folder, "copy")
+        with file.open() as stream, path.open("wb") as copy:
             shutil.copyfileobj(stream, copy, 8 << 20)
-        copy.flush()
-        yield Path(copy.name)
+        yield path
 
 
 def _zarr(path: Path) -> tuple[Any, Any]:

@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from bulkfit import system
+
 SIZE = 4 << 20
 
 
@@ -48,7 +50,4 @@ class Reserve:
 
     def _grow_to(self, size: int) -> None:
         with suppress(OSError), self.path.open("ab") as stream:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(stream.fileno(), 0, size)
-            else:
-                stream.write(os.urandom(max(size - stream.tell(), 0)))
+            system.allocate(stream.fileno(), size)

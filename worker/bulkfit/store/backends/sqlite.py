@@ -12,7 +12,6 @@ is that of the last connection as it closes, which SQLite runs with everyone els
 from __future__ import annotations
 
 import errno
-import fcntl
 import logging
 import os
 import sqlite3
@@ -31,6 +30,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from bulkfit import system
 from bulkfit.errors import StoreError
 from bulkfit.store.backends import Diagnosis, FullError, reserve
 
@@ -94,7 +94,7 @@ class Sqlite:
 
     def _open(self, locking: str) -> sqlite3.Connection:
         connection = sqlite3.connect(
-            self._path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+            self._path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
         )
         try:
             connection.executescript(
@@ -226,25 +226,14 @@ def _switch_to_wal(connection: sqlite3.Connection) -> None:
 
 @contextmanager
 def _lock(path: str, seconds: float) -> Iterator[bool]:
-    """Yield whether the lock came in time."""
-    try:
-        theirs = Path(path).exists() and not os.access(path, os.W_OK)  # NFS locks need O_RDWR
-        handle = os.open(path, os.O_RDONLY if theirs else os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        raise _error("SQLITE_FULL" if full else "SQLITE_CANTOPEN", str(error)) from None
-    try:
-        deadline, held = time.monotonic() + seconds, False
-        while not held and time.monotonic() < deadline:
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                held = True
-            except BlockingIOError:
-                time.sleep(0.002)
-        yield held
-    finally:
-        fcntl.flock(handle, fcntl.LOCK_UN)  # closing would not do if a fork shares it by now
-        os.close(handle)
+    """Hold a file lock, and yield whether it came in time. Failures look like SQLite's own."""
+    with ExitStack() as stack:
+        try:
+            is_locked = stack.enter_context(system.file_lock(path, seconds))
+        except OSError as error:
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            raise _error("SQLITE_FULL" if is_full else "SQLITE_CANTOPEN", str(error)) from None
+        yield is_locked
 
 
 def _error(name: str, text: str) -> sqlite3.OperationalError:
