@@ -12,7 +12,7 @@ import boto3
 from benchmarks import measure, memory, workloads
 from benchmarks.files import OPTIONS
 from bulkfit.ingest import grouping
-from bulkfit.steps import lots
+from bulkfit.steps import file_groups
 from tests.support.gateway import Gateway
 from tests.support.servers import S3
 from tests.support.site import Site
@@ -36,9 +36,9 @@ def requests(folder: Path, gateway: Gateway) -> None:
     for is_shuffled, copies in product((False, True), (3, 15)):
         rows = workloads.many(copies * workloads.SERIES // SCALE).frame()
         rows.sample(fraction=1, shuffle=is_shuffled, seed=0).write_csv(path := folder / "s3.csv")
-        split = lots.SPLIT_BYTES // SCALE
+        split = file_groups.SPLIT_BYTES // SCALE
         with (
-            mock.patch.multiple(lots, SPLIT_BYTES=split, PACK_BYTES=split),
+            mock.patch.multiple(file_groups, SPLIT_BYTES=split, PACK_BYTES=split),
             mock.patch.object(grouping, "GROUP_POINTS", grouping.GROUP_POINTS // SCALE),
             closing(Site(Path(mkdtemp(dir=folder)), data_url=BUCKET)) as site,
         ):

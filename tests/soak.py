@@ -18,7 +18,7 @@ import psutil
 import redis
 
 import bulkfit
-from bulkfit.steps import lots
+from bulkfit.steps import file_groups
 from tests.support.gateway import Gateway
 from tests.support.servers import S3, Postgres, Redis, until
 from tests.support.site import Site, sample
@@ -137,7 +137,7 @@ def soak(site, saboteur, rng, jobs, least_faults):
             accepted.append(submit(site, number))
 
     producer = threading.Thread(target=produce, daemon=True)
-    with mock.patch.multiple(lots, SPLIT_BYTES=SPLIT_BYTES, PACK_BYTES=SPLIT_BYTES):
+    with mock.patch.multiple(file_groups, SPLIT_BYTES=SPLIT_BYTES, PACK_BYTES=SPLIT_BYTES):
         producer.start()
         kinds = [name for name in vars(Saboteur) if not name.startswith("_")]
         while producer.is_alive() or faults.total() < least_faults:

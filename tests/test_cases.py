@@ -6,7 +6,7 @@ import pytest
 
 from bulkfit import BulkfitError
 from bulkfit.cli.run import fit
-from bulkfit.render import tables
+from bulkfit.render import terminal_tables
 from bulkfit.spec.model import SOLVERS
 from tests.support import oracle
 from tests.support.servers import needs
@@ -79,8 +79,8 @@ def outcome(site, folder, case, *more):
         return None, error.with_flags
     status = job.status()
     if status.failures:
-        return None, " ".join(tables.failures(status))
-    return job.results().to_dicts(), " ".join(tables.notes(status))
+        return None, " ".join(terminal_tables.failures(status))
+    return job.results().to_dicts(), " ".join(terminal_tables.notes(status))
 
 
 def check(results, case):

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 
 import bulkfit
 from bulkfit.settings import Settings
-from bulkfit.spec import Model, Options, Reading
+from bulkfit.spec import JobKeywords, Model, ReadOptions
 from tests.support import oracle
 from tests.support.site import ROOT, sample
 
@@ -22,8 +22,8 @@ FRAME = pl.DataFrame({"x": X, "y": Y, "w": W})
 
 
 def test_the_typed_options_are_those_of_the_spec():
-    names = {field.name for kind in (Model, Reading) for field in dataclasses.fields(kind)}
-    assert Options.__annotations__.keys() == names - {"weight_formula"}
+    names = {field.name for kind in (Model, ReadOptions) for field in dataclasses.fields(kind)}
+    assert JobKeywords.__annotations__.keys() == names - {"weight_formula"}
 
 
 def test_every_public_name_loads():

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import bulkfit
-from bulkfit.arrays import cubes
+from bulkfit.api.arrays import fit_cubes
 from tests.support.cubes import sample
 
 
@@ -51,7 +51,7 @@ def test_a_cube_an_array_a_frame_and_a_job_give_the_same_bits(site, monkeypatch,
 
 def test_blocks_and_the_order_of_dimensions_change_nothing(monkeypatch):
     whole = bulkfit.fit_xarray(sample(), "time", "auto")
-    monkeypatch.setattr(cubes, "_AT_ONCE", 1)
+    monkeypatch.setattr(fit_cubes, "_AT_ONCE", 1)
     other = bulkfit.fit_xarray(sample().transpose("lon", "time", "lat"), "time", "auto")
     xr.testing.assert_identical(other.transpose("lat", "lon", ...), whole)
 

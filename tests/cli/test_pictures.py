@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from bulkfit.answers import panels
+from bulkfit.results.figures import panel_data
 from tests.support.servers import needs
 from tests.support.site import sample
 
@@ -40,7 +40,7 @@ def test_a_long_series_is_thinned_but_keeps_its_outlier(site):
     y = 2 * x
     y[1_100_000] = 50
     stored = site.client.fit(pl.DataFrame({"x": x, "y": y}))._fitted()
-    (panel,) = panels.panels(stored, stored.query())
+    (panel,) = panel_data.panels(stored, stored.query())
     assert panel.fit["n"] == len(x) > 50 * len(panel.x)
     assert panel.residuals.max() == pytest.approx(50 - 2 * x[1_100_000], abs=1e-3)
 

@@ -3,13 +3,13 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from bulkfit.answers.fitted import Fitted
-from bulkfit.client import unstored
-from bulkfit.client.intake import take_in
+from bulkfit.api import memory_job
 from bulkfit.ingest import grouping
+from bulkfit.inputs.job_input import inspect_input
+from bulkfit.results.query.result_set import ResultSet
 from bulkfit.spec import Spec
 from bulkfit.spec.query import Query
-from bulkfit.steps import dealing, dispatch, lots
+from bulkfit.steps import dispatch, file_groups, partition
 
 
 @pytest.fixture
@@ -17,11 +17,11 @@ def sizes(monkeypatch):
     """Sets how finely the work is cut. What is not given is as large as ever."""
 
     def cut(split=32 << 20, points=1 << 20, slices=16, pack=16 << 20):
-        monkeypatch.setattr(lots, "SPLIT_BYTES", split)
-        monkeypatch.setattr(lots, "PACK_BYTES", min(pack, split))
+        monkeypatch.setattr(file_groups, "SPLIT_BYTES", split)
+        monkeypatch.setattr(file_groups, "PACK_BYTES", min(pack, split))
         monkeypatch.setattr(grouping, "GROUP_POINTS", points)
-        monkeypatch.setattr(dealing, "SLICES", slices)
-        monkeypatch.setattr(dealing, "FAN_IN", 3)
+        monkeypatch.setattr(partition, "SLICES", slices)
+        monkeypatch.setattr(partition, "FAN_IN", 3)
 
     return cut
 
@@ -39,7 +39,7 @@ def in_memory(tmp_path):
     """Returns the results and the status."""
 
     def fit(data, **options):
-        held = unstored.fit(take_in(data, Spec.of(options), Path(tmp_path)))
-        return pl.concat(Fitted(held).results(Query())), held.status()
+        held = memory_job.fit(inspect_input(data, Spec.of(options), Path(tmp_path)))
+        return pl.concat(ResultSet(held).results(Query())), held.status()
 
     return fit

@@ -9,7 +9,8 @@ import pytest
 
 from bulkfit import NotFoundError, UsageError
 from bulkfit.ingest import series
-from bulkfit.store import ledger, objects, uploads
+from bulkfit.store.blobs import uploads
+from bulkfit.store.db import ledger, objects
 from tests.support.site import Site, sample
 
 DATA = sample(60).sample(fraction=1, shuffle=True, seed=1)
@@ -32,7 +33,7 @@ def path(request, site, sizes, monkeypatch):
     if request.param == "large":
         sizes(20_000, 500, 1)
         monkeypatch.setattr(uploads, "SMALL", 1000)
-        monkeypatch.setattr("bulkfit.pipeline.shelf.SMALL_BYTES", 1000)
+        monkeypatch.setattr("bulkfit.executors.stored_artifacts.SMALL_BYTES", 1000)
     return site.write("data.csv", DATA)
 
 
@@ -42,7 +43,7 @@ def test_a_refit_reads_no_text_and_stores_nothing_more(site, path, in_memory, mo
     files = site.files()
     assert 0.99 * space(site) < first.status().stored_bytes <= space(site)
     monkeypatch.setattr(series, "read", None)
-    monkeypatch.setattr(series, "survey", None)
+    monkeypatch.setattr(series, "plan_splits", None)
     second = site.client.fit(path, by="k", degree=3, robust="huber")
     assert second.results().equals(want) and site.files() == files
 

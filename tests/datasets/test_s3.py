@@ -8,7 +8,8 @@ import pytest
 import s3fs
 
 from bulkfit import StoreError, UsageError
-from bulkfit.store import ledger, uploads, volumes
+from bulkfit.store.blobs import uploads, volumes
+from bulkfit.store.db import ledger
 from tests.support.gateway import Gateway
 from tests.support.servers import S3, until
 from tests.support.site import Site, sample

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import polars as pl
 import pytest
 
-from bulkfit.steps import memory
+from bulkfit.executors import memory_executor
 from tests.support.site import sample
 
 ROWS = 1500
@@ -107,8 +107,10 @@ def test_both_runners_read_a_plain_file_once_in_splits(site, sizes, steps, in_me
 def test_reads_of_scattered_rows_grow_far_slower_than_runs_times_chunks(
     site, sizes, in_memory, monkeypatch
 ):
-    reads, read = [], memory.MemoryShelf.read
-    monkeypatch.setattr(memory.MemoryShelf, "read", lambda *it: reads.append(1) or read(*it))
+    reads, read = [], memory_executor.MemoryShelf.read
+    monkeypatch.setattr(
+        memory_executor.MemoryShelf, "read", lambda *it: reads.append(1) or read(*it)
+    )
     sizes(8000, points=200, slices=4)
     counts = []
     for series in (70, 420):
@@ -143,23 +145,23 @@ def test_products_that_memory_cannot_hold_go_to_a_file(site, sizes, in_memory, m
     path = site.write("data.csv", text(table(random.Random(2), "shuffled")))
     whole, _ = in_memory(path, **OPTIONS)
     sizes(4000, 150, 2)
-    monkeypatch.setattr(memory, "_IN_MEMORY", 5000)
+    monkeypatch.setattr(memory_executor, "_IN_MEMORY", 5000)
     monkeypatch.setattr("bulkfit.ingest.grouping._IN_MEMORY", 100)
     assert in_memory(path, **OPTIONS)[0].equals(whole)
 
 
 @pytest.mark.parametrize("packed", [False, True])
 def test_progress_moves_within_one_file(site, sizes, monkeypatch, packed):
-    from bulkfit.store import ledger, status
+    from bulkfit.store.db import job_status, ledger
 
     content = text(table(random.Random(3), "grouped") * 40).encode()
     (path := site.folder / "data").write_bytes(gzip.compress(content, 0) if packed else content)
     sizes(200_000)
-    monkeypatch.setattr("bulkfit.pipeline.runner._PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("bulkfit.executors.ledger_executor._PROGRESS_SECONDS", 0)
     shares, renew = set(), ledger.renew
 
     def watched(database, task, *rest):
-        shares.add(status.progress(database, task.job_id).share_read)
+        shares.add(job_status.progress(database, task.job_id).share_read)
         return renew(database, task, *rest)
 
     monkeypatch.setattr(ledger, "renew", watched)

@@ -10,12 +10,12 @@ import polars as pl
 import pytest
 
 from bulkfit import BulkfitError
-from bulkfit.answers.fitted import Fitted
-from bulkfit.client import unstored
-from bulkfit.client.intake import take_in
+from bulkfit.api import memory_job
+from bulkfit.inputs.job_input import inspect_input
+from bulkfit.results.query.result_set import ResultSet
 from bulkfit.spec import Spec
 from bulkfit.spec.query import Query
-from bulkfit.steps import lots
+from bulkfit.steps import file_groups
 from tests.support.reading import read
 from tests.support.tables import random_case, zipped
 from tests.support.writers import FRAME, cells, ods, workbook, written
@@ -109,12 +109,12 @@ def fitted(tmp_path, monkeypatch):
     """All that a job shows of a file, read in splits of so many bytes."""
 
     def fit(content, options, size):
-        monkeypatch.setattr(lots, "SPLIT_BYTES", size)
-        monkeypatch.setattr(lots, "PACK_BYTES", size)
+        monkeypatch.setattr(file_groups, "SPLIT_BYTES", size)
+        monkeypatch.setattr(file_groups, "PACK_BYTES", size)
         (path := tmp_path / "table").write_bytes(content)
-        held = unstored.fit(take_in(path, Spec.of(options), tmp_path))
+        held = memory_job.fit(inspect_input(path, Spec.of(options), tmp_path))
         status = held.status()
-        fits = pl.concat(Fitted(held).results(Query())).rows() if status.series_done else None
+        fits = pl.concat(ResultSet(held).results(Query())).rows() if status.series_done else None
         return fits, status.failures, status.guesses, status.notes
 
     return fit

@@ -7,8 +7,8 @@ from contextlib import closing
 import psutil
 import pytest
 
-from bulkfit.queue.hints import Broker
-from bulkfit.store.datasets import installation_id
+from bulkfit.queue.wakeups import Broker
+from bulkfit.store.blobs.dataset_store import installation_id
 from tests.support.servers import PASSWORD, Postgres, until
 from tests.support.site import Site, sample
 

@@ -4,9 +4,9 @@ import re
 
 import sqlalchemy as sa
 
-from bulkfit.pipeline.runner import Pipeline
-from bulkfit.store import leases, ledger, schema
-from bulkfit.store.metrics import prometheus_text
+from bulkfit.executors.ledger_executor import LedgerExecutor
+from bulkfit.store.db import leases, ledger, schema
+from bulkfit.store.db.metrics import prometheus_text
 from tests.support.site import ROOT, sample
 
 DATA = sample(5)
@@ -69,5 +69,5 @@ def test_a_wait_counts_from_when_a_task_could_first_run(any_site):
     job.cancel(), job.retry()
     assert wait() < 1000
     age_the_job()
-    Pipeline(services.settings, database, services.datasets).run_next("worker")
+    LedgerExecutor(services.settings, database, services.datasets).run_next("worker")
     assert job.status().state == "running" and wait() < 1000

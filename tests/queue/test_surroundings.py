@@ -10,7 +10,7 @@ import pytest
 
 from bulkfit import UsageError
 from bulkfit.queue.embedded import bundled_binary, server_binary
-from bulkfit.queue.hints import Broker, WrongUrlError
+from bulkfit.queue.wakeups import Broker, WrongUrlError
 from bulkfit.settings import Settings
 from tests.support.servers import PASSWORD, Redis, free_port, until
 from tests.support.site import ROOT, Site, sample

@@ -10,7 +10,7 @@ from pybaselines import Baseline
 from bulkfit import UsageError
 from bulkfit.solvers import baseline
 from bulkfit.solvers.batch import Batch
-from bulkfit.solvers.fits import fit_batch
+from bulkfit.solvers.batch_fits import fit_batch
 from bulkfit.solvers.layout import SIGMA, UNWEIGHTED, WEIGHT
 from bulkfit.spec import Model, Spec
 

@@ -37,11 +37,11 @@ def test_p_values_lose_no_more_than_the_rounding_of_t_does(freedom):
 
 @pytest.mark.parametrize("level", [1e-6, 0.5, 0.95, 0.999, 1 - 1e-15])
 def test_an_interval_holds_its_level(level):
-    found = student.reach(level, np.array(FREEDOMS))
+    found = student.t_critical(level, np.array(FREEDOMS))
     assert list(map(exact, found, FREEDOMS)) == pytest.approx([1 - level] * 12, rel=1e-13, abs=0)
 
 
 def test_what_is_undefined_is_nan():
     assert np.isnan(student.tails(np.array([np.nan, 1, 1]), np.array([3, 0, np.nan]))).all()
-    assert np.isnan(student.reach(0.95, np.array([0, -1, np.nan]))).all()
-    assert student.reach(0.95, np.array([])).size == 0
+    assert np.isnan(student.t_critical(0.95, np.array([0, -1, np.nan]))).all()
+    assert student.t_critical(0.95, np.array([])).size == 0

@@ -14,7 +14,7 @@ import pytest
 import sqlalchemy as sa
 
 from bulkfit import Client, StoreError, UsageError
-from bulkfit.store import schema
+from bulkfit.store.db import schema
 from tests.support.site import ROOT, sample
 
 DATA = sample(5)
@@ -134,7 +134,7 @@ def test_a_short_write_overtakes_the_long_ones_that_wait(site):
 
 
 def test_batches_delete_what_is_asked_and_no_more(any_site, monkeypatch):
-    monkeypatch.setattr("bulkfit.store.database._DELETED_AT_ONCE", 2)
+    monkeypatch.setattr("bulkfit.store.db.database._DELETED_AT_ONCE", 2)
     doomed, kept = (any_site.client.fit(DATA, by="k") for _ in range(2))
     any_site.database.delete_in_batches(schema.fits, schema.fits.c.job_id == doomed.id)
     with any_site.database.read() as connection:

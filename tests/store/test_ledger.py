@@ -6,8 +6,8 @@ import pytest
 import sqlalchemy as sa
 
 from bulkfit import ConflictError, NotFoundError, StoreError, UsageError
-from bulkfit.store import leases, ledger, schema
-from bulkfit.store.database import Database
+from bulkfit.store.db import leases, ledger, schema
+from bulkfit.store.db.database import Database
 from tests.support.servers import until
 from tests.support.site import sample
 

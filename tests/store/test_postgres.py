@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from bulkfit import Client, StoreError
-from bulkfit.store.backends.postgres import with_hosts_in_query
+from bulkfit.store.db.backends.postgres import with_hosts_in_query
 from tests.support.servers import PASSWORD, PgBouncer, free_port, needs
 from tests.support.site import Site, sample
 

@@ -11,8 +11,8 @@ import sqlalchemy as sa
 
 import bulkfit
 from bulkfit.spec.query import Query
-from bulkfit.store.query import ordered
-from bulkfit.store.schema import MEASURES, fits
+from bulkfit.store.db.schema import MEASURES, fits
+from bulkfit.store.db.sql_query import ordered
 from tests.support.site import ROOT, sample
 
 AWKWARD = [

@@ -6,8 +6,8 @@ import sys
 import sqlalchemy as sa
 from alembic.script import ScriptDirectory
 
-from bulkfit.store import schema
-from bulkfit.store.database import migrations, upgrade
+from bulkfit.store.db import schema
+from bulkfit.store.db.database import migrations, upgrade
 
 
 def described(connection):
@@ -48,5 +48,5 @@ def test_every_revision_is_named():
 def test_a_new_database_needs_neither_alembic_nor_another_dialect(tmp_path):
     program = "import sys, bulkfit; bulkfit.Client(home=sys.argv[1]).jobs(); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True).split()
-    assert "bulkfit.store.objects" in modules
+    assert "bulkfit.store.db.objects" in modules
     assert not {"alembic", "sqlalchemy.dialects.postgresql"} & set(modules)

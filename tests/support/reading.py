@@ -6,7 +6,7 @@ import numpy as np
 
 from bulkfit.ingest import series, timing
 from bulkfit.ingest.table import File
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 
 def read(content, guesses=None, notes=None, **options):
@@ -14,12 +14,15 @@ def read(content, guesses=None, notes=None, **options):
     file = File("table", content.encode() if isinstance(content, str) else content)
     guesses = {} if guesses is None else guesses
     found = {}
-    reading, findings = Reading(**options), series.Findings(guesses, [] if notes is None else notes)
-    for part in series.read(file, reading, None, findings):
+    read_options, findings = (
+        ReadOptions(**options),
+        series.ScanReport(guesses, [] if notes is None else notes),
+    )
+    for part in series.read(file, read_options, None, findings):
         records, lengths = np.concatenate(list(part.pieces)), part.series["length"].to_numpy()
         x, y = records[:, 0], records[:, 2 if part.time_unit else 1].tolist()
         if part.time_unit:
-            origins = timing.origins([records], lengths, reading)
+            origins = timing.origins([records], lengths, read_options)
             x = timing.elapsed(records, lengths, origins, part.time_unit)
         x = x.tolist()
         points = [tuple(v if math.isfinite(v) else None for v in p) for p in zip(x, y, strict=True)]

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 import bulkfit
-from bulkfit.pipeline.runner import Pipeline
+from bulkfit.executors.ledger_executor import LedgerExecutor
 from tests.support.servers import until
 
 ROOT = Path(__file__).parents[2]
@@ -88,7 +88,7 @@ class Site:
     def drain(self, most=10_000):
         """Run the tasks that are due, or some of them, here and one at a time."""
         services = self.client._services
-        pipeline = Pipeline(services.settings, services.database, services.datasets)
+        pipeline = LedgerExecutor(services.settings, services.database, services.datasets)
         while most and pipeline.run_next("here") is not None:
             most -= 1
 

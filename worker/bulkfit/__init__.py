@@ -19,14 +19,14 @@ from bulkfit.errors import (
 )
 
 if TYPE_CHECKING:
-    from bulkfit.answers.fit import Fit
-    from bulkfit.arrays.cubes import fit_xarray
-    from bulkfit.arrays.fits import Fits
-    from bulkfit.arrays.fitting import fit
-    from bulkfit.arrays.moving import Rolling, rolling
-    from bulkfit.client.client import Client
-    from bulkfit.client.job import Job
-    from bulkfit.client.table import TableFits, fit_table
+    from bulkfit.api.arrays.fit_arrays import fit
+    from bulkfit.api.arrays.fit_cubes import fit_xarray
+    from bulkfit.api.arrays.fits import Fits
+    from bulkfit.api.arrays.rolling_arrays import Rolling, rolling
+    from bulkfit.api.client import Client
+    from bulkfit.api.job import Job
+    from bulkfit.api.table_fits import TableFits, fit_table
+    from bulkfit.results.evaluate.single_fit import Fit
     from bulkfit.status import JobStatus
 
 __all__ = [
@@ -52,17 +52,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Client": "client.client",
-    "Fit": "answers.fit",
-    "Fits": "arrays.fits",
-    "Job": "client.job",
+    "Client": "api.client",
+    "Fit": "results.evaluate.single_fit",
+    "Fits": "api.arrays.fits",
+    "Job": "api.job",
     "JobStatus": "status",
-    "Rolling": "arrays.moving",
-    "TableFits": "client.table",
-    "fit": "arrays.fitting",
-    "fit_table": "client.table",
-    "fit_xarray": "arrays.cubes",
-    "rolling": "arrays.moving",
+    "Rolling": "api.arrays.rolling_arrays",
+    "TableFits": "api.table_fits",
+    "fit": "api.arrays.fit_arrays",
+    "fit_table": "api.table_fits",
+    "fit_xarray": "api.arrays.fit_cubes",
+    "rolling": "api.arrays.rolling_arrays",
 }
 
 

@@ -19,6 +19,10 @@ class UsageError(BulkfitError, ValueError):
     """An option, argument or setting is wrong."""
 
 
+class MissingExtraError(UsageError):
+    """This installation lacks an optional library. That says nothing about the file at hand."""
+
+
 class InputError(BulkfitError):
     """A file cannot be read as the options describe it."""
 

@@ -53,21 +53,22 @@ def before(owner, name, action):
 
 def install():
     from bulkfit.ingest import grouping
-    from bulkfit.steps import dealing, fitting, lots
-    from bulkfit.store import datasets, ledger
+    from bulkfit.steps import file_groups, partition, solve
+    from bulkfit.store.blobs import dataset_store
+    from bulkfit.store.db import ledger
 
     # Many splits, chunks and merges from little data.
-    grouping.GROUP_POINTS, lots.SPLIT_BYTES, lots.PACK_BYTES, dealing.SLICES = (
+    grouping.GROUP_POINTS, file_groups.SPLIT_BYTES, file_groups.PACK_BYTES, partition.SLICES = (
         1000,
         30_000,
         30_000,
         3,
     )
-    before(fitting, "fit_batch", lambda _, model: poison(model))
+    before(solve, "fit_batch", lambda _, model: poison(model))
     before(ledger, "accept", lambda *_: spring("accept"))
     before(ledger, "finish", spring_at_end)
     before(ledger, "finish_fit", lambda *_: spring("finish_fit"))
-    before(datasets.Writer, "end", lambda *_: spring("write"))
+    before(dataset_store.Writer, "end", lambda *_: spring("write"))
 
 
 if "bulkfit.queue.consumer" in sys.orig_argv:

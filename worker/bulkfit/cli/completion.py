@@ -48,7 +48,7 @@ def _candidates(
 
 def _jobs(context: click.Context) -> list[str]:
     """Pressing Tab must neither create a home nor print an error."""
-    from bulkfit.client.client import Client
+    from bulkfit.api.client import Client
     from bulkfit.settings import Settings
 
     given = context.ensure_object(dict)

@@ -16,8 +16,8 @@ def metrics() -> None:
       bulkfit metrics > bulkfit.prom
     """
     from bulkfit.settings import Settings
-    from bulkfit.store.database import Database
-    from bulkfit.store.metrics import prometheus_text
+    from bulkfit.store.db.database import Database
+    from bulkfit.store.db.metrics import prometheus_text
 
     with closing(Database(Settings.load(**options.settings()))) as database:
         print(prometheus_text(database), end="")

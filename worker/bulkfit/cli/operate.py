@@ -9,11 +9,11 @@ import click
 
 from bulkfit.cli import options
 from bulkfit.cli.terminal import progress_bar, say
-from bulkfit.render import tables
+from bulkfit.render import terminal_tables
 from bulkfit.status import record
 
 if TYPE_CHECKING:
-    from bulkfit.client.job import Job
+    from bulkfit.api.job import Job
     from bulkfit.status import JobStatus
 
 _LATEST = 50
@@ -32,11 +32,11 @@ def follow(job: Job) -> JobStatus:
 
 def conclude(status: JobStatus) -> int:
     """Say what went wrong, and which guesses a person should check. Return the exit status."""
-    for line in (*tables.doubts(status), *tables.notes(status)):
+    for line in (*terminal_tables.doubts(status), *terminal_tables.notes(status)):
         say(f"note: {line}")
     if status.state != "succeeded" and status.id:
         say(f"job {status.id} ended as {status.state}, with {status.series_done:,} fits stored")
-    for line in tables.failures(status):
+    for line in terminal_tables.failures(status):
         say(f"error: {line}")
     return int(status.state != "succeeded")
 
@@ -56,7 +56,7 @@ def jobs(limit: int | None, format_: str | None) -> None:
     if format_ in (None, "table"):
         limit = limit or _LATEST
         found = options.client().jobs(limit + 1)
-        print(tables.jobs([job.status() for job in found[:limit]]))
+        print(terminal_tables.jobs([job.status() for job in found[:limit]]))
         if found[limit:]:
             print(f"\nThese are the latest {limit}. --limit or --format json gives more.")
         return
@@ -77,7 +77,7 @@ def status(job: str, wait: bool, format_: str | None) -> int:
     """
     found = options.client().job(job)
     now = follow(found) if wait else found.status()
-    print(tables.status(now) if format_ in (None, "table") else json.dumps(record(now)))
+    print(terminal_tables.status(now) if format_ in (None, "table") else json.dumps(record(now)))
     return int(wait and now.state != "succeeded")
 
 

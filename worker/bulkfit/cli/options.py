@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from bulkfit.answers.fitted import Fitted
-    from bulkfit.client.client import Client
-    from bulkfit.client.services import Services
+    from bulkfit.api.client import Client
+    from bulkfit.api.services import Services
+    from bulkfit.results.query.result_set import ResultSet
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -51,7 +51,7 @@ def settings() -> dict[str, str]:
 
 def services() -> Services:
     """Those of this command, which are closed when it ends."""
-    from bulkfit.client.services import Services
+    from bulkfit.api.services import Services
     from bulkfit.settings import Settings
 
     context = click.get_current_context()
@@ -64,17 +64,17 @@ def services() -> Services:
 
 
 def client(resident: bool = False) -> Client:
-    from bulkfit.client.client import client_on
+    from bulkfit.api.client import client_on
 
     services().resident = resident
     return client_on(services())
 
 
-def fitted(job: str, quiet: bool = False) -> Fitted:
-    from bulkfit.client import stored
-    from bulkfit.store import status
+def fitted(job: str, quiet: bool = False) -> ResultSet:
+    from bulkfit.api import stored_results
+    from bulkfit.store.db import job_status
 
-    return stored.fitted(services(), status.find(services().database, job), quiet)
+    return stored_results.result_set(services(), job_status.find(services().database, job), quiet)
 
 
 settings_options = together(

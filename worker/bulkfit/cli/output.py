@@ -12,13 +12,13 @@ from typing import IO, TYPE_CHECKING
 
 from bulkfit.cli.output_options import FORMATS
 from bulkfit.errors import UsageError
-from bulkfit.render import files, tables
+from bulkfit.render import files, terminal_tables
 from bulkfit.spec.query import Query
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from bulkfit.answers.fitted import Fitted
+    from bulkfit.results.query.result_set import ResultSet
 
 _EXTENSIONS = {f".{name}": name for name in FORMATS[1:]} | {
     ".ndjson": "jsonl",
@@ -80,7 +80,7 @@ class Output:
     def rows(
         self,
         batches: Iterable[pl.DataFrame],
-        table: Callable[[pl.DataFrame, bool], str] = tables.table,
+        table: Callable[[pl.DataFrame, bool], str] = terminal_tables.table,
     ) -> None:
         """Any rows. A `table` is told whether it has them all, which in a file it does."""
         import polars as pl
@@ -96,21 +96,23 @@ class Output:
         rows = pl.concat(first)
         self.text(table(rows[:most], len(rows) <= most))
 
-    def fits(self, fitted: Fitted, query: Query | None = None, columns: Sequence[str] = ()) -> None:
-        from bulkfit.answers import descriptions
+    def fits(
+        self, fitted: ResultSet, query: Query | None = None, columns: Sequence[str] = ()
+    ) -> None:
         from bulkfit.render import exports
+        from bulkfit.results.figures import summaries
 
         query = query or Query()
         if self.format == "netcdf":
-            from bulkfit.client import netcdf
+            from bulkfit.results.figures import netcdf_export
 
             if columns:
                 raise UsageError("NetCDF has a variable for every field: leave out --columns")
-            with self._stream() as stream, fitted.keeper.scratch() as folder:
-                netcdf.write(fitted, query, stream, Path(folder))
+            with self._stream() as stream, fitted.provider.scratch() as folder:
+                netcdf_export.write(fitted, query, stream, Path(folder))
         elif self.format != "table":
             flat = self.format in exports.FLAT
             self.export(fitted.results(query, flat, columns or None))
         else:
-            most = None if self.path else tables.FIRST_ROWS
-            self.text(descriptions.text(fitted, query, columns or None, most))
+            most = None if self.path else terminal_tables.FIRST_ROWS
+            self.text(summaries.text(fitted, query, columns or None, most))

@@ -22,13 +22,13 @@ from bulkfit.cli.output_options import (
 from bulkfit.cli.reading_options import reading_options
 from bulkfit.cli.terminal import progress_bar
 from bulkfit.errors import UsageError
-from bulkfit.render import tables
+from bulkfit.render import terminal_tables
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from bulkfit.answers.fitted import Fitted
-    from bulkfit.answers.questions import Question
+    from bulkfit.results.evaluate.eval_request import EvalRequest
+    from bulkfit.results.query.result_set import ResultSet
 
 
 @click.command()
@@ -77,7 +77,7 @@ def _question_options(role: str, values: str) -> Callable[[F], F]:
 
 
 def _ask(
-    pose: Callable[[Fitted], Question],
+    pose: Callable[[ResultSet], EvalRequest],
     job: str,
     at: tuple[str, ...] | None,
     points: str | None,
@@ -85,7 +85,7 @@ def _ask(
     output: Path | None,
     **rest: Any,
 ) -> None:
-    from bulkfit.client.reader import answered
+    from bulkfit.api.result_methods import answered
 
     target = Output.of(format_, output)
     if points and output and output.exists() and Path(points).exists() and output.samefile(points):
@@ -93,7 +93,7 @@ def _ask(
     fitted = options.fitted(job)
     query = fitted.query(**{name: rest.pop(name) for name in ("series", "source", "where")})
     batches = answered(pose(fitted), query, at, points, rest)
-    table = partial(tables.answers, keys=len(fitted.keeper.columns["by"]))
+    table = partial(terminal_tables.answers, keys=len(fitted.provider.roles.by))
     target.rows(_started(batches), table)
 
 
@@ -113,7 +113,7 @@ def predict(level: float, derivative: int, **rest: Any) -> None:
       bulkfit predict last --at 20 --at 25 --series probe-0007
       bulkfit predict calibration --points new_readings.csv -o corrected.csv
     """
-    from bulkfit.answers import prediction
+    from bulkfit.results.evaluate import prediction
 
     _ask(lambda fitted: prediction.question(fitted, level, derivative), **rest)
 
@@ -137,7 +137,7 @@ def invert(
       bulkfit invert calibration --points unknowns.csv -o concentrations.csv
       bulkfit invert growth --derivative 1 --at 0
     """
-    from bulkfit.answers import inversion
+    from bulkfit.results.evaluate import inversion
 
     _ask(lambda it: inversion.question(it, level, derivative, within, replicates, mean), **rest)
 
@@ -156,7 +156,7 @@ def residuals(
       bulkfit residuals last -o checked.csv
       bulkfit residuals spectra --fitted -o baselines.parquet
     """
-    from bulkfit.answers import residuals
+    from bulkfit.results.evaluate import residuals
 
     target = Output.of(format_, output)
     fitted = options.fitted(job)

@@ -3,7 +3,7 @@
 import click
 
 from bulkfit.cli.options import option, together
-from bulkfit.spec import reading
+from bulkfit.spec import read_options
 
 column_options = together(
     option("--x", "COL", "Column of x: a name or a 1-based position."),
@@ -12,7 +12,7 @@ column_options = together(
     option("--by", "COL", "One series per value of this column; repeats.", multiple=True),
     option(
         "--layout",
-        reading.LAYOUTS,
+        read_options.LAYOUTS,
         "A point a row (default), a series a column, or a series a row.",
     ),
     click.option(
@@ -24,7 +24,9 @@ column_options = together(
     option("--weight", "COL", "Multiplies the squared residual. Also 1/x, 1/x^2, 1/y or 1/y^2."),
     option("--sigma", "COL", "Absolute uncertainty of y."),
     option(
-        "--time-unit", tuple(reading.SECONDS_IN), "Unit of x for dates and durations (default d)."
+        "--time-unit",
+        tuple(read_options.SECONDS_IN),
+        "Unit of x for dates and durations (default d).",
     ),
     option("--time-origin", "TIME", "Date that is x = 0 (default: each series' earliest)."),
 )
@@ -33,13 +35,17 @@ reading_options = together(
     option("--missing", "TEXT", "One more marker of a missing value; repeats.", multiple=True),
     click.option("--ignore-flags", is_flag=True, help="Read 12.3*, 12.3# and 12.3 e as 12.3."),
     option("--timezone", "ZONE", "Zone of the times that name none, such as Europe/Paris."),
-    option("--date-order", reading.DATE_ORDERS, "Order of the parts of dates such as 01/02/2024."),
+    option(
+        "--date-order", read_options.DATE_ORDERS, "Order of the parts of dates such as 01/02/2024."
+    ),
     option("--date-format", "FORMAT", "Spelling of dates, in strptime codes such as %Y%m%d."),
-    option("--input-format", reading.INPUT_FORMATS, "Format of the files."),
+    option("--input-format", read_options.INPUT_FORMATS, "Format of the files."),
     option("--sheet", "NAME", "Sheet of a workbook, by name or position."),
     option("--table", "N|all", "Which of several tables in a file; all fits each by itself."),
     option("--encoding", "NAME", "Text encoding, such as cp1252."),
-    option("--delimiter", "MARK", f"One character, or one of {', '.join(reading.DELIMITERS)}."),
+    option(
+        "--delimiter", "MARK", f"One character, or one of {', '.join(read_options.DELIMITERS)}."
+    ),
     option("--decimal", ".|,", "Decimal mark. The other one then separates thousands."),
     option("--comment", "TEXT", "Start of the lines to skip; '' for none."),
     option("--header-line", "N", "Line that holds the column names; 0 for none."),

@@ -15,7 +15,7 @@ from bulkfit.cli.output import Output
 from bulkfit.cli.output_options import output_options
 from bulkfit.cli.reading_options import column_options, reading_options
 from bulkfit.cli.terminal import progress_bar
-from bulkfit.render import tables
+from bulkfit.render import terminal_tables
 
 
 @click.command()
@@ -50,9 +50,9 @@ def rolling(
       bulkfit rolling spectrum.csv --window 11 --center --degree 2
       bulkfit rolling readings.csv --x time --y volts --by sensor --span 7d -o trends.parquet
     """
-    from bulkfit.arrays.moving import window_of
-    from bulkfit.arrays.moving_files import MovingFiles
-    from bulkfit.client.intake import take_in
+    from bulkfit.api.arrays.rolling_arrays import window_of
+    from bulkfit.api.rolling_files import RollingFiles
+    from bulkfit.inputs.job_input import inspect_input
     from bulkfit.spec import Spec
 
     target = Output.of(format_, output)
@@ -60,10 +60,11 @@ def rolling(
     shape = window_of(window, span, degree, center, min_points)
     with TemporaryDirectory(prefix="bulkfit-") as scratch:
         with progress_bar("Reading") as move:
-            intake = take_in(list(files), Spec.of(chosen), Path(scratch))
-            found = MovingFiles.read(intake, shape, span, move)
+            job_input = inspect_input(list(files), Spec.of(chosen), Path(scratch))
+            found = RollingFiles.read(job_input, shape, span, move)
         if found.job.chunks:
             target.rows(
-                found.batches(), table=partial(tables.answers, keys=len(intake.columns["by"]))
+                found.batches(),
+                table=partial(terminal_tables.answers, keys=len(job_input.roles.by)),
             )
         return conclude(found.status())

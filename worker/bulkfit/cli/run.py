@@ -57,19 +57,19 @@ def fit(
 
 
 def _fit_unstored(files: list[str], target: Output, chosen: dict[str, Any]) -> int:
-    from bulkfit.answers.fitted import Fitted
-    from bulkfit.client import unstored
-    from bulkfit.client.intake import take_in
+    from bulkfit.api import memory_job
+    from bulkfit.inputs.job_input import inspect_input
+    from bulkfit.results.query.result_set import ResultSet
     from bulkfit.spec import Spec
 
     if chosen.pop("name") is not None:
         raise UsageError("--name is for a job that is stored: leave it out, or --no-store")
     with TemporaryDirectory(prefix="bulkfit-") as scratch:
         with progress_bar("Reading") as move:
-            held = unstored.fit(take_in(files, Spec.of(chosen), Path(scratch)), move)
+            held = memory_job.fit(inspect_input(files, Spec.of(chosen), Path(scratch)), move)
         status = held.status()
         if status.series_done:
-            target.fits(Fitted(held))
+            target.fits(ResultSet(held))
     return conclude(status)
 
 

@@ -6,7 +6,7 @@ import click
 
 from bulkfit.cli import options
 from bulkfit.cli.terminal import say
-from bulkfit.render import tables
+from bulkfit.render import terminal_tables
 
 
 @click.command()
@@ -37,7 +37,7 @@ def prune(older_than: str, dry_run: bool) -> None:
       bulkfit prune --older-than 30d --dry-run
     """
     if found := options.client().prune(older_than, dry_run=dry_run):
-        print(tables.jobs(found))
+        print(terminal_tables.jobs(found))
     count = f"{len(found):,} job{'s' * (len(found) != 1)}"
     say(f"{count} would be deleted" if dry_run else f"{count} deleted")
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from bulkfit.render.text import visible
+from bulkfit.render.safe_text import visible
 
 if TYPE_CHECKING:
     from bulkfit.status import Progress
@@ -19,8 +19,11 @@ def say(text: str) -> None:
 
 
 class Notes(logging.Handler):
+    """Prints bulkfit's warnings, except the log of tasks, whose failures the job's status gives."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        if record.name.startswith(("bulkfit.client", "bulkfit.answers")) or record.exc_info:
+        is_note = record.name.startswith("bulkfit.") and not hasattr(record, "task_id")
+        if is_note or record.exc_info:
             print(f"bulkfit: {self.format(record)}", file=sys.stderr, flush=True)
 
 
@@ -43,8 +46,8 @@ def progress_bar(doing: str, compiles: bool = True) -> Iterator[Callable[[Progre
         if now.state == "queued":
             display.update(bar, description="Waiting for a worker")
         elif not now.series:
-            reading = f"Reading {now.files:,} file{'s' * (now.files > 1)}"
-            display.update(bar, description=reading, total=1, completed=now.share_read / 2)
+            read_options = f"Reading {now.files:,} file{'s' * (now.files > 1)}"
+            display.update(bar, description=read_options, total=1, completed=now.share_read / 2)
         else:
             share = now.share_read * (1 + now.series_done / now.series) / 2
             display.update(

@@ -15,10 +15,10 @@ from bulkfit.ingest import series
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.ingest.numbering import Numbering
-from bulkfit.ingest.series import Findings, Part
+from bulkfit.ingest.series import ScanReport, SeriesGroup
 from bulkfit.ingest.structure import footer
 from bulkfit.ingest.table import File
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 
 def alike(files: Sequence[File]) -> Iterator[list[File]]:
@@ -43,13 +43,17 @@ def _header(file: File) -> object:
 
 
 def read(
-    files: Sequence[File], reading: Reading, scratch: Path | None, findings: Findings
-) -> list[Part] | None:
+    files: Sequence[File], read_options: ReadOptions, scratch: Path | None, findings: ScanReport
+) -> list[SeriesGroup] | None:
     """Read the rows of files that are `alike` under one header, with the `file` of each series.
 
     None means that something in them takes judging, which each file then needs for itself.
     """
-    if reading.layout == "rows" or reading.footer_lines or (reading.header_line or 1) > 1:
+    if (
+        read_options.layout == "rows"
+        or read_options.footer_lines
+        or (read_options.header_line or 1) > 1
+    ):
         return None
     contents = [it.content for it in files if isinstance(it.content, bytes)]
     skip = contents[0].index(b"\n") + 1
@@ -58,7 +62,7 @@ def read(
     try:
         parts = [
             (part, np.concatenate(list(part.pieces)))
-            for part in series.read(joined, reading, scratch, findings)
+            for part in series.read(joined, read_options, scratch, findings)
         ]
     except (InputError, UsageError):
         return None
@@ -68,7 +72,7 @@ def read(
         findings.notes
         or guesses["input-format"] != "text"
         or "footer-lines" in guesses
-        or str(guesses.get("header-line", reading.header_line)) != "1"
+        or str(guesses.get("header-line", read_options.header_line)) != "1"
         or parts[0][0].series["place"][0] != 2
         or any(np.isnan(records[:, 0]).any() for _, records in parts)  # such as a file's total
     ):
@@ -76,11 +80,11 @@ def read(
     found = []
     for part, records in parts:
         file = pl.Series("file", ends.searchsorted(part.series["place"].to_numpy()))
-        found.append(Part(part.series.hstack([file]), part.time_unit, iter([records])))
+        found.append(SeriesGroup(part.series.hstack([file]), part.time_unit, iter([records])))
     return found
 
 
-def regrouped(parts: Iterable[Part], scratch: Path | None) -> Iterator[Part]:
+def regrouped(parts: Iterable[SeriesGroup], scratch: Path | None) -> Iterator[SeriesGroup]:
     """Bring together the series that continue from part to part."""
     for unit, some in groupby(parts, lambda part: part.time_unit):
         numbering, found = Numbering(), []
@@ -93,4 +97,4 @@ def regrouped(parts: Iterable[Part], scratch: Path | None) -> Iterator[Part]:
             table = pl.concat(found, rechunk=True)
             for group in grouper.groups():
                 entries = table.slice(group.first, len(group.lengths))
-                yield Part(entries.with_columns(length=group.lengths), unit, group.pieces)
+                yield SeriesGroup(entries.with_columns(length=group.lengths), unit, group.pieces)

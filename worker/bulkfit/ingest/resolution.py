@@ -18,22 +18,24 @@ from bulkfit.spec.model import WEIGHT_FORMULAS
 
 def resolved(spec: Spec, files: Iterable[File]) -> Spec:
     """The first file that can be read says if --weight names a column, and if x is a date."""
-    weight = spec.reading.weight or ""
+    weight = spec.read_options.weight or ""
     formula = weight.replace(" ", "").replace("²", "^2").replace("**", "^").lower()
     if formula not in WEIGHT_FORMULAS and not spec.model.x_range:
         return spec
     plain = spec
     if formula in WEIGHT_FORMULAS:
         plain = Spec(
-            replace(spec.model, weight_formula=formula), replace(spec.reading, weight=None)
+            replace(spec.model, weight_formula=formula), replace(spec.read_options, weight=None)
         )
     for file in files:
         with suppress(InputError), series.naming(file):
-            table = series.opened(file, plain.reading)
+            table = series.opened(file, plain.read_options)
             found = spec if weight and Finder(table).matches(weight) else plain
-            chosen = select(table, found.reading)
+            chosen = select(table, found.read_options)
             if chosen.elapsed:
-                spans = durations.as_numbers(found.model.x_range, found.reading.time_unit or "d")
+                spans = durations.as_numbers(
+                    found.model.x_range, found.read_options.time_unit or "d"
+                )
                 found = replace(found, model=replace(found.model, x_range=spans))
             _check_ranges(found, chosen.dated)
             return found
@@ -42,6 +44,6 @@ def resolved(spec: Spec, files: Iterable[File]) -> Spec:
 
 def _check_ranges(spec: Spec, is_dated: bool) -> None:
     def seconds(end: str) -> float:
-        return float(dates.instant(end, spec.reading, "--x-range").seconds[0])
+        return float(dates.instant(end, spec.read_options, "--x-range").seconds[0])
 
     ranges_of("--x-range", spec.model.x_range, seconds if is_dated else None)

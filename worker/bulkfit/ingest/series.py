@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -20,13 +20,14 @@ from bulkfit.ingest.columns.selection import Selection, select
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.ingest.table import PLACE, File, Guesses, Split, Table, Unsplittable
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
+from bulkfit.spec.column_roles import ColumnRoles
 
 _WORTH_A_THREAD = 50_000  # points
 
 
 @dataclass(frozen=True)
-class Part:
+class SeriesGroup:
     """Whole series of one file: about a million points, or one longer series.
 
     A point is a record of x, y and any weight. A time takes two fields, as in `Instants`, because
@@ -39,7 +40,7 @@ class Part:
 
 
 @dataclass
-class Findings:
+class ScanReport:
     """What reading a file has shown, whether or not it was refused. See `Table`."""
 
     guesses: Guesses = field(default_factory=dict)
@@ -56,79 +57,89 @@ def naming(file: File) -> Iterator[None]:
         raise type(error)(f"{file.name}: {error}") from None
 
 
-def opened(file: File, reading: Reading) -> Table:
-    return folders.with_columns(folders.own_table(file, reading), file, reading)
+def opened(file: File, read_options: ReadOptions) -> Table:
+    return folders.with_columns(folders.own_table(file, read_options), file, read_options)
 
 
-def inspect(file: File, reading: Reading, findings: Findings) -> dict[str, list[str]]:
-    """Judge a file by its top, and return the names of its x, y and by columns.
+def inspect(file: File, read_options: ReadOptions, findings: ScanReport) -> ColumnRoles:
+    """Check the top of a file against the options, and return the columns that they choose."""
+    with naming(file), _reporting(opened(file, read_options), findings) as table:
+        chosen = select(table, read_options)
 
-    Where they apply, so are those of "weight" and "time", of the "paired y" that each have their
-    "own x", and the unit of x as a "duration".
-    """
-    with naming(file), _reporting(opened(file, reading), findings) as table:
-        chosen = select(table, reading)
-    one_y = chosen.ys if reading.layout == "long" else ()
-    roles = {"x": () if chosen.x is None else (chosen.x,), "y": one_y, "by": chosen.by}
-    roles |= {k: (it,) for k, it in (("weight", chosen.w), ("time", chosen.time)) if it is not None}
-    roles |= {"own x": chosen.xs, "paired y": chosen.ys} if chosen.xs else {}
-    names = {role: [chosen.labels[index] for index in indices] for role, indices in roles.items()}
-    return names | ({"duration": [reading.time_unit or "d"]} if chosen.elapsed else {})
+    def name(index: int | None) -> str | None:
+        return None if index is None else chosen.labels[index]
+
+    def names(indices: Iterable[int]) -> tuple[str, ...]:
+        return tuple(chosen.labels[index] for index in indices)
+
+    return ColumnRoles(
+        x=name(chosen.x),
+        y=names(chosen.ys) if read_options.layout == "long" else (),
+        by=names(chosen.by),
+        weight=name(chosen.w),
+        time=name(chosen.time),
+        x_of_y=dict(zip(names(chosen.ys), names(chosen.xs), strict=True)) if chosen.xs else {},
+        duration_unit=(read_options.time_unit or "d") if chosen.elapsed else None,
+    )
 
 
-def survey(file: File, reading: Reading, size: int, findings: Findings) -> list[Split]:
+def plan_splits(
+    file: File, read_options: ReadOptions, size: int, findings: ScanReport
+) -> list[Split]:
     """Divide a file into splits, if it can be, and settle the facts that each must be told."""
-    with naming(file), _reporting(opened(file, reading), findings) as table:
-        chosen = select(table, reading)
-        is_keyed_by_place = reading.layout == "rows" and not chosen.by
+    with naming(file), _reporting(opened(file, read_options), findings) as table:
+        chosen = select(table, read_options)
+        is_keyed_by_place = read_options.layout == "rows" and not chosen.by
         if table.splits is None or is_keyed_by_place or len(splits := table.splits(size)) < 2:
             return []
         try:
-            next(points.read(table, chosen, reading, _is_undecided(table)), None)
+            next(points.read(table, chosen, read_options, _is_undecided(table)), None)
         except points.MarkInDoubt:
-            next(points.read(table, chosen, reading, undecided=False), None)
+            next(points.read(table, chosen, read_options, undecided=False), None)
         return splits
 
 
 def read(
     file: File,
-    reading: Reading,
+    read_options: ReadOptions,
     scratch: Path | None,
-    findings: Findings,
+    findings: ScanReport,
     split: Split | None = None,
-) -> Iterator[Part]:
+) -> Iterator[SeriesGroup]:
     """All is read, and any refusal raised, before the first part is yielded.
 
     A part's pieces can be read until the next part is asked for. A split takes the findings of the
     survey, and may have no series.
     """
     with Grouper(scratch) as first, Grouper(scratch) as second:
-        with naming(file), _reporting(opened(file, reading), findings) as table:
+        with naming(file), _reporting(opened(file, read_options), findings) as table:
             if split is not None:
                 assert table.stretch
                 table.facts.update(findings.facts)
                 table = replace(table, blocks=table.stretch(split), is_split=True)
-            chosen = select(table, reading)
+            chosen = select(table, read_options)
             try:
                 grouper = first
-                labels = _gather(table, chosen, reading, grouper, _is_undecided(table))
+                labels = _gather(table, chosen, read_options, grouper, _is_undecided(table))
             except points.MarkInDoubt:
                 if split is not None:
                     raise Unsplittable from None
                 grouper = second
-                labels = _gather(table, chosen, reading, grouper, undecided=False)
+                labels = _gather(table, chosen, read_options, grouper, undecided=False)
             if labels is None:
                 if split is None:
                     raise InputError("it has no rows of data: check that the export finished")
                 return
-        unit = (reading.time_unit or "d") if chosen.dated else None
+        unit = (read_options.time_unit or "d") if chosen.dated else None
         for group in grouper.groups():
             series = labels.of(group.first, len(group.lengths))
-            yield Part(series.hstack([pl.Series("length", group.lengths)]), unit, group.pieces)
+            yield SeriesGroup(
+                series.hstack([pl.Series("length", group.lengths)]), unit, group.pieces
+            )
 
 
 @contextmanager
-def _reporting(table: Table, findings: Findings) -> Iterator[Table]:
+def _reporting(table: Table, findings: ScanReport) -> Iterator[Table]:
     try:
         yield table
     finally:
@@ -153,15 +164,15 @@ def _read_ahead(blocks: Iterator[points.Points]) -> Iterator[points.Points]:
 
 
 def _gather(
-    table: Table, chosen: Selection, reading: Reading, grouper: Grouper, undecided: bool
+    table: Table, chosen: Selection, read_options: ReadOptions, grouper: Grouper, undecided: bool
 ) -> Labels | None:
     """Hand every point to the grouper. Return the labels of the series, if there are any."""
     numbers = keys.KeyNumbers(table, chosen.by)
     found, places = numbers.found, numbers.places
-    for it in _read_ahead(points.read(table, chosen, reading, undecided)):
+    for it in _read_ahead(points.read(table, chosen, read_options, undecided)):
         rows, width = it.y.shape
         xs = list(it.x) if isinstance(it.x, Instants) else [it.x]
-        if reading.layout == "rows":
+        if read_options.layout == "rows":
             found.append(
                 keys.cleaned(table, it.block, chosen.by) or [it.block[PLACE].cast(pl.String)]
             )
@@ -181,7 +192,7 @@ def _gather(
     if not len(grouper):
         return None
     parts = [pl.concat(parts, rechunk=True) for parts in zip(*found, strict=True)]
-    return Labels(chosen, reading, parts, pl.concat(places, rechunk=True))
+    return Labels(chosen, read_options, parts, pl.concat(places, rechunk=True))
 
 
 def _records(shape: tuple[int, int], fields: list[np.ndarray]) -> np.ndarray:

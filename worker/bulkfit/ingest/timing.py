@@ -8,16 +8,18 @@ import numpy as np
 
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 
-def origins(pieces: Iterable[np.ndarray], lengths: np.ndarray, reading: Reading) -> Instants:
+def origins(
+    pieces: Iterable[np.ndarray], lengths: np.ndarray, read_options: ReadOptions
+) -> Instants:
     """The time that is x = 0 for each series: as given, or that of its earliest usable row.
 
     Several series must come as one piece.
     """
-    if reading.time_origin:
-        given = dates.instant(reading.time_origin, reading, "--time-origin")
+    if read_options.time_origin:
+        given = dates.instant(read_options.time_origin, read_options, "--time-origin")
         return Instants(*np.repeat(given, len(lengths), 1))
     earliest = np.full(len(lengths), complex(np.inf, 0))  # ordered by real part, then imaginary
     starts = lengths.cumsum() - lengths

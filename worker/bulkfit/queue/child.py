@@ -18,11 +18,11 @@ from typing import TYPE_CHECKING
 from celery import shared_task, signals
 
 from bulkfit.errors import BrokerError, BulkfitError
-from bulkfit.queue import hints, logs
+from bulkfit.queue import logs, wakeups
 from bulkfit.settings import Settings
 
 if TYPE_CHECKING:
-    from bulkfit.pipeline.runner import Pipeline
+    from bulkfit.executors.ledger_executor import LedgerExecutor
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +35,14 @@ def brief(worker: str, installation: str) -> None:
 
 
 @cache
-def _pipeline() -> Pipeline:
-    from bulkfit.pipeline.runner import Pipeline
-    from bulkfit.store.database import Database
-    from bulkfit.store.datasets import open_datasets
+def _pipeline() -> LedgerExecutor:
+    from bulkfit.executors.ledger_executor import LedgerExecutor
+    from bulkfit.store.blobs.opening import open_dataset_store
+    from bulkfit.store.db.database import Database
 
     settings = Settings.load()
     database = Database(settings, resident=True)
-    return Pipeline(settings, database, open_datasets(settings, database))
+    return LedgerExecutor(settings, database, open_dataset_store(settings, database))
 
 
 def _end_with_parent() -> None:
@@ -65,11 +65,11 @@ def _run_next() -> None:
         pipeline = _pipeline()
         added = pipeline.run_next(os.environ[_WORKER])
         with suppress(BrokerError):  # the supervisor publishes what was missed
-            hints.Broker(pipeline.settings, os.environ[_INSTALLATION]).publish(added or 0)
+            wakeups.Broker(pipeline.settings, os.environ[_INSTALLATION]).publish(added or 0)
     except (BulkfitError, MemoryError) as error:  # the latter would end the whole worker
         log.warning("%s", str(error) or "out of memory")
 
 
-shared_task(name=hints.TASK)(_run_next)
+shared_task(name=wakeups.TASK)(_run_next)
 signals.worker_process_init.connect(_start)
 signals.setup_logging.connect(lambda **_: None, weak=False)  # `logs` has done it

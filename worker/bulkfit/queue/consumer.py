@@ -15,7 +15,7 @@ import sys
 
 from celery import Celery
 
-from bulkfit.queue import child, hints, logs
+from bulkfit.queue import child, logs, wakeups
 from bulkfit.settings import Settings
 
 
@@ -36,7 +36,7 @@ def _end_with_supervisor(lifeline: int) -> None:
     exit_if_closed()
 
 
-def create_app(broker: hints.Broker) -> Celery:
+def create_app(broker: wakeups.Broker) -> Celery:
     url, tls, transport = broker.address()
     # Without fixups, which would load a Django project that the environment happens to name.
     app = Celery("bulkfit", broker=url, include=[child.__name__], fixups=[], set_as_current=False)
@@ -47,7 +47,7 @@ def create_app(broker: hints.Broker) -> Celery:
         broker_connection_max_retries=None,
         broker_channel_error_retry=True,
         accept_content=["json"],
-        task_default_queue=hints.QUEUE,
+        task_default_queue=wakeups.QUEUE,
         task_ignore_result=True,
         task_acks_late=True,
         task_time_limit=broker.settings.task_seconds,
@@ -65,7 +65,7 @@ def main(worker: str, installation: str, concurrency: str, lifeline: str) -> Non
     logs.configure(settings)
     _end_with_supervisor(int(lifeline))
     child.brief(worker, installation)
-    app = create_app(hints.Broker(settings, installation))
+    app = create_app(wakeups.Broker(settings, installation))
     options = ["--without-mingle", "--without-gossip", "--without-heartbeat", "--pool=prefork"]
     app.worker_main(["--quiet", "worker", f"--concurrency={concurrency}", *options])
 

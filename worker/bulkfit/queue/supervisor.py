@@ -18,14 +18,15 @@ from dataclasses import dataclass, field
 
 from bulkfit import system
 from bulkfit.errors import BrokerError, BulkfitError, StoreError
-from bulkfit.queue import hints
-from bulkfit.queue.chores import Chores, in_background
+from bulkfit.queue import wakeups
 from bulkfit.queue.embedded import EmbeddedBroker
+from bulkfit.queue.periodic import Chores, in_background
 from bulkfit.settings import Settings
-from bulkfit.store import leases, ledger, status
-from bulkfit.store.database import Database
-from bulkfit.store.datasets import Datasets, installation_id, open_datasets
-from bulkfit.store.sweep import sweep
+from bulkfit.store.blobs.dataset_store import DatasetStore, installation_id
+from bulkfit.store.blobs.opening import open_dataset_store
+from bulkfit.store.blobs.sweep import sweep
+from bulkfit.store.db import job_status, leases, ledger
+from bulkfit.store.db.database import Database
 
 log = logging.getLogger(__name__)
 
@@ -64,8 +65,8 @@ def _work(
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
     with ExitStack() as stack:
         database = stack.enter_context(closing(Database(settings, resident=True)))
-        datasets = open_datasets(settings, database)
-        broker = hints.Broker(settings, installation_id(database))
+        datasets = open_dataset_store(settings, database)
+        broker = wakeups.Broker(settings, installation_id(database))
         embedded = None
         if settings.broker_url is None:
             embedded = stack.enter_context(closing(EmbeddedBroker(settings)))
@@ -102,22 +103,22 @@ def _work(
 
 def _is_all_done(database: Database) -> bool:
     with suppress(StoreError):
-        return not status.count_unfinished(database)
+        return not job_status.count_unfinished(database)
     return False
 
 
 def check_alive(settings: Settings) -> None:
     with closing(Database(settings)) as database:
-        hosts = {worker["host"] for worker in status.live_workers(database)}
+        hosts = {worker["host"] for worker in job_status.live_workers(database)}
     if socket.gethostname() not in hosts:
         raise BulkfitError("no worker is alive on this host: start one with `bulkfit worker`")
 
 
-def _check_broker(broker: hints.Broker) -> None:
+def _check_broker(broker: wakeups.Broker) -> None:
     """An outage passes, and the worker waits for it to. A wrong URL does not."""
     try:
         broker.check()
-    except hints.WrongUrlError:
+    except wakeups.WrongUrlError:
         raise
     except BrokerError:
         pass
@@ -128,10 +129,10 @@ def _leave(settings: Settings, database: Database, consumer: _Consumer, stops: l
     if not stops:
         stops.append(time.monotonic())
     with suppress(StoreError):
-        if status.count_unfinished(database, consumer.worker) and consumer.take_no_more():
+        if job_status.count_unfinished(database, consumer.worker) and consumer.take_no_more():
             log.info("waiting for running tasks; signal again to hand them back now")
             while time.monotonic() < _end_of_tasks(settings, stops) and consumer.is_running():
-                if not status.count_unfinished(database, consumer.worker):
+                if not job_status.count_unfinished(database, consumer.worker):
                     break
                 time.sleep(0.05)
     consumer.end()
@@ -146,8 +147,8 @@ class _Rescuer:
 
     settings: Settings
     database: Database
-    datasets: Datasets
-    broker: hints.Broker
+    datasets: DatasetStore
+    broker: wakeups.Broker
     _refused_since: float = math.inf
     _sweeping: threading.Lock = field(default_factory=threading.Lock)
 
@@ -169,14 +170,14 @@ class _Rescuer:
         refused_since, self._refused_since = self._refused_since, math.inf
         try:
             self.broker.check()
-        except hints.WrongUrlError as error:
+        except wakeups.WrongUrlError as error:
             self._refused_since = min(refused_since, time.monotonic())
             if time.monotonic() - self._refused_since > self.settings.lease_seconds:
                 raise BulkfitError(str(error)) from None
             raise
 
     def republish(self) -> None:
-        if due := ledger.count_due(self.database, hints.MOST_AT_ONCE):
+        if due := ledger.count_due(self.database, wakeups.MOST_AT_ONCE):
             self.broker.replenish(due)
 
 
@@ -184,7 +185,7 @@ class _Rescuer:
 class _Consumer:
     """The Celery process. Its children end when it does."""
 
-    broker: hints.Broker
+    broker: wakeups.Broker
     worker: str
     concurrency: int
     _process: subprocess.Popen[bytes] | None = None

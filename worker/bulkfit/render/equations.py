@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bulkfit.render.previews import UNITS
-from bulkfit.render.text import aligned, cell, visible
+from bulkfit.render.safe_text import aligned, cell, visible
 from bulkfit.spec import Model
 
 

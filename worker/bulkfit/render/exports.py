@@ -14,9 +14,9 @@ from typing import IO
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from bulkfit.ingest.structure.shape import distinct
-from bulkfit.render import relay, workbook
-from bulkfit.render.text import visible
+from bulkfit.ingest.naming import distinct
+from bulkfit.render import relay, xlsx_export
+from bulkfit.render.safe_text import visible
 
 Batches = Iterable[pl.DataFrame]
 
@@ -37,7 +37,7 @@ def _write(format_: str, stream: IO[bytes], batches: Batches) -> None:
     if format_ == "parquet":
         _parquet(batches, stream)
     elif format_ == "xlsx":
-        workbook.write((_cells(batch, _visible) for batch in batches), stream)
+        xlsx_export.write((_cells(batch, _visible) for batch in batches), stream)
     elif format_ in ("csv", "tsv"):
         stream.writelines(_delimited(batches, "," if format_ == "csv" else "\t"))
     else:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from bulkfit.render.text import cell, shortened
+from bulkfit.render.safe_text import cell, shortened
 
 _POINTS, _CURVE, _RESISTED, _IGNORED = "#33658a", "#d1495b", "#e08e0b", "#9aa5b1"
 _FIRST_DAY, _LAST_DAY = dates.date2num(np.array(["0001-01-02", "9999-12-30"], "M8[D]"))

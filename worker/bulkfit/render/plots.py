@@ -17,7 +17,7 @@ from matplotlib.font_manager import get_font_names
 from bulkfit.errors import UsageError
 from bulkfit.render import files
 from bulkfit.render.panels import Panel, draw
-from bulkfit.render.text import shortened
+from bulkfit.render.safe_text import shortened
 
 _WIDE_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Arial Unicode MS")
 _STYLE = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 from html import escape
 from typing import TYPE_CHECKING
 
-from bulkfit.render.text import aligned, cell, visible
+from bulkfit.render.safe_text import aligned, cell, visible
 
 if TYPE_CHECKING:
     import polars as pl

@@ -12,9 +12,9 @@ from typing import Any
 
 import polars as pl
 
-from bulkfit.render import files, plots, tables
+from bulkfit.render import files, plots, terminal_tables
 from bulkfit.render.panels import Panel
-from bulkfit.render.text import cell, flags, visible
+from bulkfit.render.safe_text import cell, flags, visible
 from bulkfit.status import JobStatus
 
 R2_EDGES = (0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 0.9999)
@@ -99,8 +99,8 @@ def save(
         f"<title>{title}</title><h1>{title}</h1>",
         _table(it for it in facts.items() if it[1]),
     ]
-    parts.append(_list("Failures", tables.failures(status)))
-    parts.append(_list("Notes", [*tables.doubts(status), *tables.notes(status)]))
+    parts.append(_list("Failures", terminal_tables.failures(status)))
+    parts.append(_list("Notes", [*terminal_tables.doubts(status), *terminal_tables.notes(status)]))
     parts.append(f'<div class="grid">{"".join(charts)}</div>')
     parts += [
         troubled.section("Series that need attention", "{status}, {message}", several),

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bulkfit.solvers import ladder, layout, robust
+from bulkfit.solvers import fallback, layout, robust
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.solvers.clipping import ROUNDING
 from bulkfit.solvers.curves import Curves
@@ -51,14 +51,14 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     weights[rows[-room[rows] > sigma[owners[rows]]]] = 0
     for _ in range(MAX_ROUNDS):
         lowered.y[rows] += np.minimum(0, room[rows] + out.model.k * sigma[owners[rows]])
-        ladder.solve(out, lowered, moving, degree, threads, ladder.ANY_BOUND)
+        fallback.solve(out, lowered, moving, degree, threads, fallback.ANY_BOUND)
         moving, before = moving[out.status[moving] == Status.ok], sigma.copy()
         rows = remeasure(moving)
         is_moving = (abs(sigma - before) >= TOLERANCE * sigma) & (sigma > ROUNDING * largest)
         moving, rows = moving[is_moving[moving]], rows[is_moving[owners[rows]]]
         if not len(moving):
             break
-    ladder.solve(out, lowered, noisy, degree, threads)
+    fallback.solve(out, lowered, noisy, degree, threads)
 
     fitted = np.flatnonzero(out.status == Status.ok)
     out.status[np.intersect1d(moving, fitted)] = Status.not_converged

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bulkfit.solvers import ladder, layout
+from bulkfit.solvers import fallback, layout
 from bulkfit.solvers.batch import Batch, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import Solutions, Status
@@ -38,13 +38,13 @@ def solve(out: Solutions, batch: Batch, threads: int) -> tuple[Batch, Indices]:
         lost = np.bincount(owners[beyond], minlength=len(batch))
         clipped, moving = clipped + lost, np.flatnonzero(lost)
         rows, owners = rows[~beyond], owners[~beyond]
-        ladder.solve(out, kept, moving, out.model.top_degree, threads)
+        fallback.solve(out, kept, moving, out.model.top_degree, threads)
     return kept, clipped
 
 
 def outliers(batch: Batch, model: Model) -> np.ndarray:
     """Which rows a fit of this model clips."""
     out = Solutions.blank(len(batch), model)
-    ladder.solve(out, batch, np.arange(len(batch)), model.top_degree, 1)
+    fallback.solve(out, batch, np.arange(len(batch)), model.top_degree, 1)
     kept, _ = solve(out, batch, 1)
     return np.isnan(kept.y) & ~np.isnan(batch.y)

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bulkfit.solvers import ladder, layout
+from bulkfit.solvers import fallback, layout
 from bulkfit.solvers.batch import Batch, Indices
 from bulkfit.solvers.solutions import Solutions, Status
 
@@ -28,7 +28,7 @@ def solve(out: Solutions, batch: Batch, threads: int) -> None:
     _factorise(out, batch, threads)
     degrees = _best_terms(out) - 1 + out.model.lowest_degree
     for degree in np.unique(degrees).tolist():
-        ladder.solve(out, batch, np.flatnonzero(degrees == degree), degree, threads)
+        fallback.solve(out, batch, np.flatnonzero(degrees == degree), degree, threads)
 
 
 def _factorise(out: Solutions, batch: Batch, threads: int) -> None:
@@ -37,7 +37,7 @@ def _factorise(out: Solutions, batch: Batch, threads: int) -> None:
     ceiling = np.clip(np.diff(batch.offsets) - 2 + lowest, 1, None).clip(None, out.model.max_degree)
     for degree in range(out.model.max_degree, lowest - 1, -1):
         chosen = np.flatnonzero(ceiling == degree)
-        ladder.solve(out, batch, chosen, degree, threads, ladder.ANY_BOUND)
+        fallback.solve(out, batch, chosen, degree, threads, fallback.ANY_BOUND)
         ceiling[chosen[out.status[chosen] != Status.ok]] -= 1
 
 

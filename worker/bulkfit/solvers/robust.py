@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bulkfit.solvers import ladder, layout, native
+from bulkfit.solvers import fallback, layout, native
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import Solutions, Status
@@ -57,12 +57,12 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     rounds, is_moving = np.zeros(len(batch)), np.zeros(len(batch), bool)
     native.call("approach", start, p, moving, len(moving), loss, weights, rounds)
     while len(moving):
-        ladder.solve(out, reweighted, moving, degree, threads, ladder.ANY_BOUND)
+        fallback.solve(out, reweighted, moving, degree, threads, fallback.ANY_BOUND)
         is_moving[moving] = False
         moving = reweigh(moving[out.status[moving] == Status.ok])
         is_moving[moving], rounds[moving] = True, rounds[moving] + 1
         moving = moving[rounds[moving] < MAX_ROUNDS]
-    ladder.solve(out, reweighted, noisy, degree, threads)
+    fallback.solve(out, reweighted, noisy, degree, threads)
     fitted = noisy[out.status[noisy] == Status.ok]
     reweigh(fitted)
     out.status[fitted[is_moving[fitted]]] = Status.not_converged

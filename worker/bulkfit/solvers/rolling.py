@@ -9,7 +9,7 @@ import numpy as np
 
 from bulkfit.solvers import layout, native
 from bulkfit.solvers.batch import BLOCK, Batch, Floats, Indices
-from bulkfit.solvers.fits import fit_batch
+from bulkfit.solvers.batch_fits import fit_batch
 from bulkfit.spec import Model
 from bulkfit.spec.window import Window
 

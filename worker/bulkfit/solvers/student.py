@@ -42,7 +42,7 @@ def tails(t: Floats, freedom: Floats) -> Floats:
     return found
 
 
-def reach(level: float, freedom: Floats) -> Floats:
+def t_critical(level: float, freedom: Floats) -> Floats:
     """The t such that this share lies between ±t.
 
     Newton's method finds it, on log p against log t. That curve is concave, so it converges.

@@ -11,31 +11,31 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from bulkfit.errors import UsageError
-from bulkfit.spec.model import Model, ModelOptions
-from bulkfit.spec.reading import Reading, ReadingOptions
+from bulkfit.spec.model import Model, ModelKeywords
+from bulkfit.spec.read_options import ReadKeywords, ReadOptions
 
-__all__ = ["Model", "Options", "Reading", "Spec"]
+__all__ = ["JobKeywords", "Model", "ReadOptions", "Spec"]
 
 
-class Options(ModelOptions, ReadingOptions, total=False):
+class JobKeywords(ModelKeywords, ReadKeywords, total=False):
     """The fit options of the command line, with underscores. None means the default."""
 
 
 @dataclass(frozen=True)
 class Spec:
     model: Model
-    reading: Reading
+    read_options: ReadOptions
 
     def __post_init__(self) -> None:
         self.model.check_weighting(
-            weight=self.reading.weight is not None, sigma=self.reading.sigma is not None
+            weight=self.read_options.weight is not None, sigma=self.read_options.sigma is not None
         )
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Spec:
         """Build a spec from users' options, in which None means the default."""
         for_model = {field.name for field in fields(Model)}
-        known = for_model | {field.name for field in fields(Reading)}
+        known = for_model | {field.name for field in fields(ReadOptions)}
         if unknown := sorted(options.keys() - known):
             raise UsageError(
                 f"unknown option {unknown[0]!r}; choose from {', '.join(sorted(known))}"
@@ -43,7 +43,7 @@ class Spec:
         given = {name: value for name, value in options.items() if value is not None}
         return cls(
             Model.of(**{name: given[name] for name in given.keys() & for_model}),
-            Reading(**{name: given[name] for name in given.keys() - for_model}),
+            ReadOptions(**{name: given[name] for name in given.keys() - for_model}),
         )
 
     @classmethod
@@ -53,7 +53,7 @@ class Spec:
 
     def options(self) -> dict[str, Any]:
         """The options that `of` turns back into this spec."""
-        options = asdict(self.model) | asdict(self.reading)
+        options = asdict(self.model) | asdict(self.read_options)
         if self.model.degree != "auto":
             del options["max_degree"], options["criterion"]
         return {

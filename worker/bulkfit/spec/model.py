@@ -22,7 +22,7 @@ Transform = Literal["log", "log10", "reciprocal", "sqrt"]
 Span = str | tuple[Any, Any]  # "LOW..HIGH", or the two ends with None for an open one
 
 
-class ModelOptions(TypedDict, total=False):
+class ModelKeywords(TypedDict, total=False):
     degree: int | Literal["auto"] | None
     max_degree: int | None
     solver: Literal["auto", "normal", "givens"] | None

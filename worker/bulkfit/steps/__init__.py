@@ -5,5 +5,5 @@
     merge   sort runs whose points are too scattered to be gathered directly
     fit     gather a chunk's points, in the order of the rows, and solve
 
-`bulkfit.pipeline` runs them through the ledger, and `steps.memory` in memory.
+`bulkfit.executors` runs them through the ledger, and `steps.memory` in memory.
 """

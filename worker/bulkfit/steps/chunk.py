@@ -15,9 +15,9 @@ import polars as pl
 from bulkfit.ingest import grouping, timing
 from bulkfit.solvers import layout
 from bulkfit.solvers.batch import Batch
-from bulkfit.spec import Reading
-from bulkfit.steps import runs
-from bulkfit.steps.step import Json, Shelf
+from bulkfit.spec import ReadOptions
+from bulkfit.steps import sorted_runs
+from bulkfit.steps.step import ArtifactStore, Json
 
 
 @dataclass(frozen=True)
@@ -26,21 +26,23 @@ class Chunk:
     batch: Batch
 
 
-def weighting(reading: Reading) -> int:
-    if reading.sigma is not None:
+def weighting(read_options: ReadOptions) -> int:
+    if read_options.sigma is not None:
         return layout.SIGMA
-    return layout.UNWEIGHTED if reading.weight is None else layout.WEIGHT
+    return layout.UNWEIGHTED if read_options.weight is None else layout.WEIGHT
 
 
-def gather(orders: Json, reading: Reading, shelf: Shelf) -> Chunk:
-    return of_records(*records(orders, shelf), orders["time_unit"], reading, shelf.scratch)
+def gather(orders: Json, read_options: ReadOptions, shelf: ArtifactStore) -> Chunk:
+    return of_records(*records(orders, shelf), orders["time_unit"], read_options, shelf.scratch)
 
 
-def series_of(orders: Json, shelf: Shelf) -> pl.DataFrame:
-    return runs.table_of(shelf.read(orders["plan"], *orders["series"]))
+def series_of(orders: Json, shelf: ArtifactStore) -> pl.DataFrame:
+    return sorted_runs.table_of(shelf.read(orders["plan"], *orders["series"]))
 
 
-def records(orders: Json, shelf: Shelf) -> tuple[pl.DataFrame, Callable[[], Iterable[np.ndarray]]]:
+def records(
+    orders: Json, shelf: ArtifactStore
+) -> tuple[pl.DataFrame, Callable[[], Iterable[np.ndarray]]]:
     """A chunk's series, and the pieces that `of_records` takes."""
     plan = orders["plan"]
     table = series_of(orders, shelf)
@@ -48,7 +50,7 @@ def records(orders: Json, shelf: Shelf) -> tuple[pl.DataFrame, Callable[[], Iter
 
     def points() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for where in slices:
-            yield from runs.points(shelf, plan, where, orders["width"])
+            yield from sorted_runs.points(shelf, plan, where, orders["width"])
 
     if len(table) == 1 and table["length"][0] > grouping.GROUP_POINTS:
         return table, lambda: (it for _, it in points())
@@ -60,13 +62,13 @@ def of_records(
     table: pl.DataFrame,
     pieces: Callable[[], Iterable[np.ndarray]],
     unit: str | None,
-    reading: Reading,
+    read_options: ReadOptions,
     scratch: Path | None,
 ) -> Chunk:
     """Several series come as one piece. One long series may come in many, and is read twice."""
     lengths = table["length"].to_numpy()
     offsets = np.concatenate([[0], lengths.cumsum()])
-    origins = timing.origins(pieces(), lengths, reading) if unit else None
+    origins = timing.origins(pieces(), lengths, read_options) if unit else None
     table = table.with_columns(
         time_unit=pl.lit(unit, pl.String),
         time_origin=origins.iso() if origins else pl.lit(None, pl.String),
@@ -85,7 +87,7 @@ def of_records(
     else:
         (x, y, *w), *_ = map(columns, pieces())
     return Chunk(
-        table, Batch(x, y, offsets, w[0] if w else None, weighting(reading), mapping=mapping)
+        table, Batch(x, y, offsets, w[0] if w else None, weighting(read_options), mapping=mapping)
     )
 
 

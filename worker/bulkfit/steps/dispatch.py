@@ -5,32 +5,32 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from bulkfit.spec import Spec
-from bulkfit.steps import chunk, fitting, merge, plan, review, scan
-from bulkfit.steps.review import Scanned
-from bulkfit.steps.step import Outcome, Shelf, Step
+from bulkfit.steps import chunk, merge, plan, scan, scan_review, solve
+from bulkfit.steps.scan_review import Scanned
+from bulkfit.steps.step import ArtifactStore, Step, StepResult
 
 Scans = Callable[[], Sequence[Scanned]]  # those of the step's lot, in the stages before its own
 
 
-def run(step: Step, spec: Spec, shelf: Shelf, scans: Scans) -> Outcome:
+def run(step: Step, spec: Spec, shelf: ArtifactStore, scans: Scans) -> StepResult:
     match step.kind:
         case "scan":
-            return scan.run(step, spec.reading, shelf)
+            return scan.run(step, spec.read_options, shelf)
         case "plan":
-            return plan.run(step, scans(), spec.reading, shelf)
+            return plan.run(step, scans(), spec.read_options, shelf)
         case "merge":
             return merge.run(step, shelf)
         case _:
-            points = chunk.gather(step.orders, spec.reading, shelf)
-            return Outcome(solved=fitting.solve(points, spec))
+            points = chunk.gather(step.orders, spec.read_options, shelf)
+            return StepResult(solved=solve.solve(points, spec))
 
 
-def remake(key: str, step: Step, spec: Spec, shelf: Shelf, scans: Scans) -> None:
+def remake(key: str, step: Step, spec: Spec, shelf: ArtifactStore, scans: Scans) -> None:
     """Make the product of a step that is done once more."""
     match step.kind:
         case "scan":
-            scan.make(key, step, spec.reading, shelf)
+            scan.make(key, step, spec.read_options, shelf)
         case "plan":
-            plan.make(key, review.packs_of(scans()), spec.reading, shelf)
+            plan.make(key, scan_review.packs_of(scans()), spec.read_options, shelf)
         case _:
             merge.make(key, step.orders, shelf)

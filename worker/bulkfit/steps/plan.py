@@ -5,44 +5,48 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
-from bulkfit.spec import Reading
-from bulkfit.steps import dealing, lots, review
-from bulkfit.steps.review import Pack, Scanned
-from bulkfit.steps.step import Json, Outcome, Shelf, Step, key_of
+from bulkfit.spec import ReadOptions
+from bulkfit.steps import file_groups, partition, scan_review
+from bulkfit.steps.scan_review import Pack, Scanned
+from bulkfit.steps.step import ArtifactStore, Json, Step, StepResult, key_of
 
 
-def run(step: Step, scans: Sequence[Scanned], reading: Reading, shelf: Shelf) -> Outcome:
-    packs, combine = review.packs_of(scans), bool(reading.combine)
+def run(
+    step: Step, scans: Sequence[Scanned], read_options: ReadOptions, shelf: ArtifactStore
+) -> StepResult:
+    packs, combine = scan_review.packs_of(scans), bool(read_options.combine)
     if whole := [pack for pack in packs if pack.splits_fail()]:
-        return Outcome(following=_again(step, [(pack, {}) for pack in whole]))
-    if combine and (hinted := list(review.hints(packs))):
-        return Outcome(following=_again(step, [(pack, {"hints": it}) for pack, it in hinted]))
+        return StepResult(following=_again(step, [(pack, {}) for pack in whole]))
+    if combine and (hinted := list(scan_review.hints(packs))):
+        return StepResult(following=_again(step, [(pack, {"hints": it}) for pack, it in hinted]))
 
-    verdicts = review.verdicts(packs, combine)
+    verdicts = scan_review.verdicts(packs, combine)
     refused = {verdict["id"] for verdict in verdicts if verdict["error"]}
     faulty = [pack for pack in packs if any(it["id"] in refused for it in pack.sources)]
     if combine and refused:  # no fit is made from part of a series
         again = _again(step, [(pack, {}) for pack in faulty], held=True)
-        return Outcome(following=again, verdicts=verdicts)
+        return StepResult(following=again, verdicts=verdicts)
 
     key = key_of([[_recipe(pack), [it["id"] for it in pack.sources]] for pack in packs])
-    record = shelf.recall(key) or make(key, packs, reading, shelf)
+    record = shelf.recall(key) or make(key, packs, read_options, shelf)
     if record["repeating"]:
-        return Outcome(following=_again(step, [(packs[it], {}) for it in record["repeating"]]))
+        return StepResult(following=_again(step, [(packs[it], {}) for it in record["repeating"]]))
     following = [
         replace(it, lot=step.lot, stage=step.stage + it.stage)
         for it in (Step(**values) for values in record["steps"])
     ]
     for pack in faulty:
         sources = [source for source in pack.sources if source["id"] in refused]
-        following += lots.lot_steps(f"{step.lot}+", [sources], pack.orders["told"], held=True)
-    return Outcome(record={"key": key}, following=following, verdicts=verdicts)
+        following += file_groups.lot_steps(
+            f"{step.lot}+", [sources], pack.orders["told"], held=True
+        )
+    return StepResult(record={"key": key}, following=following, verdicts=verdicts)
 
 
-def make(key: str, packs: Sequence[Pack], reading: Reading, shelf: Shelf) -> Json:
+def make(key: str, packs: Sequence[Pack], read_options: ReadOptions, shelf: ArtifactStore) -> Json:
     with shelf.create(key) as product:
-        repeating = dealing.repeating(packs, shelf) if reading.layout == "rows" else []
-        steps = [] if repeating else dealing.deal(key, packs, product, shelf)
+        repeating = partition.repeating(packs, shelf) if read_options.layout == "rows" else []
+        steps = [] if repeating else partition.deal(key, packs, product, shelf)
         product.record = {"repeating": repeating, "steps": list(map(asdict, steps))}
     return product.record
 

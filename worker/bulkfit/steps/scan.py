@@ -22,38 +22,38 @@ import polars as pl
 
 from bulkfit.errors import InputError, UsageError
 from bulkfit.ingest import joining, series
-from bulkfit.ingest.series import Findings, Part
+from bulkfit.ingest.series import ScanReport, SeriesGroup
 from bulkfit.ingest.table import File, Split, Unsplittable
-from bulkfit.spec import Reading
-from bulkfit.steps.runs import RunWriter
-from bulkfit.steps.step import Json, Outcome, Product, Shelf, Step, key_of
+from bulkfit.spec import ReadOptions
+from bulkfit.steps.sorted_runs import RunWriter
+from bulkfit.steps.step import ArtifactStore, Json, Product, Step, StepResult, key_of
 
 
-def run(step: Step, reading: Reading, shelf: Shelf) -> Outcome:
+def run(step: Step, read_options: ReadOptions, shelf: ArtifactStore) -> StepResult:
     orders = step.orders
     files = [[it["content"], it["part"], it["folders"]] for it in orders["sources"]]
-    key = key_of(_reader(), asdict(reading), orders | {"sources": files})
-    record = shelf.recall(key) or make(key, step, reading, shelf)
+    key = key_of(_reader(), asdict(read_options), orders | {"sources": files})
+    record = shelf.recall(key) or make(key, step, read_options, shelf)
     if not (splits := record.get("splits")):
-        return Outcome(record | {"key": key})
+        return StepResult(record | {"key": key})
     common = {"sources": orders["sources"], "told": orders["told"]}
     common["facts"] = record["findings"][0]["facts"]
     scans = [
         replace(step, orders=common | {"split": split}, size=step.size // len(splits))
         for split in splits
     ]
-    return Outcome(record | {"key": key}, scans)
+    return StepResult(record | {"key": key}, scans)
 
 
-def make(key: str, step: Step, reading: Reading, shelf: Shelf) -> Json:
+def make(key: str, step: Step, read_options: ReadOptions, shelf: ArtifactStore) -> Json:
     orders = step.orders
-    reading = replace(reading, **orders["told"])
+    read_options = replace(read_options, **orders["told"])
     with shelf.create(key) as product:
         files = list(shelf.files(orders["sources"]))
-        if "survey" in orders and (surveyed := _survey(files[0], reading, orders["survey"])):
+        if "survey" in orders and (surveyed := _survey(files[0], read_options, orders["survey"])):
             product.record = surveyed
         else:
-            product.record = _Scan(product, key, reading, shelf.scratch, orders).record(files)
+            product.record = _Scan(product, key, read_options, shelf.scratch, orders).record(files)
     return product.record
 
 
@@ -64,10 +64,10 @@ def _reader() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in code)).hexdigest()
 
 
-def _survey(file: File, reading: Reading, size: int) -> Json | None:
-    findings = Findings()
+def _survey(file: File, read_options: ReadOptions, size: int) -> Json | None:
+    findings = ScanReport()
     try:
-        splits = series.survey(file, reading, size, findings)
+        splits = series.plan_splits(file, read_options, size, findings)
     except (InputError, UsageError):
         return None  # reading it whole finds its first fault
     if not splits:
@@ -77,10 +77,15 @@ def _survey(file: File, reading: Reading, size: int) -> Json | None:
 
 class _Scan:
     def __init__(
-        self, product: Product, key: str, reading: Reading, scratch: Path | None, orders: Json
+        self,
+        product: Product,
+        key: str,
+        read_options: ReadOptions,
+        scratch: Path | None,
+        orders: Json,
     ) -> None:
         self._writer = RunWriter(product, key)
-        self._reading, self._scratch, self._orders = reading, scratch, orders
+        self._reading, self._scratch, self._orders = read_options, scratch, orders
         self._findings: list[Json] = []
 
     def record(self, files: Sequence[File]) -> Json:
@@ -93,10 +98,10 @@ class _Scan:
             return {"findings": [], "runs": [], "unsplittable": True}
         return {"findings": self._findings, "runs": self._writer.finish()}
 
-    def _parts(self, files: Sequence[File], joins: bool) -> Iterator[Part]:
+    def _parts(self, files: Sequence[File], joins: bool) -> Iterator[SeriesGroup]:
         """Each has a column `file`. A finding is noted for each file, in order."""
         for alike in joining.alike(files) if joins else ([file] for file in files):
-            first, findings = len(self._findings), Findings()
+            first, findings = len(self._findings), ScanReport()
             joined = None
             if len(alike) > 1 and "hints" not in self._orders:
                 joined = joining.read(alike, self._reading, self._scratch, findings)
@@ -108,16 +113,16 @@ class _Scan:
             for part in joined:
                 yield replace(part, series=part.series.with_columns(pl.col("file") + first))
 
-    def _alone(self, file: File) -> Iterator[Part]:
+    def _alone(self, file: File) -> Iterator[SeriesGroup]:
         split = Split(*self._orders["split"]) if "split" in self._orders else None
         number = pl.Series("file", [len(self._findings)])
         proven = self._orders["hints"][len(self._findings)] if "hints" in self._orders else {}
         for hint in (proven, {}) if proven else ({},):
-            findings = Findings(facts=dict(self._orders.get("facts", {})))
-            reading = replace(self._reading, **hint) if hint else self._reading
+            findings = ScanReport(facts=dict(self._orders.get("facts", {})))
+            read_options = replace(self._reading, **hint) if hint else self._reading
             part = None
             try:
-                for part in series.read(file, reading, self._scratch, findings, split):
+                for part in series.read(file, read_options, self._scratch, findings, split):
                     numbers = number.new_from_index(0, len(part.series))
                     yield replace(part, series=part.series.hstack([numbers]))
             except (InputError, UsageError) as refusal:
@@ -130,6 +135,6 @@ class _Scan:
         self._findings.append(asdict(findings) | {"error": error})
 
 
-def _finding(findings: Findings, part: Part | None, hint: Json) -> Json:
+def _finding(findings: ScanReport, part: SeriesGroup | None, hint: Json) -> Json:
     dated = {} if part is None else {"dated": part.time_unit is not None}
     return asdict(findings) | {"facts": findings.facts | dated, "hint": hint}

@@ -12,12 +12,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypedDict
+from typing import Any, Protocol, TypedDict
+
+import polars as pl
 
 from bulkfit.ingest.table import File
-
-if TYPE_CHECKING:
-    from bulkfit.steps.fitting import Solved
+from bulkfit.solvers.curves import Curves
 
 Json = dict[str, Any]
 Bytes = bytes | memoryview
@@ -34,7 +34,7 @@ class Source(TypedDict):
     folders: list[list[str]]
 
 
-class Verdict(TypedDict):
+class SourceResult(TypedDict):
     """What became of a source."""
 
     id: int
@@ -58,11 +58,28 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ChunkFits:
+    rows: pl.DataFrame  # without job_id, task_id and curve
+    _curves: Curves
+    counts: dict[str, int]  # of series, by status
+    notes: dict[str, int]  # how many rows each concerns, which the job sums over its chunks
+
+    @property
+    def curves(self) -> list[bytearray | None]:
+        """As a database holds them."""
+        return self._curves.pack(self.rows["condition"].to_numpy())
+
+    def curve_column(self) -> pl.Series:
+        """As memory holds them."""
+        return pl.Series(self._curves.words)
+
+
+@dataclass(frozen=True)
+class StepResult:
     record: Json | None = None  # a scan's, for the plan
     following: Sequence[Step] = ()
-    verdicts: Sequence[Verdict] = ()
-    solved: Solved | None = None
+    verdicts: Sequence[SourceResult] = ()
+    solved: ChunkFits | None = None
 
 
 @dataclass
@@ -86,7 +103,7 @@ class Sink(Protocol):
     def write(self, piece: memoryview, /) -> object: ...
 
 
-class Shelf(Protocol):
+class ArtifactStore(Protocol):
     """Files by the hash of their content, and products by the hash of their recipe."""
 
     @property

@@ -8,9 +8,9 @@ import polars as pl
 from bulkfit.ingest import limits
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.columns.selection import Selection
-from bulkfit.ingest.structure.shape import distinct
+from bulkfit.ingest.naming import distinct
 from bulkfit.ingest.values.cells import folded
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _NO_TEXT = pl.Series([None], dtype=pl.String)
 
@@ -19,18 +19,22 @@ class Labels:
     """The label of each series and, where that is not simply its one key, its keys as JSON."""
 
     def __init__(
-        self, chosen: Selection, reading: Reading, found: list[pl.Series], places: pl.Series
+        self,
+        chosen: Selection,
+        read_options: ReadOptions,
+        found: list[pl.Series],
+        places: pl.Series,
     ) -> None:
         self._keys, self._places = found, places
         self._by = chosen.by
         self._ys = self._rows = None
-        if reading.layout == "rows":
+        if read_options.layout == "rows":
             labels = keys.label(found)
             self._rows = labels if labels.is_unique().all() else pl.Series(distinct(labels))
             self._is_key = len(found) == 1 and self._rows is labels
             return
-        if not found or len(chosen.ys) > 1 or reading.layout == "columns":
-            self._ys = pl.Series(y_names(chosen, reading), dtype=pl.String)
+        if not found or len(chosen.ys) > 1 or read_options.layout == "columns":
+            self._ys = pl.Series(y_names(chosen, read_options), dtype=pl.String)
         self._is_key = len(found) == 1 and self._ys is None
 
     def of(self, first: int, count: int) -> pl.DataFrame:
@@ -50,9 +54,9 @@ class Labels:
         return pl.DataFrame({"series": series, "keys": listed, "place": self._places[key]})
 
 
-def y_names(chosen: Selection, reading: Reading) -> list[str]:
+def y_names(chosen: Selection, read_options: ReadOptions) -> list[str]:
     """In files that are combined, a y keeps one name however each header spells it."""
-    asked = {folded(name): name for name in reading.y} if reading.combine else {}
+    asked = {folded(name): name for name in read_options.y} if read_options.combine else {}
     names = [chosen.labels[index] for index in chosen.ys]
-    names = [name if name in reading.y else asked.get(folded(name), name) for name in names]
+    names = [name if name in read_options.y else asked.get(folded(name), name) for name in names]
     return distinct(name[: limits.KEY_BYTES // 8] for name in names)

@@ -15,7 +15,7 @@ from bulkfit.ingest.columns.times import Times
 from bulkfit.ingest.table import PLACE, Table, shown
 from bulkfit.ingest.values import marks
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 __all__ = ["DECIMAL_MARKS", "MarkInDoubt", "Points", "read"]
 
@@ -32,21 +32,23 @@ class Points:
     w: np.ndarray | None
 
 
-def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> Iterator[Points]:
+def read(
+    table: Table, chosen: Selection, read_options: ReadOptions, undecided: bool
+) -> Iterator[Points]:
     """While the decimal mark is `undecided` it is taken to be a point, until MarkInDoubt."""
     numeric = sorted(chosen.numbers)
-    decided = [reading.decimal or "."] * len(numeric)
-    if not reading.decimal:
+    decided = [read_options.decimal or "."] * len(numeric)
+    if not read_options.decimal:
         if not undecided:
-            decided = table.settled(DECIMAL_MARKS, lambda: _marks(table, numeric, reading))
+            decided = table.settled(DECIMAL_MARKS, lambda: _marks(table, numeric, read_options))
         if table.guesses["input-format"] in _SPELLED:
             table.guesses["decimal"] = " and ".join(sorted(set(decided))) or "."
-    is_open = undecided and not reading.decimal
+    is_open = undecided and not read_options.decimal
     by_column = dict(zip(numeric, decided, strict=True))
-    parse = Quantities(table, by_column, reading, is_open, chosen.x).parse
+    parse = Quantities(table, by_column, read_options, is_open, chosen.x).parse
 
-    x_of = _x_reader(table, chosen, reading, parse)
-    is_first = reading.x is None and not table.is_split
+    x_of = _x_reader(table, chosen, read_options, parse)
+    is_first = read_options.x is None and not table.is_split
     for block in table.blocks(
         chosen.used, chosen.numbers, decided[0] if len(set(decided)) == 1 else ""
     ):
@@ -63,18 +65,22 @@ def read(table: Table, chosen: Selection, reading: Reading, undecided: bool) -> 
 def _x_reader(
     table: Table,
     chosen: Selection,
-    reading: Reading,
+    read_options: ReadOptions,
     parse: Callable[[pl.DataFrame, Sequence[int]], np.ndarray],
 ) -> Callable[[pl.DataFrame], np.ndarray | Instants]:
     if (x := chosen.x) is None:
-        header = _header_x(table, chosen, reading)
+        header = _header_x(table, chosen, read_options)
         return lambda _: header
     if not chosen.xs:
-        return Times(table, chosen, reading).of if chosen.is_time else lambda it: parse(it, [x])[0]
+        return (
+            Times(table, chosen, read_options).of
+            if chosen.is_time
+            else lambda it: parse(it, [x])[0]
+        )
     columns, places = np.unique(chosen.xs, return_inverse=True)
     if not chosen.is_time:
         return lambda block: parse(block, columns.tolist())[places]
-    clocks = [Times(table, replace(chosen, x=it), reading) for it in columns.tolist()]
+    clocks = [Times(table, replace(chosen, x=it), read_options) for it in columns.tolist()]
 
     def times(block: pl.DataFrame) -> np.ndarray | Instants:
         found: np.ndarray = np.array([clock.of(block) for clock in clocks])[places]
@@ -91,13 +97,13 @@ def _note_row_numbers(table: Table, chosen: Selection, x: np.ndarray) -> None:
         table.note(f"x is {shown(name)}, which only counts the rows: if that is wrong, give --x.")
 
 
-def _marks(table: Table, numeric: Sequence[int], reading: Reading) -> list[str]:
+def _marks(table: Table, numeric: Sequence[int], read_options: ReadOptions) -> list[str]:
     blocks = table.blocks(numeric, numeric, "") if numeric else ()
-    found = marks.decide(table, numeric, blocks, alike=reading.layout == "rows")
+    found = marks.decide(table, numeric, blocks, alike=read_options.layout == "rows")
     return [found[index] for index in numeric]
 
 
-def _header_x(table: Table, chosen: Selection, reading: Reading) -> np.ndarray | Instants:
+def _header_x(table: Table, chosen: Selection, read_options: ReadOptions) -> np.ndarray | Instants:
     """The headers of the rows layout, read as if they stood in a column of their own."""
     names = [table.columns[index].name for index in chosen.ys]
     block = pl.DataFrame({"0": names, PLACE: [index + 1 for index in chosen.ys]})
@@ -109,8 +115,8 @@ def _header_x(table: Table, chosen: Selection, reading: Reading) -> np.ndarray |
         facts={},
         is_split=False,
     )
-    reading = replace(reading, missing=())
+    read_options = replace(read_options, missing=())
     if chosen.is_time:
-        return Times(header, replace(chosen, x=0, by=()), reading).of(block)
-    mark = reading.decimal or marks.decide(header, [0], [block])[0]
-    return Quantities(header, {0: mark}, reading).parse(block, [0]).ravel()
+        return Times(header, replace(chosen, x=0, by=()), read_options).of(block)
+    mark = read_options.decimal or marks.decide(header, [0], [block])[0]
+    return Quantities(header, {0: mark}, read_options).parse(block, [0]).ravel()

@@ -13,7 +13,7 @@ import polars as pl
 from bulkfit.ingest.table import Table, shown
 from bulkfit.ingest.values import numbers
 from bulkfit.ingest.values.cells import BOUND
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 
 class MarkInDoubt(Exception):
@@ -24,7 +24,7 @@ class MarkInDoubt(Exception):
 class Quantities:
     table: Table
     marks: Mapping[int, str]  # each column's decimal mark
-    reading: Reading
+    read_options: ReadOptions
     is_open: bool = False  # the marks are only assumed
     x: int | None = None
     _bare: set[int] = field(default_factory=set)  # columns that have had a number with no sign
@@ -35,7 +35,9 @@ class Quantities:
         if not columns:
             return np.empty((0, len(block)))
         cells = block[list(map(str, columns))]
-        if not self.reading.missing and all(isinstance(kind, pl.Float64) for kind in cells.dtypes):
+        if not self.read_options.missing and all(
+            isinstance(kind, pl.Float64) for kind in cells.dtypes
+        ):
             values = cells.to_numpy().T
             self._check_signs(block, columns, values, None)
             return values
@@ -52,7 +54,9 @@ class Quantities:
         may_doubt = self.is_open and cells.dtype == pl.String
         if may_doubt and cells.str.contains(r",|[0-9]\.[0-9]{3}\.").any():
             raise MarkInDoubt
-        found = numbers.parse(cells, mark, self.reading.missing, bool(self.reading.ignore_flags))
+        found = numbers.parse(
+            cells, mark, self.read_options.missing, bool(self.read_options.ignore_flags)
+        )
         if found.unreadable is not None:
             place, row = divmod(found.unreadable, len(block))
             fault = self._why_not(cells.slice(found.unreadable, 1), mark, columns[place])
@@ -73,7 +77,7 @@ class Quantities:
         other, text = "," if mark == "." else ".", cell[0] if cell.dtype == pl.String else ""
         if numbers.parse(cell, other).unreadable is None:
             return f"is not a number with the decimal mark '{mark}': mend it, or give --decimal"
-        if numbers.parse(cell, mark, self.reading.missing, True).unreadable is None:
+        if numbers.parse(cell, mark, self.read_options.missing, True).unreadable is None:
             return "has a flag after the number: give --ignore-flags to drop such flags"
         if re.match(BOUND, text.strip()):
             advice = f"leave such cells out with --missing {shown(text.strip())}"

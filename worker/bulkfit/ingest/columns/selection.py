@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from bulkfit.errors import InputError, UsageError
-from bulkfit.ingest.structure.shape import UNNAMED_INDEX, distinct, kind_in
+from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.structure.shape import UNNAMED_INDEX, kind_in
 from bulkfit.ingest.table import Column, Table, shown
 from bulkfit.ingest.values.cells import FLAG, Kind, folded
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _LISTED = 40
 _ONE_COLUMN = {
@@ -88,34 +89,38 @@ class Finder:
         return f"the columns are {', '.join(map(shown, self.labels[:_LISTED]))}{more}"
 
 
-def select(table: Table, reading: Reading) -> Selection:
-    find, reading = Finder(table), replace(reading, **table.options)
+def select(table: Table, read_options: ReadOptions) -> Selection:
+    find, read_options = Finder(table), replace(read_options, **table.options)
     if len(table.columns) < 2:
         advice = _ONE_COLUMN.get(table.guesses["input-format"], "write it again with both")
         raise InputError(
             f"it has only the column {shown(find.labels[0])}, and a fit needs x and y: {advice}"
         )
-    by = [find.one("by", name) for name in reading.by]
-    option, name = ("weight", reading.weight) if reading.sigma is None else ("sigma", reading.sigma)
+    by = [find.one("by", name) for name in read_options.by]
+    option, name = (
+        ("weight", read_options.weight)
+        if read_options.sigma is None
+        else ("sigma", read_options.sigma)
+    )
     w = None if name is None else find.one(option, name)
-    time = None if reading.time is None else find.one("time", reading.time)
-    x = None if reading.x is None else find.all("x", reading.x)[0]
-    ys = [index for name in reading.y for index in find.all("y", name)]
+    time = None if read_options.time is None else find.one("time", read_options.time)
+    x = None if read_options.x is None else find.all("x", read_options.x)[0]
+    ys = [index for name in read_options.y for index in find.all("y", name)]
     margin = _margin(table)
     index = find.matches(UNNAMED_INDEX) if find.labels[-1] == UNNAMED_INDEX else []
     free = sorted(set(range(margin, len(table.columns))) - {x, w, time, *by, *ys, *index})
 
     xs: list[int] = []
-    if reading.layout == "rows":
-        ys, kind = _header_points(table, free, find, reading)
+    if read_options.layout == "rows":
+        ys, kind = _header_points(table, free, find, read_options)
         if not by and margin not in ys:
             by, table.guesses["by"] = [margin], find.labels[margin]
     else:
-        if reading.layout == "columns":
-            x, ys, xs = _columns_layout(table, x, ys, free, find, reading)
+        if read_options.layout == "columns":
+            x, ys, xs = _columns_layout(table, x, ys, free, find, read_options)
         else:
             x, ys = _long_layout(table, x, ys, free, find)
-        if reading.x is None:
+        if read_options.x is None:
             table.guesses["x"] = find.labels[x]
             if index and folded(find.labels[x]) != "x":
                 table.note(
@@ -123,17 +128,17 @@ def select(table: Table, reading: Reading) -> Selection:
                     "passed over: give --x index to fit against that."
                 )
         elif not xs:
-            find.one("x", reading.x)
-        if not reading.y and reading.layout == "long":
+            find.one("x", read_options.x)
+        if not read_options.y and read_options.layout == "long":
             table.guesses["y"] = ", ".join(find.labels[index] for index in ys)
         kind = table.columns[x].kind
-    dated = kind is Kind.DATE or reading.date_format is not None or time is not None
+    dated = kind is Kind.DATE or read_options.date_format is not None or time is not None
     elapsed = kind is Kind.DURATION and not dated
     if kind is Kind.DATE and x is not None and x + 1 in free and x + 1 not in ys:
         _note_clock(table, x + 1, find)
-    if elapsed and reading.time_origin:
+    if elapsed and read_options.time_origin:
         raise UsageError("--time-origin is for dates, and x holds durations: leave it out")
-    if not dated and not elapsed and (reading.time_unit or reading.time_origin):
+    if not dated and not elapsed and (read_options.time_unit or read_options.time_origin):
         raise UsageError(
             "--time-unit and --time-origin are for dates, and x holds none: leave them out, or "
             "describe the dates with --date-format"
@@ -160,17 +165,19 @@ def _margin(table: Table) -> int:
     return 0
 
 
-def select_probes(table: Table, reading: Reading, dated: bool = False) -> Selection:
+def select_probes(table: Table, read_options: ReadOptions, dated: bool = False) -> Selection:
     """For a file of points to predict at. `reading` names the columns that the job had."""
     find = Finder(table)
-    has_keys = all(map(find.matches, reading.by))
-    if not has_keys and any(map(find.matches, reading.by)):
-        names = ", ".join(map(shown, reading.by))
+    has_keys = all(map(find.matches, read_options.by))
+    if not has_keys and any(map(find.matches, read_options.by)):
+        names = ", ".join(map(shown, read_options.by))
         raise UsageError(f"it must have all of the key columns {names}, or none; {find.listing()}")
-    by = [find.one("by", name) for name in reading.by] if has_keys else []
-    x = 0 if len(table.columns) == 1 else find.one("x", reading.x or "x")
+    by = [find.one("by", name) for name in read_options.by] if has_keys else []
+    x = 0 if len(table.columns) == 1 else find.one("x", read_options.x or "x")
     elapsed = table.columns[x].kind is Kind.DURATION and not dated
-    time = next(iter(find.matches(reading.time)), None) if reading.time and dated else None
+    time = (
+        next(iter(find.matches(read_options.time)), None) if read_options.time and dated else None
+    )
     return Selection(x, (), tuple(by), None, find.labels, dated, elapsed, time)
 
 
@@ -191,12 +198,17 @@ def _long_layout(
 
 
 def _columns_layout(
-    table: Table, x: int | None, ys: list[int], free: list[int], find: Finder, reading: Reading
+    table: Table,
+    x: int | None,
+    ys: list[int],
+    free: list[int],
+    find: Finder,
+    read_options: ReadOptions,
 ) -> tuple[int, list[int], list[int]]:
     """x, the ys, and the x of each y if they have their own."""
     if x is None and free:
         x, *free = free
-    is_explicit = ys and reading.x and len(find.matches(reading.x)) == 1
+    is_explicit = ys and read_options.x and len(find.matches(read_options.x)) == 1
     starts = [] if x is None or is_explicit else _repeats_of(table, x)
     if not ys:
         free = [i for i in free if i not in starts and not (starts and _is_spacer(table, i))]
@@ -241,13 +253,13 @@ def _repeats_of(table: Table, x: int) -> list[int]:
 
 
 def _header_points(
-    table: Table, free: list[int], find: Finder, reading: Reading
+    table: Table, free: list[int], find: Finder, read_options: ReadOptions
 ) -> tuple[list[int], Kind]:
     """The columns whose headers are x, and what those are."""
     kinds = {}
     for index in free:
         name = table.columns[index].name.strip()
-        kind = kind_in(re.sub(rf"(?<=[0-9]){FLAG}$", "", name), reading)
+        kind = kind_in(re.sub(rf"(?<=[0-9]){FLAG}$", "", name), read_options)
         if kind.is_value:
             kinds[index] = Kind.NUMBER if kind is Kind.MARKED else kind
     if len(found := set(kinds.values())) != 1:
@@ -255,7 +267,7 @@ def _header_points(
             "--layout rows takes x from headers that are all numbers or all dates: rename them, or "
             f"give --date-format or --header-line; {find.listing()}"
         )
-    others = [i for i in free[0 if reading.by else 1 :] if i not in kinds]
+    others = [i for i in free[0 if read_options.by else 1 :] if i not in kinds]
     if passed := [shown(find.labels[i]) for i in others if table.columns[i].kind is Kind.NUMBER]:
         listed = ", ".join(passed[:10]) + " and more" * (len(passed) > 10)
         table.note(f"Columns whose header is no x were left out: {listed}.")

@@ -13,7 +13,7 @@ from bulkfit.ingest.columns.selection import Selection
 from bulkfit.ingest.table import Table, Unsplittable, shown
 from bulkfit.ingest.values import date_doubts, dates, durations, strptime
 from bulkfit.ingest.values.dates import DateReader, Fault, Instants
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _DAY = 86_400
 _UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
@@ -22,11 +22,11 @@ _UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "yea
 class Times:
     """Reads x, block after block. Dates come as instants, and durations as numbers."""
 
-    def __init__(self, table: Table, chosen: Selection, reading: Reading) -> None:
+    def __init__(self, table: Table, chosen: Selection, read_options: ReadOptions) -> None:
         assert chosen.x is not None
-        self._table, self._chosen, self._reading, self._x = table, chosen, reading, chosen.x
+        self._table, self._chosen, self._reading, self._x = table, chosen, read_options, chosen.x
         self._dates = self._date_reader() if chosen.dated else None
-        pattern = reading.date_format
+        pattern = read_options.date_format
         if (
             pattern
             and strptime.has_date(pattern)
@@ -34,7 +34,7 @@ class Times:
         ):
             table.note("--date-format has no year, so all dates were taken to lie in 1900.")
         if not chosen.dated:
-            table.note(f"x is the time since 0:00:00, in {_UNITS[reading.time_unit or 'd']}.")
+            table.note(f"x is the time since 0:00:00, in {_UNITS[read_options.time_unit or 'd']}.")
         # Times of day come round every day, and minutes with seconds every hour.
         self._turn = _DAY if not pattern or set("HI") & set(strptime.codes(pattern)) else 3600
         self._laps, fact = None, f"midnight in column {self._x}"
@@ -59,18 +59,18 @@ class Times:
         return found
 
     def _date_reader(self) -> DateReader:
-        table, reading, order = self._table, self._reading, self._reading.date_order
-        if reading.date_format is None and order is None:
+        table, read_options, order = self._table, self._reading, self._reading.date_order
+        if read_options.date_format is None and order is None:
             blocks = table.blocks([self._x], (), "")
             order = table.settled(
                 f"date order of column {self._x}" if self._chosen.xs else "date order",
-                lambda: date_doubts.date_order(table, self._x, blocks, reading),
+                lambda: date_doubts.date_order(table, self._x, blocks, read_options),
             )
             if order:
                 table.guesses["date-order"] = order
-        if self._chosen.time is not None and not _spells_time(reading.date_format):
-            reading = replace(reading, date_format=None)  # the two are joined in ISO 8601
-        return DateReader(reading, order)
+        if self._chosen.time is not None and not _spells_time(read_options.date_format):
+            read_options = replace(read_options, date_format=None)  # the two are joined in ISO 8601
+        return DateReader(read_options, order)
 
     def _parsed(self, block: pl.DataFrame) -> Instants:
         cells, column = block[str(self._x)], self._x

@@ -26,7 +26,7 @@ from bulkfit.ingest.formats import arrow_types
 from bulkfit.ingest.structure.shape import UNNAMED_INDEX, column_kind
 from bulkfit.ingest.table import PLACE, Blocks, Column, File, Split, Table, check_width
 from bulkfit.ingest.values.cells import Kind
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _BLOCK_CELLS = 1_500_000
 _SAMPLE_ROWS = 100
@@ -37,7 +37,7 @@ _END_OF_STREAM = b"\0\0\0\0"
 _Batches = Callable[[Sequence[int], int], Iterator[pa.RecordBatch]]
 
 
-def open_parquet(file: File, reading: Reading) -> Table:
+def open_parquet(file: File, read_options: ReadOptions) -> Table:
     from pyarrow import parquet
 
     with _opened(file, "Parquet") as stream:
@@ -74,10 +74,10 @@ def open_parquet(file: File, reading: Reading) -> Table:
 
     whole = partial(batches, Split(0, len(groups)))
     typed = _Typed("Parquet", schema, _arranged(schema, footer.num_rows), whole)
-    return replace(typed.table(reading), splits=splits, stretch=stretch)
+    return replace(typed.table(read_options), splits=splits, stretch=stretch)
 
 
-def open_arrow(file: File, reading: Reading) -> Table:
+def open_arrow(file: File, read_options: ReadOptions) -> Table:
     with _opened(file, "Arrow") as stream:
         is_stream = stream.read(6) != b"ARROW1"
         stream.seek(max(0, stream.seek(0, io.SEEK_END) - len(_END_OF_STREAM)))
@@ -98,7 +98,7 @@ def open_arrow(file: File, reading: Reading) -> Table:
                 yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
 
     count = sum(map(len, batches([0], _BLOCK_CELLS))) if _ranges(schema) else 0
-    table = _Typed("Arrow", schema, _arranged(schema, count), batches).table(reading)
+    table = _Typed("Arrow", schema, _arranged(schema, count), batches).table(read_options)
     if not is_ended:
         table.notes.append("The Arrow stream has no end marker: check that it was not cut short.")
     return table
@@ -200,7 +200,7 @@ class _Typed:
     batches: _Batches
     start: int = 0  # rows above the first batch
 
-    def table(self, reading: Reading) -> Table:
+    def table(self, read_options: ReadOptions) -> Table:
         check_width(len(self.slots))
         with _refusing(self.format):
             kinds = [
@@ -214,7 +214,7 @@ class _Typed:
         columns = []
         for index, (slot, kind) in enumerate(zip(self.slots, kinds, strict=True)):
             if kind is None:
-                kind = column_kind(sample[str(index)].drop_nulls(), reading)
+                kind = column_kind(sample[str(index)].drop_nulls(), read_options)
             aliases = ("index",) if slot.name == UNNAMED_INDEX else ()
             columns.append(Column(slot.name, kind, aliases))
         return Table(columns, self.blocks, "row", {"input-format": self.format.lower()})

@@ -20,7 +20,7 @@ _library = threading.RLock()  # the C libraries of NetCDF and HDF5 are not safe 
 
 
 @contextmanager
-def reading(kind: str) -> Iterator[None]:
+def library_errors(kind: str) -> Iterator[None]:
     """Around every use of an open dataset. Its codecs raise errors of all kinds."""
     try:
         with _library:
@@ -38,10 +38,10 @@ def reading(kind: str) -> Iterator[None]:
 def opened(file: File, kind: str) -> Iterator[Any]:
     xarray = labelled.extra()
     with _path(file) as path:
-        with reading(kind), warnings.catch_warnings(action="ignore"):
+        with library_errors(kind), warnings.catch_warnings(action="ignore"):
             raw, handle = _zarr(path) if kind == "zarr" else _netcdf(path)
         try:
-            with reading(kind), warnings.catch_warnings(action="ignore"):
+            with library_errors(kind), warnings.catch_warnings(action="ignore"):
                 dataset = xarray.decode_cf(
                     raw,
                     decode_times={name: _is_decodable(raw, name) for name in raw.variables},

@@ -23,8 +23,8 @@ from bulkfit.ingest.structure.regular import Regular
 from bulkfit.ingest.structure.sections import Section
 from bulkfit.ingest.structure.shape import SPACE, Shape, extent
 from bulkfit.ingest.table import PLACE, File, Guesses, Row, Split, Table, Unsplittable
-from bulkfit.spec import Reading
-from bulkfit.spec.reading import DELIMITERS
+from bulkfit.spec import ReadOptions
+from bulkfit.spec.read_options import DELIMITERS
 
 _HEAD_BYTES = 4 << 20
 _FOOTER_BYTES = 64 << 10
@@ -32,10 +32,10 @@ _QUOTED_LINES = 1000  # how far back a cut looks for the start of a quoted cell
 _CAREFUL_BYTES = 1 << 20  # rows in Python take thirty times the room of their text
 
 
-def open_table(file: File, reading: Reading, section: Section | None = None) -> Table:
-    grid = TextGrid(file, reading)
-    section = section or sections.chosen(grid, reading)
-    reader = top.Top(section.narrowed(reading), grid.delimiter, grid.place, grid.guesses)
+def open_table(file: File, read_options: ReadOptions, section: Section | None = None) -> Table:
+    grid = TextGrid(file, read_options)
+    section = section or sections.chosen(grid, read_options)
+    reader = top.Top(section.narrowed(read_options), grid.delimiter, grid.place, grid.guesses)
     shape = sections.shape_of(grid, section, reader)
     data = _Data(grid, section, shape, reader.notes)
     table = Table(
@@ -53,30 +53,30 @@ def open_table(file: File, reading: Reading, section: Section | None = None) -> 
 class TextGrid:
     place = "line"
 
-    def __init__(self, file: File, reading: Reading) -> None:
-        self.file, self.reading = file, reading
+    def __init__(self, file: File, read_options: ReadOptions) -> None:
+        self.file, self.read_options = file, read_options
         self.guesses: Guesses = {"input-format": "text"}
-        self._top = self._head_text(Section(), reading)
-        self.delimiter = reading.delimiter or dialect.guess(self._top, reading)
-        if not reading.delimiter:
+        self._top = self._head_text(Section(), read_options)
+        self.delimiter = read_options.delimiter or dialect.guess(self._top, read_options)
+        if not read_options.delimiter:
             names = {mark: name for name, mark in DELIMITERS.items()}
             self.guesses["delimiter"] = names.get(self.delimiter, self.delimiter)
 
     @property
     def encoding(self) -> str:
-        return self.reading.encoding or self.guesses["encoding"]
+        return self.read_options.encoding or self.guesses["encoding"]
 
     def texts(self, section: Section, padded: int) -> Iterator[bytes]:
         """`padded` lines at the file's top may hold NULs."""
-        blocks = text.blocks(self.file, self.reading, self.guesses, padded)
+        blocks = text.blocks(self.file, self.read_options, self.guesses, padded)
         return text.between(blocks, section.first, section.last)
 
-    def head(self, section: Section, reading: Reading) -> list[Row]:
-        is_whole = (section.first, section.last) == (1, None) and reading == self.reading
-        head = self._top if is_whole else self._head_text(section, reading)
+    def head(self, section: Section, read_options: ReadOptions) -> list[Row]:
+        is_whole = (section.first, section.last) == (1, None) and read_options == self.read_options
+        head = self._top if is_whole else self._head_text(section, read_options)
         found = list(dialect.split(head, self.delimiter, section.first))
         if self.delimiter == SPACE and head.strip():
-            return dialect.respace(found, head, reading)
+            return dialect.respace(found, head, read_options)
         return found
 
     def rows(self, section: Section) -> Iterator[Row]:
@@ -88,12 +88,12 @@ class TextGrid:
             line, held = line + held.count(b"\n", 0, cut), held[cut:]
         yield from dialect.split(held.decode(), self.delimiter, line)
 
-    def _head_text(self, section: Section, reading: Reading) -> str:
+    def _head_text(self, section: Section, read_options: ReadOptions) -> str:
         """The first lines, and more of them where a long preamble may fill those."""
-        skipped = max(0, (reading.data_line or reading.header_line or 0) - section.first)
+        skipped = max(0, (read_options.data_line or read_options.header_line or 0) - section.first)
         for count in (top.HEAD_ROWS + skipped, top.LONG_HEAD_ROWS + skipped):
             head = _head(self.texts(section, section.first + count), count)
-            if head.count("\n") < count or dialect.reaches_table(head, reading):
+            if head.count("\n") < count or dialect.reaches_table(head, read_options):
                 break
         return head
 
@@ -133,7 +133,7 @@ class _Data:
         except AnotherTable as following:
             if self.split:
                 raise Unsplittable from None
-            raise sections.refusal(self.grid, self.grid.reading, following.line) from None
+            raise sections.refusal(self.grid, self.grid.read_options, following.line) from None
 
     def _blocks(
         self, body: Body, used: Sequence[int], numbers: Collection[int], mark: str

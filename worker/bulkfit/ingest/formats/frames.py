@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.structure.shape import UNNAMED_INDEX, distinct
+from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.structure.shape import UNNAMED_INDEX
 from bulkfit.ingest.values import periods
 from bulkfit.ingest.values.cells import encodable
 

@@ -15,8 +15,8 @@ from bulkfit.errors import InputError, UsageError
 from bulkfit.ingest.formats import cubes, labelled
 from bulkfit.ingest.table import PLACE, Column, File, Table, shown
 from bulkfit.ingest.values.cells import Kind, folded
-from bulkfit.spec import Reading
-from bulkfit.spec.reading import SECONDS_IN
+from bulkfit.spec import ReadOptions
+from bulkfit.spec.read_options import SECONDS_IN
 
 _BLOCK_CELLS = 1_500_000
 
@@ -32,19 +32,19 @@ class Grid:
     weights: list[str]
 
 
-def open_table(file: File, reading: Reading, kind: str) -> Table:
-    with cubes.opened(file, kind) as dataset, cubes.reading(kind):
-        grid = grid_of(dataset, reading)
+def open_table(file: File, read_options: ReadOptions, kind: str) -> Table:
+    with cubes.opened(file, kind) as dataset, cubes.library_errors(kind):
+        grid = grid_of(dataset, read_options)
         texts = [key_texts(dataset[name]) for name in grid.by]
         x_type, calendar = dataset[grid.x].dtype, labelled.calendar_of(dataset[grid.x])
         units = dataset[grid.x].attrs.get("units")
-        origin = calendar and labelled.elapsed(_first(dataset[grid.x]), reading.time_origin)[1]
+        origin = calendar and labelled.elapsed(_first(dataset[grid.x]), read_options.time_origin)[1]
     names = [*grid.by, grid.x, *grid.ys, *grid.weights]
 
     def numbers(values: np.ndarray) -> np.ndarray:
         if values.dtype == object:
-            micros = labelled.elapsed(values, reading.time_origin)[0].astype(np.int64)
-            return micros / (SECONDS_IN[reading.time_unit or "d"] * 1e6)
+            micros = labelled.elapsed(values, read_options.time_origin)[0].astype(np.int64)
+            return micros / (SECONDS_IN[read_options.time_unit or "d"] * 1e6)
         if values.dtype.kind not in "mM":
             return values.astype(np.float64, copy=False)
         is_coarse = np.datetime_data(values.dtype)[0] == "s"
@@ -63,7 +63,7 @@ def open_table(file: File, reading: Reading, kind: str) -> Table:
                         rows = np.broadcast_to(own + box[index].start, list(shape.values()))
                         columns[str(index)] = texts[index].gather(rows.ravel())
                         continue
-                    with cubes.reading(kind):
+                    with cubes.library_errors(kind):
                         part = dataset[names[index]].variable.isel(places, missing_dims="ignore")
                         part = part.copy(data=numbers(part.values))
                     columns[str(index)] = pl.Series(part.set_dims(shape).values.ravel())
@@ -76,13 +76,13 @@ def open_table(file: File, reading: Reading, kind: str) -> Table:
     columns = [Column(name, kinds.get(name, Kind.NUMBER)) for name in names]
     table = Table(columns, blocks, "cell", {"input-format": kind})
     table.options.update(x=grid.x, y=grid.ys, by=grid.by)
-    table.guesses.update({} if reading.x else {"x": grid.x})
-    table.guesses.update({} if reading.y else {"y": grid.ys[0]})
+    table.guesses.update({} if read_options.x else {"x": grid.x})
+    table.guesses.update({} if read_options.y else {"y": grid.ys[0]})
     if calendar:
         table.options.update(time_unit=None, time_origin=None)
         table.notes.append(
             f"its calendar is {calendar}, so x is a plain number: the time since {origin} "
-            f"in the unit {reading.time_unit or 'd'}"
+            f"in the unit {read_options.time_unit or 'd'}"
         )
     elif "since" in str(units):
         table.notes.append(f"x has no dates, and is fitted as it is stored: in {shown(str(units))}")
@@ -96,14 +96,14 @@ def _first(variable: Any) -> np.ndarray:
     return variable[(0,) * variable.ndim].values.reshape(1)  # type: ignore[no-any-return]
 
 
-def grid_of(dataset: Any, reading: Reading) -> Grid:
-    if reading.layout != "long":
+def grid_of(dataset: Any, read_options: ReadOptions) -> Grid:
+    if read_options.layout != "long":
         raise UsageError("a cube has dimensions, and no --layout: leave it out")
-    weights = [it for it in (reading.weight, reading.sigma) if it is not None]
-    weights = [_named(dataset, "weight" if reading.weight else "sigma", it) for it in weights]
-    x = None if reading.x is None else _named(dataset, "x", reading.x)
-    by = [_named(dataset, "by", name) for name in reading.by]
-    ys = [_named(dataset, "y", name) for name in reading.y]
+    weights = [it for it in (read_options.weight, read_options.sigma) if it is not None]
+    weights = [_named(dataset, "weight" if read_options.weight else "sigma", it) for it in weights]
+    x = None if read_options.x is None else _named(dataset, "x", read_options.x)
+    by = [_named(dataset, "by", name) for name in read_options.by]
+    ys = [_named(dataset, "y", name) for name in read_options.y]
     ys = list(dict.fromkeys(ys)) or [_only_y(dataset, [x, *weights, *by])]
     dims = list(dataset[ys[0]].dims)
     x = x or _only_x(dataset, dims)

@@ -10,20 +10,20 @@ import polars as pl
 from bulkfit.errors import InputError
 from bulkfit.ingest.formats import arrow_types, columnar
 from bulkfit.ingest.table import PLACE, Blocks, File, Split, Table
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _SAMPLE_ROWS = 100
 _BLOCK_CELLS = 1_500_000
 
 
-def open_table(frame: pl.DataFrame, reading: Reading) -> Table:
+def open_table(frame: pl.DataFrame, read_options: ReadOptions) -> Table:
     if frame.is_empty():
         raise InputError("it has no rows of data: check what made it")
     # Gathered, since a slice would be written with all the text that it points into.
     sample = frame[list(range(min(_SAMPLE_ROWS, len(frame))))].write_ipc(
         None, compat_level=pl.CompatLevel.oldest()
     )
-    table = columnar.open_arrow(File("", sample.getvalue()), reading)
+    table = columnar.open_arrow(File("", sample.getvalue()), read_options)
 
     def splits(size: int) -> list[Split]:
         count = -(-8 * frame.width * frame.height // size)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bulkfit.errors import UsageError
+from bulkfit.errors import MissingExtraError, UsageError
 
 # The same for every file and every slice, so that a series may continue across them.
 _EPOCH = "1970-01-01"
@@ -19,7 +19,7 @@ def extra(module: str = "xarray") -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise UsageError(
+        raise MissingExtraError(
             f"cubes, NetCDF and Zarr need {module}: pip install 'bulkfit[xarray]'"
         ) from None
 

@@ -22,7 +22,7 @@ from bulkfit.ingest.structure import text, unpacking
 from bulkfit.ingest.structure.shape import column_kind
 from bulkfit.ingest.table import PLACE, Column, File, Guesses, Table, check_width
 from bulkfit.ingest.values.cells import encodable
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _SAMPLE_ROWS = 100
 _GAP = re.compile(r"\s*")
@@ -36,18 +36,18 @@ def detect(file: File) -> str | None:
     return "jsonl" if opening.startswith('{"') else None
 
 
-def open_lines(file: File, reading: Reading) -> Table:
+def open_lines(file: File, read_options: ReadOptions) -> Table:
     guesses: Guesses = {"input-format": "jsonl"}
-    return _table(lambda: text.blocks(file, reading, guesses), "line", reading, guesses)
+    return _table(lambda: text.blocks(file, read_options, guesses), "line", read_options, guesses)
 
 
-def open_array(file: File, reading: Reading) -> Table:
+def open_array(file: File, read_options: ReadOptions) -> Table:
     guesses: Guesses = {"input-format": "json"}
-    return _table(lambda: _as_lines(_decoded(file, reading)), "record", reading, guesses)
+    return _table(lambda: _as_lines(_decoded(file, read_options)), "record", read_options, guesses)
 
 
 def _table(
-    texts: Callable[[], Iterator[bytes]], place: str, reading: Reading, guesses: Guesses
+    texts: Callable[[], Iterator[bytes]], place: str, read_options: ReadOptions, guesses: Guesses
 ) -> Table:
     head = next((block for block in texts() if block.strip()), b"")
     names = list({name: None for record in _records(head, 1) for name in record})
@@ -63,7 +63,7 @@ def _table(
             line += block.count(b"\n")
 
     sample = _cells(head, 1, dict(enumerate(names))).head(_SAMPLE_ROWS)
-    kinds = (column_kind(cells.drop_nulls(), reading) for cells in sample.drop(PLACE))
+    kinds = (column_kind(cells.drop_nulls(), read_options) for cells in sample.drop(PLACE))
     return Table(list(map(Column, names, kinds)), blocks, place, guesses)
 
 
@@ -117,10 +117,10 @@ def _strict(value: object) -> object:
     return json.dumps(value) if is_odd else value
 
 
-def _decoded(file: File, reading: Reading) -> Iterator[str]:
+def _decoded(file: File, read_options: ReadOptions) -> Iterator[str]:
     pieces = unpacking.pieces(file)
     first = next(pieces, b"")
-    encoding = reading.encoding or json.detect_encoding(first)
+    encoding = read_options.encoding or json.detect_encoding(first)
     try:
         yield from codecs.iterdecode(chain([first], pieces), encoding)
     except UnicodeError:

@@ -22,15 +22,17 @@ from bulkfit.ingest.structure.rows import to_block
 from bulkfit.ingest.structure.sections import Section
 from bulkfit.ingest.structure.shape import extent
 from bulkfit.ingest.table import PLACE, File, Guesses, Row, Table, shown
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _BLOCK_CELLS = 500_000
 
 
-def open_table(file: File, reading: Reading, format_: str, section: Section | None) -> Table:
-    grid = SheetGrid(file, reading, format_)
-    lines = section or sections.chosen(grid, reading)
-    reader = top.Top(lines.narrowed(reading), None, grid.place, grid.guesses)
+def open_table(
+    file: File, read_options: ReadOptions, format_: str, section: Section | None
+) -> Table:
+    grid = SheetGrid(file, read_options, format_)
+    lines = section or sections.chosen(grid, read_options)
+    reader = top.Top(lines.narrowed(read_options), None, grid.place, grid.guesses)
     shape = sections.shape_of(grid, lines, reader)
     size = max(footer.TAIL_ROWS, _BLOCK_CELLS // shape.width)
 
@@ -54,7 +56,7 @@ def open_table(file: File, reading: Reading, format_: str, section: Section | No
                 grid.check_calculated(block[PLACE], used, table)
                 yield block
         except AnotherTable as following:
-            raise sections.refusal(grid, reading, following.line) from None
+            raise sections.refusal(grid, read_options, following.line) from None
 
     table = Table(shape.columns, blocks, grid.place, grid.guesses, notes=reader.notes)
     return table
@@ -70,21 +72,21 @@ class SheetGrid:
     place = "row"
     delimiter = None
 
-    def __init__(self, file: File, reading: Reading, format_: str) -> None:
+    def __init__(self, file: File, read_options: ReadOptions, format_: str) -> None:
         self.guesses: Guesses = {"input-format": format_}
         with _refusing(), file.open() as stream:
             surveys = sheet_survey.of(stream)
             stream.seek(0)
             book = CalamineWorkbook.from_filelike(stream)
-            self._sheet = _choose_sheet(book, reading.sheet, self.guesses)
+            self._sheet = _choose_sheet(book, read_options.sheet, self.guesses)
             self._survey = surveys.get(self._sheet.name, sheet_survey.Survey())
             self._merged = sorted(self._survey.merged or self._sheet.merged_cell_ranges or ())
         self._margin = (self._sheet.start or (0, 0))[1]  # the empty columns that rows come without
         if self._sheet.total_height * self._sheet.total_width > limits.WORKBOOK_CELLS:
             raise sheet_survey.too_large()
 
-    def head(self, section: Section, reading: Reading) -> list[Row]:
-        skipped = reading.data_line or reading.header_line or 0
+    def head(self, section: Section, read_options: ReadOptions) -> list[Row]:
+        skipped = read_options.data_line or read_options.header_line or 0
         filled = (row for row in self.rows(section) if extent(row.cells))
         return list(islice(filled, top.HEAD_ROWS + skipped))
 

@@ -96,7 +96,7 @@ class Body:
     def _is_total(self, cells: list[str]) -> bool:
         """Has it such a word for its x, or in a key and no x?"""
         shape = self.shape
-        if shape.lead not in shape.values or shape.reading.layout == "rows":
+        if shape.lead not in shape.values or shape.read_options.layout == "rows":
             return False
         if x := cell(cells, shape.lead):
             return bool(_TOTAL.fullmatch(x))
@@ -147,7 +147,7 @@ class Body:
         for role, row in waiting:
             if role is not Role.COMMENT:
                 yield row
-            elif self.shape.reading.comment is None:
+            elif self.shape.read_options.comment is None:
                 self.note("Comments among the data were passed over", row)
 
     @cached_property
@@ -178,7 +178,7 @@ class Body:
     def _is_like_header(self, comment: Row) -> bool:
         """Of a header that is a comment too, with as many words, half of them the same."""
         header = self.shape.header
-        if header is None or not is_hashed(header.cells, self.shape.reading):
+        if header is None or not is_hashed(header.cells, self.shape.read_options):
             return False
         ours, theirs = (words(row).lstrip("# ").split() for row in (comment, header))
         is_alike = len(ours) == len(theirs) <= 2 * len(set(ours) & set(theirs))
@@ -187,7 +187,7 @@ class Body:
     def starts_again(self, row: Row) -> bool:
         """Does it repeat the first row's key and x, which the row above it did not?"""
         shape, last = self.shape, self.last or self.shape.first
-        places = shape.keys if shape.reading.layout == "rows" else [*shape.keys, shape.lead]
+        places = shape.keys if shape.read_options.layout == "rows" else [*shape.keys, shape.lead]
         ours, first, above = (
             [cell(it.cells, i) for i in places] for it in (row, shape.first, last)
         )

@@ -13,7 +13,7 @@ from bulkfit.ingest.structure.shape import SPACE, usual
 from bulkfit.ingest.table import Row, check_width
 from bulkfit.ingest.values import strptime
 from bulkfit.ingest.values.cells import Kind, folded, kind_of
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _CANDIDATES = "\t;|," + SPACE
 _COMMA = re.compile(r",(?! [0-9]{4}| [0-9]+:)")  # but not that of May 5, 2024, 12:00
@@ -49,9 +49,13 @@ def split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
         start = end
 
 
-def reaches_table(head: str, reading: Reading) -> bool:
-    names = header.asked_names(reading) if reading.x or reading.y else ()
-    if names and not reading.header_line and not any(_mention(it).search(head) for it in names):
+def reaches_table(head: str, read_options: ReadOptions) -> bool:
+    names = header.asked_names(read_options) if read_options.x or read_options.y else ()
+    if (
+        names
+        and not read_options.header_line
+        and not any(_mention(it).search(head) for it in names)
+    ):
         return False
     return _ends_in_table(head)
 
@@ -67,7 +71,7 @@ def _ends_in_table(head: str) -> bool:
     return any(not _SETTING.match(line) and len(_NUMBER.findall(line)) > 1 for line in lines)
 
 
-def guess(head: str, reading: Reading) -> str:
+def guess(head: str, read_options: ReadOptions) -> str:
     """Take the delimiter between the names asked for, or else the one that turns most of the text
     into numbers, in rows of one width."""
     if declared := re.match(r'"?sep=(.)', head, re.IGNORECASE):
@@ -76,18 +80,22 @@ def guess(head: str, reading: Reading) -> str:
     tail = "\n".join(last_lines[len(last_lines) > 1 :])
     present = [mark for mark in _CANDIDATES if mark in tail]
     if not _ends_in_table(head):  # but in a footer, which may lack the table's mark
-        named = _below_names(head, list(_CANDIDATES), header.asked_names(reading))
+        named = _below_names(head, list(_CANDIDATES), header.asked_names(read_options))
         present = list(named) or present
     present = present or [","]
     if all(kind_of(line) is Kind.DATE and not _COMMA.search(line) for line in last_lines[-2:]):
         return "\t"  # a single column, of dates with their times
-    if reading.date_format and strptime.has_space(reading.date_format) and len(present) > 1:
+    if (
+        read_options.date_format
+        and strptime.has_space(read_options.date_format)
+        and len(present) > 1
+    ):
         present = [mark for mark in present if mark != SPACE]
     if len(present) == 1:
         return present[0]
     is_long = head.count("\n") > _JUDGED_LINES and not _ends_in_table(head[:5000])
     judged = "\n".join(last_lines) + "\n" if is_long else head
-    rows = _below_names(head, present, header.asked_names(reading)) or {
+    rows = _below_names(head, present, header.asked_names(read_options)) or {
         mark: list(islice(split(judged, mark), _JUDGED_LINES)) for mark in present
     }
     present = list(rows)
@@ -170,9 +178,9 @@ def _digits(cell: str) -> int:
     return sum(map(str.isdigit, cell))
 
 
-def respace(rows: list[Row], head: str, reading: Reading) -> list[Row]:
+def respace(rows: list[Row], head: str, read_options: ReadOptions) -> list[Row]:
     """In a file aligned with spaces, keep a name such as "Time (s)", or a title, in one cell."""
-    lines, names = head.split("\n"), header.asked_names(reading)
+    lines, names = head.split("\n"), header.asked_names(read_options)
 
     def has_values(row: Row) -> bool:
         return any(kind_of(cell).is_value for cell in reversed(row.cells))

@@ -31,8 +31,8 @@ def first_line(tail: Callable[[int], Sequence[Row]], shape: Shape, guesses: Gues
             start -= 1
         if start > 1:
             break
-    if shape.reading.footer_lines is not None:
-        count = min(shape.reading.footer_lines, len(rows))
+    if shape.read_options.footer_lines is not None:
+        count = min(shape.read_options.footer_lines, len(rows))
         return rows[-count].line if count else None
     remarks = [at for at in range(start, len(rows)) if not shape.is_comment(rows[at].cells)]
     first = next((at for at in remarks if _starts_footer(rows[at], rows[:at], shape)), None)
@@ -107,7 +107,7 @@ def _has_total(row: Row, above: Sequence[Row], shape: Shape) -> bool:
             return index == _label(row)[0] or shape.kind(cell(row.cells, shape.lead)) in _NO_X
         if index != _label(row)[0]:
             return False
-        if shape.reading.layout == "rows":
+        if shape.read_options.layout == "rows":
             return True
         return not total["more"] and (index not in shape.keys or _sums_up(row, above, shape))
     return False

@@ -11,7 +11,7 @@ from bulkfit.ingest.structure.sample import Sample, is_remark, value_count
 from bulkfit.ingest.structure.shape import cell, extent, is_hashed, kind_in
 from bulkfit.ingest.table import Row
 from bulkfit.ingest.values.cells import Kind, folded, kind_of
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 REMARKS = re.compile(r"notes?|remarks?|comments?|bemerkung(?:en)?", re.IGNORECASE)
 
@@ -22,12 +22,19 @@ _UNIT = re.compile(
 )
 
 
-def asked_names(reading: Reading) -> set[str]:
-    given = (reading.x, *reading.y, *reading.by, reading.time, reading.weight, reading.sigma)
+def asked_names(read_options: ReadOptions) -> set[str]:
+    given = (
+        read_options.x,
+        *read_options.y,
+        *read_options.by,
+        read_options.time,
+        read_options.weight,
+        read_options.sigma,
+    )
     names = {
         folded(name) for name in given if name and kind_of(name) is not Kind.NUMBER and name.strip()
     }
-    if reading.layout == "long" and not reading.x and not reading.y:
+    if read_options.layout == "long" and not read_options.x and not read_options.y:
         names |= {"x", "y"}
     return names
 
@@ -44,7 +51,7 @@ def uncommented(row: Row, sample: Sample) -> list[str]:
     A lone # is the name of a column if the rows have a cell for it.
     """
     first, *rest = (text.strip() for text in row.cells)
-    bare, count = first.removeprefix(sample.reading.comment or "#").strip(), extent(rest)
+    bare, count = first.removeprefix(sample.read_options.comment or "#").strip(), extent(rest)
     if bare != first and (bare == "L" or bare.endswith(":")) and count == sample.width:
         return rest  # a keyword, as in "#Fields: t v"
     if bare or not first:
@@ -65,61 +72,67 @@ def is_units(cells: Sequence[str]) -> bool:
     return 2 * sum(bool(_UNIT.fullmatch(text)) for text in filled) >= len(filled)
 
 
-def named(rows: Sequence[Row], reading: Reading) -> Row | None:
+def named(rows: Sequence[Row], read_options: ReadOptions) -> Row | None:
     """The row that --header-line names, or else the first that heads data with the names given."""
-    if reading.header_line is not None:
-        found = next((row for row in rows if row.line == reading.header_line), None)
-        if found is None and reading.header_line:
-            raise InputError(f"line {reading.header_line} is empty: correct --header-line")
+    if read_options.header_line is not None:
+        found = next((row for row in rows if row.line == read_options.header_line), None)
+        if found is None and read_options.header_line:
+            raise InputError(f"line {read_options.header_line} is empty: correct --header-line")
         return found
-    if not (names := asked_names(reading)):
+    if not (names := asked_names(read_options)):
         return None
     loose = None
     for place, row in enumerate(rows):
-        if reading.data_line and row.line >= reading.data_line:
+        if read_options.data_line and row.line >= read_options.data_line:
             break
         if holds(row, names):
-            if _heads_data(row, rows[place + 1 :], names, reading):
+            if _heads_data(row, rows[place + 1 :], names, read_options):
                 return row
-            if not is_hashed(row.cells, reading):  # else a sentence that happens to mention them
+            if not is_hashed(
+                row.cells, read_options
+            ):  # else a sentence that happens to mention them
                 loose = loose if loose and extent(loose.cells) > extent(row.cells) else row
     return loose
 
 
-def _heads_data(header: Row, below: Sequence[Row], names: set[str], reading: Reading) -> bool:
+def _heads_data(
+    header: Row, below: Sequence[Row], names: set[str], read_options: ReadOptions
+) -> bool:
     """Do rows of its width follow, before any other line with the names?"""
     data: list[Row] = []
     for row in below:
-        if holds(row, names) and not data and not is_hashed(row.cells, reading):
+        if holds(row, names) and not data and not is_hashed(row.cells, read_options):
             return False
-        if value_count(row, reading) and not is_remark(row, reading):
+        if value_count(row, read_options) and not is_remark(row, read_options):
             data.append(row)
         if len(data) == _NEARBY or (data and data[-1] is not row):
             break
     if not data:
         return False
-    sample = Sample(data, reading)
+    sample = Sample(data, read_options)
     cells = uncommented(header, sample)
-    if is_hashed(header.cells, reading):
+    if is_hashed(header.cells, read_options):
         return _spans(cells, sample)
     return sample.extent - 1 <= extent(cells) <= max(sample.width, len(sample.kinds)) + 1
 
 
 def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
     """Without names, the header is the text that stands right above the first full row."""
-    reading = sample.reading
+    read_options = sample.read_options
     if not sample.values:
         return rows[0]
     if all(extent(row.cells) == 1 for row in rows):  # points to ask a fit about
         head = takewhile(lambda row: not sample.has_values(row), rows)
-        texts = [it for it in head if sample.is_text(it) and not is_hashed(it.cells, reading)]
+        texts = [it for it in head if sample.is_text(it) and not is_hashed(it.cells, read_options)]
         return next(
             (it for it in reversed(texts) if not is_units(it.cells)), next(iter(texts), None)
         )
-    plain = [row for row in rows if not is_hashed(row.cells, reading) and extent(row.cells) > 1]
-    if reading.layout == "rows":
+    plain = [
+        row for row in rows if not is_hashed(row.cells, read_options) and extent(row.cells) > 1
+    ]
+    if read_options.layout == "rows":
         return _of_points([row for row in rows if extent(row.cells) > 1], sample)
-    first = reading.data_line or next(filter(sample.is_full, plain), sample.rows[0]).line
+    first = read_options.data_line or next(filter(sample.is_full, plain), sample.rows[0]).line
     above = [row for row in plain if row.line < first]
     texts = [
         row for row in above if sample.is_text(row) and not _heads_settings(row, above, sample)
@@ -132,11 +145,11 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
             it in texts and extent(it.cells) > sample.values[-1] for it in rivals
         ):
             return commented
-    if reading.layout == "columns" and 0 in sample.values:
+    if read_options.layout == "columns" and 0 in sample.values:
         # Series may be named by numbers, such as wavelengths, beside a word or an empty corner.
         top = above[-1] if above else next(iter(plain), None)
         is_named = any(extent(row.cells) > sample.values[-1] for row in texts)
-        if top and not is_named and not kind_in(top.cells[0], reading).is_value:
+        if top and not is_named and not kind_in(top.cells[0], read_options).is_value:
             return top
     if texts:
         # Of the rows that stand together, the names are in the lowest full one that is not units.
@@ -144,7 +157,7 @@ def guess(rows: Sequence[Row], sample: Sample) -> Row | None:
         names = [row for row in block if not is_units(row.cells)] or block[:1]
         best = max(reversed(names), key=_filled)
         return best if 2 * _filled(best) > _filled(block[-1]) else block[-1]
-    if above and reading.layout == "columns":
+    if above and read_options.layout == "columns":
         return above[-1]
     # Among words, a name may be a number, such as 2024 or 5%.
     is_mixed = above and _is_mostly_words(above[-1], sample) and len(sample.rows) > 1
@@ -168,14 +181,16 @@ def _is_mostly_words(row: Row, sample: Sample) -> bool:
 
 def _commented(above: Sequence[Row], sample: Sample) -> Row | None:
     """A header written as a comment, or whose first name is #."""
-    comments = [row for row in above if is_hashed(row.cells, sample.reading)]
+    comments = [row for row in above if is_hashed(row.cells, sample.read_options)]
     fitting = []
     for row in reversed(comments[-3:]):
         cells = uncommented(row, sample)
         if not cells or not _spans(cells, sample) or cells[0].endswith(":"):
             continue
         bare = Row(row.line, cells)
-        if not (sample.is_full if sample.reading.layout == "columns" else sample.has_values)(bare):
+        if not (sample.is_full if sample.read_options.layout == "columns" else sample.has_values)(
+            bare
+        ):
             fitting.append((row, is_units(cells)))
     return next((row for row, only_units in fitting if not only_units), None)
 
@@ -184,13 +199,13 @@ def _of_points(rows: Sequence[Row], sample: Sample) -> Row | None:
     """In the rows layout: the first row with most of its cells, whether they are x or words."""
     words = None
     for row in rows:
-        if is_remark(row, sample.reading) and row.cells[0].strip() != "#":
+        if is_remark(row, sample.read_options) and row.cells[0].strip() != "#":
             continue
         found = sample.found(row)
         if 2 * sum(kind.is_value for kind in found) >= len(found) > 2 * found.count(Kind.EMPTY):
             return words if words and row.line - words.line <= 2 else row
         names = {cell(row.cells, index) for index in sample.values} - {""}
-        if len(names) == len(found) and not is_hashed(row.cells, sample.reading):
+        if len(names) == len(found) and not is_hashed(row.cells, sample.read_options):
             words = words if words and is_units(row.cells) else row
         elif not sample.is_text(row):
             words = None

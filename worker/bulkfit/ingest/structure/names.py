@@ -55,7 +55,7 @@ def columns(
         aliases = [joined, *parts, *map(" ".join, pairwise(parts))]
         if index == 0 and name:
             aliases.append(header.cells[0])
-        is_enough = name and (repeats[name] == 1 or sample.reading.layout == "rows")
+        is_enough = name and (repeats[name] == 1 or sample.read_options.layout == "rows")
         full = name if is_enough else joined or f"column {index + 1}"
         found.append(Column(full, kind, tuple(aliases), name))
     return found
@@ -85,7 +85,7 @@ def _lacks_row_names(header: Sequence[str], sample: Sample, delimiter: str | Non
     The one cell too many could also be a last column, or half of a number with a decimal comma. So
     the first column must look like names, and the last like one that was meant to be there.
     """
-    rows, reading = sample.rows, sample.reading
+    rows, read_options = sample.rows, sample.read_options
     if delimiter is None or len(rows) < 2 or not header or not all(header):
         return False
     if any(len(row.cells) != len(header) + 1 for row in rows):
@@ -95,13 +95,13 @@ def _lacks_row_names(header: Sequence[str], sample: Sample, delimiter: str | Non
     is_quoted = all(row.is_quoted for row in rows)
     kinds = _kinds(sample, len(header) + 1)
     if not kinds[-1].is_value:  # then it may be a remark, unless the names asked for say no
-        asked = {name.casefold() for name in (reading.x, *reading.y) if name}
+        asked = {name.casefold() for name in (read_options.x, *read_options.y) if name}
         places = [index for index, name in enumerate(header) if name.casefold() in asked]
         stays, moves = ({kinds[i + shift].is_value for i in places} for shift in (0, 1))
         is_counted = is_quoted and _counts_rows(sample) and kinds[-1] is Kind.TEXT
         if not (False in stays and moves == {True}) and not is_counted:
             return False
-    if kind_in(rows[0].cells[0], reading) is Kind.TEXT:
+    if kind_in(rows[0].cells[0], read_options) is Kind.TEXT:
         return is_quoted or delimiter != SPACE or kinds[1].is_value
     if is_quoted:
         return kinds[0] is Kind.NUMBER

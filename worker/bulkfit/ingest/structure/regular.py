@@ -31,7 +31,7 @@ class Regular:
         None if any line needs a closer look.
         """
         shape = self.body.shape
-        comment = (shape.reading.comment or "#").encode()
+        comment = (shape.read_options.comment or "#").encode()
         if comment in block and (
             b"\n" + comment in block or b" " + comment in block or block.startswith(comment)
         ):
@@ -113,7 +113,7 @@ class Regular:
         if (lead := gaps[str(shape.lead)]).dtype == pl.String and self._holds_word(lead):
             return True
         lone = gaps.filter(pl.all_horizontal(pl.exclude("0").is_null()))
-        return shape.reading.layout != "rows" and self._holds_word(lone["0"])
+        return shape.read_options.layout != "rows" and self._holds_word(lone["0"])
 
     def _has_totals(self, frame: pl.DataFrame) -> bool:
         shape = self.body.shape

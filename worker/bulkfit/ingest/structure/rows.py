@@ -75,7 +75,7 @@ def _without_remark(row: Row, body: Body) -> list[str]:
     if shape.delimiter == SPACE:
         bare = [text for text in cells if not re.fullmatch(FLAG, " " + text)]
         if len(bare) == named and not _has_slipped(bare, shape):
-            if not shape.reading.ignore_flags:
+            if not shape.read_options.ignore_flags:
                 raise InputError(f"{_counted(row, body)}: give --ignore-flags to drop its flags")
             body.note("Flags after numbers were dropped", row)
             return bare

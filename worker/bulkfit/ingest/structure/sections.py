@@ -14,7 +14,7 @@ from bulkfit.ingest.structure.body import AnotherTable, Body
 from bulkfit.ingest.structure.shape import Shape, words
 from bulkfit.ingest.structure.top import Top
 from bulkfit.ingest.table import Row, shown
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _LISTED = 10
 
@@ -26,14 +26,16 @@ class Section(NamedTuple):
     last: int | None = None  # None is the end of the file
     title: str = ""
 
-    def narrowed(self, reading: Reading) -> Reading:
+    def narrowed(self, read_options: ReadOptions) -> ReadOptions:
         """Without the options that name lines of another table."""
 
         def own(line: int | None) -> int | None:
             return line if not line or self.first <= line <= (self.last or line) else None
 
         return replace(
-            reading, header_line=own(reading.header_line), data_line=own(reading.data_line)
+            read_options,
+            header_line=own(read_options.header_line),
+            data_line=own(read_options.data_line),
         )
 
 
@@ -45,24 +47,24 @@ class Grid(Protocol):
     @property
     def delimiter(self) -> str | None: ...
 
-    def head(self, section: Section, reading: Reading) -> list[Row]:
+    def head(self, section: Section, read_options: ReadOptions) -> list[Row]:
         """Enough of its first rows to judge it by."""
 
     def rows(self, section: Section) -> Iterator[Row]: ...
 
 
-def of(grid: Grid, reading: Reading) -> Iterator[Section]:
+def of(grid: Grid, read_options: ReadOptions) -> Iterator[Section]:
     """Where no title or header parts the rows, empty lines do, if x starts again after them."""
-    reading = replace(reading, header_line=None, data_line=None)
-    for section in _parted(grid, reading, at_gaps=False):
+    read_options = replace(read_options, header_line=None, data_line=None)
+    for section in _parted(grid, read_options, at_gaps=False):
         is_whole = (section.first, section.last) == (1, None)
-        yield from _parted(grid, reading, at_gaps=True) if is_whole else [section]
+        yield from _parted(grid, read_options, at_gaps=True) if is_whole else [section]
 
 
-def _parted(grid: Grid, reading: Reading, at_gaps: bool) -> Iterator[Section]:
+def _parted(grid: Grid, read_options: ReadOptions, at_gaps: bool) -> Iterator[Section]:
     first = 1
     for _ in range(limits.TABLES):
-        shape = _first_shape(grid, first, reading)
+        shape = _first_shape(grid, first, read_options)
         try:
             deque(
                 Body(shape, grid.place, [], at_gaps).data(grid.rows(Section(shape.first.line))), 0
@@ -80,12 +82,12 @@ def _title(shape: Shape) -> str:
     return words(shape.top[0][1] if shape.top else shape.first)
 
 
-def chosen(grid: Grid, reading: Reading) -> Section:
+def chosen(grid: Grid, read_options: ReadOptions) -> Section:
     """The one that --table names. Where that is all, and there are several, each has been named."""
-    if not isinstance(reading.table, int):
+    if not isinstance(read_options.table, int):
         return Section()
-    number = reading.table
-    found = list(islice(of(grid, reading), number))
+    number = read_options.table
+    found = list(islice(of(grid, read_options), number))
     if len(found) < number:
         raise UsageError(f"it has no table {number}: {_listing(found, grid.place)}")
     return found[-1]
@@ -93,21 +95,21 @@ def chosen(grid: Grid, reading: Reading) -> Section:
 
 def shape_of(grid: Grid, section: Section, reader: Top) -> Shape:
     """A later table with no header has the columns of the first, as scans under one header do."""
-    own = reader.shape(grid.head(section, reader.reading))
-    if own.header or section.first == 1 or reader.reading.header_line == 0:
+    own = reader.shape(grid.head(section, reader.read_options))
+    if own.header or section.first == 1 or reader.read_options.header_line == 0:
         return own
-    first = _first_shape(grid, 1, replace(reader.reading, header_line=None, data_line=None))
+    first = _first_shape(grid, 1, replace(reader.read_options, header_line=None, data_line=None))
     return replace(own, columns=first.columns) if len(first.columns) == len(own.columns) else own
 
 
-def _first_shape(grid: Grid, line: int, reading: Reading) -> Shape:
-    head = grid.head(Section(line), reading)
-    return Top(reading, grid.delimiter, grid.place).shape(head, by_names=False)
+def _first_shape(grid: Grid, line: int, read_options: ReadOptions) -> Shape:
+    head = grid.head(Section(line), read_options)
+    return Top(read_options, grid.delimiter, grid.place).shape(head, by_names=False)
 
 
-def refusal(grid: Grid, reading: Reading, line: int) -> InputError:
+def refusal(grid: Grid, read_options: ReadOptions, line: int) -> InputError:
     try:
-        listing = _listing(list(islice(of(grid, reading), _LISTED + 1)), grid.place)
+        listing = _listing(list(islice(of(grid, read_options), _LISTED + 1)), grid.place)
     except InputError as error:
         listing = f"but {error}"
     return InputError(

@@ -12,7 +12,7 @@ from functools import cached_property
 from bulkfit.ingest.table import Column, Row
 from bulkfit.ingest.values import strptime
 from bulkfit.ingest.values.cells import FLAG, Kind, folded, is_plain_number, kind_of
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 UNNAMED_INDEX = "__index_level_0__"  # pandas' name for it
 SPACE = " "  # as a delimiter, any run of spaces and tabs
@@ -40,7 +40,7 @@ class Shape:
     width: int  # of a typical row, trailing separators included
     least: int  # the cells that a row aligned with spaces must have
     delimiter: str | None  # None in a sheet, whose cells cannot slip
-    reading: Reading
+    read_options: ReadOptions
     gap: str | None  # how the first rows spell a missing number
 
     @cached_property
@@ -55,13 +55,13 @@ class Shape:
 
     @cached_property
     def keys(self) -> list[int]:
-        found, is_x = self._named(self.reading.by), kind_of(self.columns[0].name).is_value
-        return found or [0] * (self.reading.layout == "rows" and not is_x)
+        found, is_x = self._named(self.read_options.by), kind_of(self.columns[0].name).is_value
+        return found or [0] * (self.read_options.layout == "rows" and not is_x)
 
     @cached_property
     def lead(self) -> int:
         """The column of x, as far as can be told before columns are chosen."""
-        return (self._named([self.reading.x or "x"]) or self.values or [0])[0]
+        return (self._named([self.read_options.x or "x"]) or self.values or [0])[0]
 
     def _named(self, names: Sequence[str]) -> list[int]:
         wanted = set(map(folded, names))
@@ -72,13 +72,13 @@ class Shape:
         ]
 
     def kind(self, cell: str) -> Kind:
-        return kind_in(cell, self.reading)
+        return kind_in(cell, self.read_options)
 
     def is_comment(self, cells: Sequence[str]) -> bool:
         """Unless --comment says so, a row such as ``#7,1,2`` is data where a key may stand."""
-        if not is_hashed(cells, self.reading):
+        if not is_hashed(cells, self.read_options):
             return self._is_rule(cells)
-        if self.reading.comment is not None or len(cells) < 2:
+        if self.read_options.comment is not None or len(cells) < 2:
             return True
         if extent(cells) == 1 and cells[0].lstrip().startswith("# "):
             return True
@@ -95,24 +95,28 @@ class Shape:
         return Kind.TEXT in map(self.kind, cells)
 
 
-def kind_in(text: str, reading: Reading) -> Kind:
+def kind_in(text: str, read_options: ReadOptions) -> Kind:
     """What a cell holds, given what the user said of missing values and dates."""
     if is_plain_number(text):
         return _NUMBER
     kind = kind_of(text)
-    if reading.missing and kind in (Kind.TEXT, Kind.MARKED):
-        bare = re.sub(f"{FLAG}$", "", text.strip()) if reading.ignore_flags else text.strip()
-        if text.strip() in reading.missing or bare in reading.missing:
+    if read_options.missing and kind in (Kind.TEXT, Kind.MARKED):
+        bare = re.sub(f"{FLAG}$", "", text.strip()) if read_options.ignore_flags else text.strip()
+        if text.strip() in read_options.missing or bare in read_options.missing:
             return Kind.MISSING
-    if reading.date_format and kind is Kind.TEXT and strptime.fits(text, reading.date_format):
+    if (
+        read_options.date_format
+        and kind is Kind.TEXT
+        and strptime.fits(text, read_options.date_format)
+    ):
         return Kind.DATE
     return kind
 
 
-def column_kind(cells: Iterable[str], reading: Reading) -> Kind:
+def column_kind(cells: Iterable[str], read_options: ReadOptions) -> Kind:
     """What most of a column's cells hold. On a tie, values win."""
     texts = list(cells)
-    found = Counter(kind_in(text, reading) for text in texts)
+    found = Counter(kind_in(text, read_options) for text in texts)
     found[Kind.NUMBER] += found[Kind.MARKED]
     if 0 < found[Kind.NUMBER] < found[Kind.TEXT]:
         found[Kind.TEXT] -= sum(bool(_UNDETECTED.fullmatch(text.strip())) for text in texts)
@@ -120,8 +124,8 @@ def column_kind(cells: Iterable[str], reading: Reading) -> Kind:
     return kind if found[kind] else Kind.EMPTY
 
 
-def is_hashed(cells: Sequence[str], reading: Reading) -> bool:
-    mark = "#" if reading.comment is None else reading.comment
+def is_hashed(cells: Sequence[str], read_options: ReadOptions) -> bool:
+    mark = "#" if read_options.comment is None else read_options.comment
     return bool(mark) and cells[0].lstrip().startswith(mark)
 
 
@@ -154,17 +158,3 @@ def extent(cells: Sequence[str]) -> int:
 
 def usual(counts: Iterable[int]) -> int:
     return Counter(counts).most_common(1)[0][0]
-
-
-def distinct(names: Iterable[str]) -> list[str]:
-    """Number the repeats: v, v (2), v (3)."""
-    names = list(names)
-    taken, seen, result = set(names), Counter[str](), []
-    for name in names:
-        seen[name] += 1
-        label = name
-        while seen[name] > 1 and (label := f"{name} ({seen[name]})") in taken:
-            seen[name] += 1
-        taken.add(label)
-        result.append(label)
-    return result

@@ -14,7 +14,7 @@ from bulkfit.errors import InputError
 from bulkfit.ingest import limits
 from bulkfit.ingest.structure import unpacking
 from bulkfit.ingest.table import File, Guesses, Unsplittable
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16, whose mark it starts with
@@ -39,17 +39,19 @@ class UnendedBlock(bytes):
     """The last block of a file whose last line had no end of its own."""
 
 
-def blocks(file: File, reading: Reading, guesses: Guesses, padded: int = 0) -> Iterator[bytes]:
+def blocks(
+    file: File, read_options: ReadOptions, guesses: Guesses, padded: int = 0
+) -> Iterator[bytes]:
     """The first `padded` lines may hold NULs, with which loggers fill a title to its length."""
     pieces = unpacking.pieces(file)
     first = next(pieces, b"")
-    encoding = reading.encoding
+    encoding = read_options.encoding
     for mark, marked in _MARKS.items():
         if first.startswith(mark):
             first, encoding = first[len(mark) :], marked
             break
     encoding = encoding or _unmarked_utf16(first[:4096])
-    if not reading.encoding:
+    if not read_options.encoding:
         guesses.setdefault("encoding", encoding or "utf-8")
 
     stream: Iterator[bytes] = chain([first], pieces)
@@ -66,7 +68,7 @@ def blocks(file: File, reading: Reading, guesses: Guesses, padded: int = 0) -> I
 
     def line_at(index: int, block: bytes, place: int) -> int:
         """Lines are counted only for a refusal, by reading the blocks before this one again."""
-        before = islice(blocks(file, reading, {}, padded), index)
+        before = islice(blocks(file, read_options, {}, padded), index)
         return sum(earlier.count(b"\n") for earlier in before) + block.count(b"\n", 0, place) + 1
 
     unseen = padded
@@ -83,7 +85,7 @@ def blocks(file: File, reading: Reading, guesses: Guesses, padded: int = 0) -> I
             )
         if not block.isascii():
             if encoding is None:
-                encoding = guesses["encoding"] = _guess_encoding(block, reading)
+                encoding = guesses["encoding"] = _guess_encoding(block, read_options)
             try:
                 block = type(block)(block.decode(encoding).encode())
             except UnicodeDecodeError as error:
@@ -182,7 +184,7 @@ def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield UnendedBlock(rest + b"\n")
 
 
-def _guess_encoding(block: bytes, reading: Reading) -> str:
+def _guess_encoding(block: bytes, read_options: ReadOptions) -> str:
     lines = [line for line in block.splitlines() if not line.isascii()][:2000]
     sample = b"\n".join(lines)
     valid = [line for line in lines if _decoded(line, "utf-8")]
@@ -190,7 +192,11 @@ def _guess_encoding(block: bytes, reading: Reading) -> str:
     if 2 * len(valid) > len(lines) or (valid[:1] == lines[:1] and b"\xc3" in lines[0]):
         return "utf-8"
     readable = {page: text for page in _CODE_PAGES if (text := _decoded(sample, page))}
-    asked = [name for name in (reading.x, *reading.y, *reading.by) if name and not name.isascii()]
+    asked = [
+        name
+        for name in (read_options.x, *read_options.y, *read_options.by)
+        if name and not name.isascii()
+    ]
     matching = {page: text for page, text in readable.items() if all(n in text for n in asked)}
     readable = matching or readable
     if "cp1252" in readable and _WESTERN.sub("", readable["cp1252"]).isascii():

@@ -9,7 +9,7 @@ import polars as pl
 
 from bulkfit.ingest.table import Table
 from bulkfit.ingest.values import dates
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 
 _PAIR = r"^(?:(?P<year>[0-9]{4})[-/.](?P<n>[0-9]{1,2})|(?P<m>[0-9])[-/][0-9]{4})$"
 
@@ -57,7 +57,7 @@ class _Pairs:
 
 
 def date_order(
-    table: Table, column: int, blocks: Iterable[pl.DataFrame], reading: Reading
+    table: Table, column: int, blocks: Iterable[pl.DataFrame], read_options: ReadOptions
 ) -> str | None:
     """Decide between day first and month first, reading as far as it takes.
 
@@ -68,7 +68,7 @@ def date_order(
     for block in blocks:
         if block[str(column)].dtype != pl.String:
             return None
-        cells = dates.cleaned(block[str(column)], reading)
+        cells = dates.cleaned(block[str(column)], read_options)
         if not cells.count() or pairs.are_open(block, cells):
             continue
         if doubt is None and cells.str.contains(r"^[0-9]{4}[^0-9]").all():

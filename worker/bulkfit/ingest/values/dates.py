@@ -13,8 +13,8 @@ from bulkfit.ingest.table import shown
 from bulkfit.ingest.values import periods, strptime, templates
 from bulkfit.ingest.values.cells import COMPACT_DATE, DATE, MONTHS, ZONES
 from bulkfit.ingest.values.numbers import is_missing, respelled, without_flags
-from bulkfit.spec import Reading
-from bulkfit.spec.reading import SECONDS_IN
+from bulkfit.spec import ReadOptions
+from bulkfit.spec.read_options import SECONDS_IN
 
 _YEARS = (-62_135_683_200, 253_402_387_200)  # seconds since 1970, with a day for any zone
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -51,7 +51,7 @@ class Fault(NamedTuple):
 class DateReader:
     """Reads one column, block after block."""
 
-    reading: Reading
+    read_options: ReadOptions
     order: str | None
     zoned: bool | None = None  # whether the times seen so far carry a zone
 
@@ -62,8 +62,8 @@ class DateReader:
             return Fault(0, "is not a date: choose another --x")
         else:
             cells = cells.cast(pl.String)
-            plain = None if self.reading.missing else self._plain(cells)
-            cells = cleaned(cells, self.reading) if plain is None else cells
+            plain = None if self.read_options.missing else self._plain(cells)
+            cells = cleaned(cells, self.read_options) if plain is None else cells
             times = self._spelled(cells) if plain is None else plain
         ends = pl.Series([times["seconds"].min(), times["seconds"].max()], dtype=pl.Int64)
         if not ends.is_between(*_YEARS).all():
@@ -73,15 +73,15 @@ class DateReader:
             row = (times["seconds"].is_null() & cells.is_not_null()).arg_true()[0]
             return Fault(row, self._why_not(cells[row : row + 1]))
         if "zone_name" in times and times["zone_name"].count():
-            times = _in_named_zones(times, self.reading.timezone)
+            times = _in_named_zones(times, self.read_options.timezone)
             if (unknown := times["seconds"].is_null() & cells.is_not_null()).any():
                 text = (
                     "names its zone (%Z) by letters that are unknown or have several meanings: "
                     "give the --timezone that uses them, such as America/Chicago"
                 )
                 return Fault(unknown.arg_true()[0], text)
-        if self.reading.timezone:
-            placed = _placed(times["seconds"], self.reading.timezone, "null").dt.epoch("s")
+        if self.read_options.timezone:
+            placed = _placed(times["seconds"], self.read_options.timezone, "null").dt.epoch("s")
             seconds = times["seconds"].zip_with(times["zoned"].fill_null(True), placed)
             if (unclear := seconds.is_null() & cells.is_not_null()).any():
                 text = "happens twice or never as the clocks change: write its UTC offset after it"
@@ -96,32 +96,32 @@ class DateReader:
         return Instants(*(times[name].cast(pl.Float64).to_numpy() for name in ("seconds", "nanos")))
 
     def _plain(self, cells: pl.Series) -> pl.DataFrame | None:
-        if pattern := self.reading.date_format:
+        if pattern := self.read_options.date_format:
             return templates.parse(cells, lambda _: templates.of_format(pattern))
         return templates.parse(cells, lambda first: templates.of_cell(first, self.order))
 
     def _spelled(self, cells: pl.Series) -> pl.DataFrame:
         if (plain := self._plain(cells)) is not None:
             return plain
-        if self.reading.date_format:
-            return strptime.parse(cells, self.reading.date_format)
+        if self.read_options.date_format:
+            return strptime.parse(cells, self.read_options.date_format)
         return parts(cells).select(**_assembled(self.order))
 
     def _why_not(self, cell: pl.Series) -> str:
         if self._spelled(without_flags(cell))["seconds"].count():
             return "has a flag after the date: give --ignore-flags to drop such flags"
-        if self.reading.date_format:
-            pattern = shown(self.reading.date_format)
+        if self.read_options.date_format:
+            pattern = shown(self.read_options.date_format)
             return f"is not a date as {pattern}: mend it, correct --date-format, or give --missing"
         hint = f" in the order {self.order}" if self.order else ""
         return f"is not a date{hint}: mend it, or give --date-order, --date-format or --missing"
 
 
-def cleaned(cells: pl.Series, reading: Reading) -> pl.Series:
+def cleaned(cells: pl.Series, read_options: ReadOptions) -> pl.Series:
     """Text cells trimmed, and null where they are missing."""
     cells = respelled(cells)
-    cells = cells.set(is_missing(cells, reading.missing), None)
-    if reading.ignore_flags:  # but the letters after a time are its zone, or am and pm
+    cells = cells.set(is_missing(cells, read_options.missing), None)
+    if read_options.ignore_flags:  # but the letters after a time are its zone, or am and pm
         is_clock = cells.str.contains(r":[0-9.,]+ ?[A-Za-z]+$").fill_null(True)
         cells = cells.zip_with(is_clock, without_flags(cells))
     return cells
@@ -147,26 +147,27 @@ def _in_named_zones(times: pl.DataFrame, zone: str | None) -> pl.DataFrame:
     return times.with_columns(seconds=pl.coalesce(*meanings, usual))
 
 
-def check_options(reading: Reading) -> None:
+def check_options(read_options: ReadOptions) -> None:
     try:
-        pl.Series([0]).cast(pl.Datetime("ms")).dt.replace_time_zone(reading.timezone)
+        pl.Series([0]).cast(pl.Datetime("ms")).dt.replace_time_zone(read_options.timezone)
     except pl.exceptions.PolarsError:
         raise UsageError(
-            f"--timezone {reading.timezone!r} is unknown: use a name such as Europe/Paris or UTC"
+            f"--timezone {read_options.timezone!r} is unknown: "
+            "use a name such as Europe/Paris or UTC"
         ) from None
-    if reading.date_format:
-        strptime.codes(reading.date_format)
-    if reading.time_origin:
-        instant(reading.time_origin, reading, "--time-origin")
+    if read_options.date_format:
+        strptime.codes(read_options.date_format)
+    if read_options.time_origin:
+        instant(read_options.time_origin, read_options, "--time-origin")
 
 
-def instant(text: str, reading: Reading, option: str) -> Instants:
+def instant(text: str, read_options: ReadOptions, option: str) -> Instants:
     """A date from the command line: ISO 8601, or spelled as the job's files spell theirs."""
-    plain = Reading(timezone=reading.timezone)
-    orders = () if reading.date_order or reading.date_format else ("dmy", "mdy")
+    plain = ReadOptions(timezone=read_options.timezone)
+    orders = () if read_options.date_order or read_options.date_format else ("dmy", "mdy")
     for readers in (
         [DateReader(plain, None)],
-        [DateReader(reading, reading.date_order)],
+        [DateReader(read_options, read_options.date_order)],
         [DateReader(plain, order) for order in orders],  # of which only one may fit
     ):
         found = [reader.parse(pl.Series([text])) for reader in readers]

@@ -10,19 +10,19 @@ import polars as pl
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.cells import CLOCK, DAYS, SPAN
 from bulkfit.ingest.values.dates import Fault, Instants
-from bulkfit.spec import Reading
+from bulkfit.spec import ReadOptions
 from bulkfit.spec.checks import ends, number
 
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def parse(cells: pl.Series, reading: Reading) -> Instants | Fault:
+def parse(cells: pl.Series, read_options: ReadOptions) -> Instants | Fault:
     """Each as the instant that lies so long after zero."""
     if cells.dtype in (pl.Duration, pl.Time):
         ticks, rate = cells.to_physical(), _TICKS[getattr(cells.dtype, "time_unit", "ns")]
         seconds, nanos = ticks // rate, ticks % rate * (10**9 // rate)
     else:
-        cells = dates.cleaned(cells.cast(pl.String), reading).str.to_lowercase()
+        cells = dates.cleaned(cells.cast(pl.String), read_options).str.to_lowercase()
         found = _clock(cells.str.replace(DAYS, "${1} 0:00:00"))
         if found["seconds"].null_count() > cells.null_count():
             spans = _span(cells)
@@ -39,7 +39,7 @@ def parse(cells: pl.Series, reading: Reading) -> Instants | Fault:
 
 def as_number(text: str, unit: str) -> str:
     """A duration from the command line, as a number of this unit. Any other text stays as it is."""
-    found = parse(pl.Series([text]), Reading())
+    found = parse(pl.Series([text]), ReadOptions())
     if number(text) is not None or isinstance(found, Fault) or np.isnan(found.seconds[0]):
         return text
     return repr(found.since(Instants(np.zeros(1), np.zeros(1)), unit).item())

@@ -10,8 +10,8 @@ import polars as pl
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers.preparation import Ranges, ranges_of
-from bulkfit.spec import Reading
-from bulkfit.spec.reading import SECONDS_IN
+from bulkfit.spec import ReadOptions
+from bulkfit.spec.read_options import SECONDS_IN
 
 _YEARS_0_TO_9999 = -62_167_219_200, 253_402_300_799  # in seconds
 
@@ -19,7 +19,7 @@ _YEARS_0_TO_9999 = -62_167_219_200, 253_402_300_799  # in seconds
 def of(series: pl.DataFrame) -> Instants:
     """The time that is x = 0, from the column `time_origin`."""
     texts = series["time_origin"].unique(maintain_order=True)
-    found = dates.DateReader(Reading(), None).parse(texts)
+    found = dates.DateReader(ReadOptions(), None).parse(texts)
     assert isinstance(found, Instants)
     places = series["time_origin"].replace_strict(
         texts, np.arange(len(texts)), return_dtype=pl.Int64
@@ -41,11 +41,13 @@ def after(origins: Instants, x: np.ndarray, unit: str) -> Instants:
     return Instants(np.where(is_date, seconds, np.nan), np.where(is_date, nanos, np.nan))
 
 
-def ranges(option: str, spans: Sequence[str], series: pl.DataFrame, reading: Reading) -> Ranges:
+def ranges(
+    option: str, spans: Sequence[str], series: pl.DataFrame, read_options: ReadOptions
+) -> Ranges:
     """Spans as x of each of the `series`, which have the columns `time_unit` and `time_origin`."""
     if not spans or not series["time_unit"].count():
         return ranges_of(option, spans)
     origins, unit = of(series), series["time_unit"].drop_nulls()[0]
     return ranges_of(
-        option, spans, lambda end: dates.instant(end, reading, option).since(origins, unit)
+        option, spans, lambda end: dates.instant(end, read_options, option).since(origins, unit)
     )

@@ -1,0 +1,1 @@
+"""From what a user names (paths, globs, URLs, frames) to the files of a job."""

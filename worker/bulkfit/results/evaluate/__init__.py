@@ -1,0 +1,1 @@
+"""Predictions, inversions and residuals."""

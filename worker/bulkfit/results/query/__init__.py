@@ -1,0 +1,1 @@
+"""Choose fits, fetch them and present them as rows."""

@@ -1,0 +1,172 @@
+"""The fits of a batch, with every diagnostic."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bulkfit.solvers import (
+    baseline,
+    clipping,
+    degree,
+    fallback,
+    layout,
+    native,
+    preparation,
+    robust,
+)
+from bulkfit.solvers.batch import BLOCK, Batch, Floats, Indices
+from bulkfit.solvers.curves import Curves
+from bulkfit.solvers.solutions import METHODS, Solutions, Status
+from bulkfit.spec import Model
+
+MESSAGES = {
+    Status.ok: None,
+    Status.too_few_points: "fewer usable rows than coefficients: lower the degree or add points",
+    Status.rank_deficient: "too few distinct x for this degree: lower it or add points at other x",
+    Status.invalid_weight: "a weight is negative or a sigma not positive: mend or empty that cell",
+    Status.ill_conditioned: "too ill-conditioned for this solver: use auto, or a lower degree",
+    Status.out_of_range: "a coefficient lies beyond float64: rescale x or y, or lower the degree",
+    Status.not_converged: (
+        "the robust fit was still moving in its last round, which this is: look at the plot, or "
+        "try another loss or a lower degree"
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchFits:
+    """Arrays with one row a series. What is undefined is NaN.
+
+    `coefficients` and `stderr` hold ascending powers of x. With ``degree="auto"`` they are as wide
+    as the highest degree allowed, and zero past a series' own `degree`.
+    """
+
+    n: Indices
+    n_dropped: Indices
+    n_downweighted: Indices
+    degree: Indices
+    coefficients: Floats
+    stderr: Floats
+    rss: Floats
+    residual_sd: Floats
+    max_residual: Floats
+    r2: Floats
+    adj_r2: Floats
+    aic: Floats
+    bic: Floats
+    x_min: Floats
+    x_max: Floats
+    condition: Floats
+    digits: Indices
+    # For the package's own use.
+    status_code: NDArray[np.int8]
+    method_code: NDArray[np.int8]
+    curves: Curves
+
+    def __len__(self) -> int:
+        return len(self.n)
+
+    @cached_property
+    def status(self) -> NDArray[Any]:
+        """``"ok"``, or the reason why a series has no fit."""
+        return np.array([status.name for status in Status], object)[self.status_code]
+
+    @cached_property
+    def message(self) -> NDArray[Any]:
+        """None, or what to do about the status."""
+        return np.array([MESSAGES[status] for status in Status], object)[self.status_code]
+
+    @cached_property
+    def solver(self) -> NDArray[Any]:
+        """The method that produced each fit, or None."""
+        methods = np.where(self.curves.terms > 0, self.method_code.ravel(), len(METHODS))
+        return np.array([*METHODS, None], object)[methods].reshape(self.n.shape)
+
+
+def fit_batch(
+    given: Batch,
+    model: Model,
+    threads: int = 1,
+    ranges: preparation.Ranges | None = None,
+    notes: Counter[str] | None = None,
+) -> BatchFits:
+    """`ranges` stands for the model's own where x is a date. `notes` counts the rows left out."""
+    batch = preparation.prepared(given, model, ranges, Counter() if notes is None else notes)
+    out = Solutions.blank(len(batch), preparation.on_fitted_scale(model))
+    if model.degree == "auto":
+        degree.solve(out, batch, threads)
+    else:
+        fallback.solve(out, batch, np.arange(len(batch)), model.degree, threads)
+    scatter = clipped = None
+    if model.robust == "clip":
+        batch, clipped = clipping.solve(out, batch, threads)
+    elif model.robust:
+        scatter = (baseline if model.robust == "baseline" else robust).solve(out, batch, threads)
+    if model.x_transform:
+        out.summary[[layout.X_MIN, layout.X_MAX]] = preparation.extent(given, batch)
+    fits = _diagnose(out, batch, scatter)
+    if clipped is not None:
+        fits.n_downweighted[:] = clipped
+        fits.n_dropped[:] -= clipped
+    return fits
+
+
+def _diagnose(out: Solutions, batch: Batch, scatter: Floats | None) -> BatchFits:
+    summary = out.summary
+    measures = np.empty((layout.MEASURES, len(batch)))
+    counts = np.empty((layout.COUNTS, len(batch)), np.int64)
+    outcome = layout.Outcome(
+        batch.offsets,
+        out.status,
+        out.degree,
+        1 - out.model.lowest_degree,
+        *((False, 0) if batch.w is None else (True, _log_weights(batch))),
+        *((False, 0) if scatter is None else (True, scatter)),
+    )
+    native.call("diagnose", out.for_kernel, outcome, layout.Diagnosis(measures, counts))
+    return BatchFits(
+        n=counts[layout.USED],
+        n_dropped=counts[layout.DROPPED],
+        n_downweighted=counts[layout.DOWNWEIGHTED],
+        degree=out.degree,
+        coefficients=out.coefficients,
+        stderr=out.stderr,
+        rss=summary[layout.RSS],
+        residual_sd=measures[layout.RESIDUAL_SD],
+        max_residual=summary[layout.MAX_RESIDUAL],
+        r2=summary[layout.R2],
+        adj_r2=measures[layout.ADJUSTED_R2],
+        aic=measures[layout.AIC],
+        bic=measures[layout.BIC],
+        x_min=summary[layout.X_MIN],
+        x_max=summary[layout.X_MAX],
+        condition=summary[layout.CONDITION],
+        digits=counts[layout.DIGITS],
+        status_code=out.status,
+        method_code=out.method,
+        curves=Curves(out.curves, counts[layout.TERMS]),
+    )
+
+
+def _log_weights(batch: Batch) -> Floats:
+    """Σ log w over each series' usable rows, which a weighted likelihood needs."""
+    assert batch.w is not None
+    sums = np.zeros(len(batch))
+    for first in range(0, batch.offsets[-1], BLOCK):
+        rows = np.arange(first, min(first + BLOCK, batch.offsets[-1]))
+        block = slice(first, first + len(rows))
+        with np.errstate(all="ignore"):
+            logs = np.log(batch.w[block])
+        x = batch.x[rows % len(batch.x)] if batch.shared_x else batch.x[block]
+        logs[~(np.isfinite(logs) & np.isfinite(x) & np.isfinite(batch.y[block]))] = 0
+        counts = np.diff(batch.offsets.clip(first, first + len(rows)))
+        # Adding one row at a time makes the sum independent of where the blocks happen to fall.
+        np.add.at(sums, np.repeat(np.arange(len(batch)), counts), logs)
+        batch.evict()
+    return -2 * sums if batch.weighting == layout.SIGMA else sums

@@ -1,0 +1,52 @@
+"""Which of a table's columns a job fits, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """The names of the columns that play each role, as the job's first file spells them."""
+
+    x: str | None = None  # None in the rows layout, where the header holds x
+    y: tuple[str, ...] = ()  # empty unless the layout is long
+    by: tuple[str, ...] = ()
+    weight: str | None = None  # the column of --weight or --sigma
+    time: str | None = None  # the column of --time
+    x_of_y: Mapping[str, str] = field(default_factory=dict)  # where each y has an x of its own
+    duration_unit: str | None = None  # the unit of x, if x is a duration
+
+    def to_stored(self) -> dict[str, list[str]]:
+        """Return the JSON of the column `jobs.columns`, whose keys must stay as they are."""
+        stored = {"x": _listed(self.x), "y": list(self.y), "by": list(self.by)}
+        optional = {
+            "weight": _listed(self.weight),
+            "time": _listed(self.time),
+            "own x": list(self.x_of_y.values()),
+            "paired y": list(self.x_of_y),
+            "duration": _listed(self.duration_unit),
+        }
+        return stored | {key: names for key, names in optional.items() if names}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, list[str]]) -> ColumnRoles:
+        """Read what `to_stored` wrote, in this release or an earlier one."""
+
+        def first(key: str) -> str | None:
+            return next(iter(stored.get(key, ())), None)
+
+        return cls(
+            x=first("x"),
+            y=tuple(stored["y"]),
+            by=tuple(stored["by"]),
+            weight=first("weight"),
+            time=first("time"),
+            x_of_y=dict(zip(stored.get("paired y", ()), stored.get("own x", ()), strict=True)),
+            duration_unit=first("duration"),
+        )
+
+
+def _listed(name: str | None) -> list[str]:
+    return [] if name is None else [name]

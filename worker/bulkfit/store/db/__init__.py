@@ -1,0 +1,1 @@
+"""The database: jobs, tasks, fits, and the index of the dataset store."""
