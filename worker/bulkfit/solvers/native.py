@@ -3,26 +3,31 @@
 Importing Numba and loading its own cache takes longer than fitting ten million points. So Numba
 only translates; the object code goes to a cache directory, from which llvmlite alone can load it.
 Calls go through ctypes, which releases the GIL: a busy solver cannot hold up a lease.
+
+Some versions of Python and Numba leave calls to Numba's runtime in a kernel, for an exception that
+LLVM cannot rule out. Such a kernel is cached like any other, and Numba is imported to run it.
 """
 
 from __future__ import annotations
 
 import ctypes
-import hashlib
 import logging
 import os
-import re
+import pkgutil
 import struct
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from bulkfit.solvers import kernel_cache, kernels
+from bulkfit.solvers.kernel_cache import MachineCode
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +37,7 @@ compilation_watchers: list[Callable[[str], AbstractContextManager[object]]] = []
 Argument: TypeAlias = "np.ndarray | int | float | bytes | tuple[Argument, ...]"
 
 _ENTRY = "bulkfit_kernel"
+_RUNTIME_PREFIXES = ("numba", "NRT", "Py", "_Py")
 _DTYPES = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.int8))
 _NOTHING = ctypes.c_char * 0
 _word = struct.Struct("q").pack
@@ -42,14 +48,22 @@ def call(kernel: str, *arguments: Argument) -> None:
     """Run ``kernels.<kernel>.kernel``. The arguments must match its annotations."""
     with _loading:
         function, _engine = _load(kernel)
-    function(packed(arguments))
+    if not function(packed(arguments)):
+        raise RuntimeError(f"the {kernel} kernel raised an exception, which is printed above")
+
+
+def kernel_names() -> list[str]:
+    """Return the names of the modules that define a kernel. This imports Numba."""
+    names = [module.name for module in pkgutil.iter_modules(kernels.__path__)]
+    with _loading, _numba_defaults():
+        return [name for name in names if hasattr(_import_kernel(name), "kernel")]
 
 
 def compile_all() -> None:
-    for source in sorted(Path(__file__).with_name("kernels").glob("*.py")):
-        if re.search(r"^(def kernel\(|kernel =)", source.read_text("utf-8"), re.MULTILINE):
-            with _loading:
-                _load(source.stem)
+    """Compile every kernel that is not in the cache yet."""
+    for name in kernel_names():
+        with _loading:
+            _load(name)
 
 
 def packed(group: tuple[Argument, ...]) -> bytes:
@@ -69,7 +83,7 @@ def _packer(kind: type) -> Callable[[Any], bytes]:
         float: struct.Struct("d").pack,
         np.bool_: lambda flag: _word(bool(flag)),
     }
-    return next((packers[it] for it in kind.__mro__ if it in packers), _word)
+    return next((packers[base] for base in kind.__mro__ if base in packers), _word)
 
 
 def _address(array: np.ndarray) -> bytes:
@@ -82,9 +96,8 @@ def _address(array: np.ndarray) -> bytes:
 
 
 @cache
-def _load(kernel: str) -> tuple[Callable[..., None], object]:
+def _load(kernel: str) -> tuple[Callable[[bytes], int], object]:
     """Return the function, and the engine that owns its memory."""
-    import llvmlite
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -98,41 +111,42 @@ def _load(kernel: str) -> tuple[Callable[..., None], object]:
         cpu=cpu, features=features, opt=3, jit=True
     )
 
-    identity = hashlib.sha256(f"{machine.triple} {cpu} {features} {llvmlite.__version__}".encode())
-    for source in sorted(_sources(kernel)):
-        identity.update(source.read_bytes())
-    name = f"{kernel}-{identity.hexdigest()[:24]}.o"
-
-    code = _recall(name)
+    name = kernel_cache.file_name(kernel, f"{machine.triple} {cpu} {features}", Path(__file__))
+    code = kernel_cache.load(name)
     if code is None:
         log.info("compiling the %s kernel, once for this machine", kernel)
         with ExitStack() as stack:
             for watcher in compilation_watchers:
                 stack.enter_context(watcher(kernel))
             code = _compile(kernel, llvm, machine)
-        _keep(name, code)
+        kernel_cache.save(name, code)
+    if code.needs_numba:
+        log.info("the %s kernel needs Numba's runtime, so it takes longer to load", kernel)
+        _load_numba_runtime()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
     engine.finalize_object()
-    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(_ENTRY)), engine
+    signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
+    return signature(engine.get_function_address(_ENTRY)), engine
 
 
-def _sources(kernel: str) -> set[Path]:
-    """The files that a kernel's machine code depends on."""
-    here = Path(__file__)
-    found, names = {here, here.with_name("layout.py")}, ["entry", kernel]
-    for name in names:
-        if (source := here.with_name("kernels") / f"{name}.py") not in found:
-            found.add(source)
-            names += re.findall(r"from bulkfit\.solvers\.kernels\.(\w+)", source.read_text("utf-8"))
-    return found
+def _load_numba_runtime() -> None:
+    """Make the functions of Numba's runtime known to LLVM's linker."""
+    from numba.core.registry import cpu_target
+
+    with _numba_defaults():
+        cpu_target.target_context.refresh()
 
 
-def _compile(kernel: str, llvm: Any, machine: Any) -> bytes:
+def _import_kernel(name: str) -> ModuleType:
+    return import_module(f"{kernels.__name__}.{name}")
+
+
+def _compile(kernel: str, llvm: Any, machine: Any) -> MachineCode:
     with _numba_defaults():
         from bulkfit.solvers.kernels.entry import translate
 
-        text, entry = translate(import_module(f"bulkfit.solvers.kernels.{kernel}").kernel)
+        text, entry = translate(_import_kernel(kernel).kernel)
     module = llvm.parse_assembly(text)
     module.get_function(entry).name = _ENTRY
     for function in module.functions:
@@ -141,9 +155,11 @@ def _compile(kernel: str, llvm: Any, machine: Any) -> bytes:
     # Seeing the whole program, LLVM proves that nothing raises, and drops Numba's error paths.
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
-    outside = [f.name for f in module.functions if f.name.startswith(("numba", "NRT", "Py"))]
-    assert not outside, f"kernel {kernel} could not run without Numba: it calls {outside}"
-    return bytes(machine.emit_object(module))
+    needs_numba = any(
+        symbol.is_declaration and symbol.name.startswith(_RUNTIME_PREFIXES)
+        for symbol in (*module.functions, *module.global_variables)
+    )
+    return MachineCode(bytes(machine.emit_object(module)), needs_numba)
 
 
 @contextmanager
@@ -159,38 +175,3 @@ def _numba_defaults() -> Iterator[None]:
         yield
     finally:
         vars(config).update(theirs)
-
-
-def _cache_directories() -> Iterator[Path]:
-    """The places to try, in order. Each holds code that will be run, so it must be our own."""
-    roots = [os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")]
-    roots += [os.path.expanduser("~/.cache"), os.environ.get("BULKFIT_HOME")]  # noqa: PTH111
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    places = [Path(root, "bulkfit-kernels") for root in roots if root and root[0] != "~"]
-    for place in (*places, Path(tempfile.gettempdir(), f"bulkfit-kernels-{user}")):
-        try:
-            place.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if place.stat().st_uid == user:
-                yield place
-        except OSError:
-            continue
-
-
-def _recall(name: str) -> bytes | None:
-    """A place that is read-only, as in an image, may have it. The first other one decides."""
-    for place in _cache_directories():
-        with suppress(OSError):
-            stored = (place / name).read_bytes()
-            if stored[:32] == hashlib.sha256(stored[32:]).digest():
-                return stored[32:]
-        if os.access(place, os.W_OK):
-            break
-    return None
-
-
-def _keep(name: str, code: bytes) -> None:
-    with suppress(OSError, StopIteration):
-        place = next(it for it in _cache_directories() if os.access(it, os.W_OK))
-        with tempfile.NamedTemporaryFile(dir=place, delete=False) as draft:
-            draft.write(hashlib.sha256(code).digest() + code)
-        Path(draft.name).replace(place / name)

@@ -94,10 +94,12 @@ def _plan_sort(count: int, pairs: Pointer) -> int:
     while block:
         merge, side, distance = top, 0, block
         while distance:
-            for run in range(side, count - distance, 2 * block):
+            run = side
+            while run < count - distance:  # a range with a variable step could raise
                 for index in range(run, min(run + block, count - distance)):
                     pairs[listed], pairs[listed + 1] = index, index + distance
                     listed += 2
+                run += 2 * block
             merge, side, distance = merge // 2, block, merge - block
         block //= 2
     return listed // 2

@@ -39,7 +39,10 @@ def _members(annotated: Any) -> list[Any]:
 
 
 def translate(kernel: Callable[..., None]) -> tuple[str, str]:
-    """Return a kernel's LLVM IR, and the name of its entry point there."""
+    """Return a kernel's LLVM IR, and the name of its entry point there.
+
+    The entry point returns 1. If the kernel raises, Numba prints the exception and returns 0.
+    """
     arguments = types.Tuple(_members(kernel))
 
     def lower(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> Any:
@@ -54,7 +57,10 @@ def translate(kernel: Callable[..., None]) -> tuple[str, str]:
         return read(arguments)
 
     unpack, body = intrinsic(lambda _, words: (arguments(words), lower)), inline(kernel)
-    compiled = cfunc(types.void(_integers), forceinline=True, **OPTIONS)(
-        lambda words: body(*unpack(words))
-    )
+
+    def run(words: Any) -> int:
+        body(*unpack(words))
+        return 1
+
+    compiled = cfunc(types.int64(_integers), forceinline=True, **OPTIONS)(run)
     return compiled.inspect_llvm(), compiled.native_name

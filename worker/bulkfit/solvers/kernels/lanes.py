@@ -52,7 +52,7 @@ def routine(function: F) -> F:
 
 def _declare_type(name: str, machine_type: ir.Type) -> Any:
     kind = type(name, (types.Type,), {})
-    register_model(kind)(lambda manager, it: models.PrimitiveModel(manager, it, machine_type))
+    register_model(kind)(lambda manager, own: models.PrimitiveModel(manager, own, machine_type))
     return kind(name)
 
 
