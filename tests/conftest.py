@@ -1,15 +1,23 @@
 import os
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from tests.support.servers import Postgres, Redis
 from tests.support.site import Site
+from tests.support.strict import sitecustomize as strict
 
 
 def pytest_configure(config):
     for name in [name for name in os.environ if name.startswith("BULKFIT_")]:
         del os.environ[name]  # the tests must never reach a developer's own database
+
+    for category in strict.CATEGORIES:
+        rule = f"error::{category.__name__}:{strict.OUR_MODULES}"
+        config.addinivalue_line("filterwarnings", rule)
+    folders = [str(Path(strict.__file__).parent), os.environ.get("PYTHONPATH")]
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
 
 
 def pytest_sessionstart(session):
