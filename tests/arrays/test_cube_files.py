@@ -13,6 +13,7 @@ import xarray as xr
 import bulkfit
 from bulkfit.ingest.formats import grids
 from tests.support.cubes import sample
+from tests.support.extras import needs_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr")
 
@@ -30,6 +31,8 @@ WRITERS = {
 
 
 def written(site, cube, name="new.nc"):
+    if name.endswith(".zarr"):
+        needs_zarr()
     WRITERS[name](cube, site.folder / name)
     return site.folder / name
 

@@ -11,6 +11,7 @@ import xarray as xr
 import bulkfit
 from bulkfit.api.arrays import fit_cubes
 from tests.support.cubes import sample
+from tests.support.extras import needs_zarr
 
 
 def test_it_keeps_coordinates_and_agrees_with_polyfit():
@@ -100,6 +101,7 @@ def test_on_dask_nothing_is_computed_until_it_is_asked_for():
 def test_a_cluster_of_two_processes_gives_the_same_bits(tmp_path):
     from distributed import Client, LocalCluster, get_task_stream
 
+    needs_zarr()
     cube = sample(lats=40)
     cube.to_zarr(
         tmp_path / "cube.zarr", encoding={"sst": {"chunks": (15, 1, 4)}}, consolidated=False
