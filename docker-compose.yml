@@ -1,7 +1,8 @@
 # A cluster on one host. docs/deployment.md says how to start it.
 
 x-bulkfit: &bulkfit
-  build: .
+  image: bulkfit:local
+  user: &user ${HOST_UID:-1000}:${HOST_GID:-1000}  # who owns this folder
   init: true
   environment:
     BULKFIT_DATABASE_URL: postgresql://bulkfit:${POSTGRES_PASSWORD:?set it in .env}@postgres:5432/bulkfit
@@ -15,10 +16,12 @@ x-bulkfit: &bulkfit
 services:
   worker:
     <<: *bulkfit
+    build: .
+    pull_policy: build  # so that `up` rebuilds the image after an upgrade
     command: [worker, --concurrency, "2"]
     restart: unless-stopped
     stop_grace_period: 20s  # longer than shutdown_seconds
-    volumes: [datasets:/datasets, kernels:/home/bulkfit/.cache, ./config:/config:ro]
+    volumes: [datasets:/datasets, ./config:/config:ro]
     healthcheck:
       test: [CMD, bulkfit, worker, --check]
       interval: 30s
@@ -26,13 +29,14 @@ services:
 
   cli:
     <<: *bulkfit
+    pull_policy: never  # the worker service builds the image
     profiles: [cli]
     command: [jobs]
-    volumes: [datasets:/datasets, kernels:/home/bulkfit/.cache, ./config:/config:ro, .:/work]
+    volumes: [datasets:/datasets, ./config:/config:ro, .:/work]
 
   redis:
     image: redis:7-alpine
-    user: redis
+    user: *user
     command: [redis-server, /config/redis.conf, --requirepass, "${REDIS_PASSWORD:?set it in .env}"]
     restart: unless-stopped
     environment:
@@ -48,7 +52,7 @@ services:
     environment:
       POSTGRES_USER: bulkfit
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set it in .env}
-    ports: ["127.0.0.1:5432:5432"]  # for your own SQL client
+    ports: ["127.0.0.1:${POSTGRES_PORT:-}:5432"]  # for your own SQL client; any free port if unset
     volumes: [database:/var/lib/postgresql/data]
     healthcheck:
       test: [CMD, pg_isready, -h, 127.0.0.1, -p, "5432", -U, bulkfit]
@@ -57,4 +61,3 @@ services:
 volumes:
   database:
   datasets:
-  kernels:

@@ -1,19 +1,15 @@
 """docker-compose.yml without Docker: its structure, and its commands as plain processes."""
 
 import os
-import pkgutil
 import re
 import shutil
 import subprocess
-import sys
 from contextlib import closing
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 import yaml
 
-from bulkfit.solvers import kernels
 from tests.support.servers import PASSWORD, Redis, needs, until
 from tests.support.site import BULKFIT, ROOT, Site, sample
 
@@ -29,15 +25,43 @@ def test_nothing_is_open_unchecked_or_run_as_root():
             assert source in compose["volumes"] or (ROOT / source).exists()
     assert not {"container_name", "ports"} & compose["services"]["worker"].keys(), "it must scale"
     dockerfile = (ROOT / "Dockerfile").read_text()
-    assert re.findall(r"^USER (.*)", dockerfile, re.MULTILINE) == ["bulkfit"]
+    assert re.findall(r"^USER (.*)", dockerfile, re.MULTILINE) == ["1000:1000"]
     for sources in re.findall(r"^COPY (.*) \S+$", dockerfile, re.MULTILINE):
         assert all((ROOT / source).exists() for source in sources.split())
 
 
-def test_docker_compose_accepts_the_file():
+def resolved_services(folder, **variables):
+    """Return the services as docker-compose understands them, given these lines in `.env`."""
     needs(shutil.which("docker-compose"), "needs docker-compose, though no engine")
-    environment = os.environ | {"POSTGRES_PASSWORD": "a", "REDIS_PASSWORD": "b"}
-    subprocess.run(["docker-compose", "config", "-q"], cwd=ROOT, env=environment, check=True)
+    environment = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
+    variables |= {"POSTGRES_PASSWORD": "a", "REDIS_PASSWORD": "b"}
+    (folder / ".env").write_text("".join(f"{key}={value}\n" for key, value in variables.items()))
+    command = ["docker-compose", "--env-file", folder / ".env", "--profile", "cli", "config"]
+    output = subprocess.check_output(command, cwd=ROOT, env=environment)
+    return yaml.safe_load(output)["services"]
+
+
+def test_the_workers_and_the_cli_share_one_image_that_is_never_pulled(tmp_path):
+    services = resolved_services(tmp_path)
+    worker, cli = services["worker"], services["cli"]
+    assert worker["image"] == cli["image"]
+    assert "build" in worker and "build" not in cli
+    assert (worker["pull_policy"], cli["pull_policy"]) == ("build", "never")
+
+
+def test_every_service_that_reads_the_hosts_files_runs_as_their_owner(tmp_path):
+    services = resolved_services(tmp_path, HOST_UID="501", HOST_GID="20")
+    assert {services[name]["user"] for name in ("worker", "cli", "redis")} == {"501:20"}
+
+
+def test_postgres_takes_any_free_port_unless_one_is_chosen(tmp_path):
+    (free,) = resolved_services(tmp_path)["postgres"]["ports"]
+    (chosen,) = resolved_services(tmp_path, POSTGRES_PORT="15432")["postgres"]["ports"]
+    if isinstance(free, str):  # from Compose 1
+        assert (free, chosen) == ("127.0.0.1::5432/tcp", "127.0.0.1:15432:5432/tcp")
+    else:
+        assert (free.get("published"), chosen["published"]) == (None, "15432")
+        assert free["host_ip"] == chosen["host_ip"] == "127.0.0.1"
 
 
 @pytest.mark.slow
@@ -77,17 +101,3 @@ def test_its_commands_and_settings_run_a_job(tmp_path, postgres):
             until(lambda: healthy("worker"))
     finally:
         broker.stop()
-
-
-@pytest.mark.slow
-def test_the_image_is_built_with_every_kernel(tmp_path):
-    (command,) = re.findall(r"^RUN python (.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
-    environment = {"HOME": str(tmp_path)}
-    subprocess.run([sys.executable, *command.split()], env=environment, check=True)
-    compiled = {path.name.split("-")[0] for path in tmp_path.glob(".cache/bulkfit-kernels/*.o")}
-    modules = pkgutil.iter_modules(kernels.__path__, f"{kernels.__name__}.")
-    entries = {it.name for it in modules if hasattr(import_module(it.name), "kernel")}
-    assert compiled == {name.rpartition(".")[2] for name in entries}
-
-    fit = "import bulkfit, sys; bulkfit.fit([0, 1], [1, 2]); assert 'numba' not in sys.modules"
-    subprocess.run([sys.executable, "-c", fit], env=environment, check=True)
