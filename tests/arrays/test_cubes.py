@@ -52,7 +52,7 @@ def test_a_cube_an_array_a_frame_and_a_job_give_the_same_bits(site, monkeypatch,
 
 def test_blocks_and_the_order_of_dimensions_change_nothing(monkeypatch):
     whole = bulkfit.fit_xarray(sample(), "time", "auto")
-    monkeypatch.setattr(fit_cubes, "_AT_ONCE", 1)
+    monkeypatch.setattr(fit_cubes, "_BLOCK_POINTS", 1)
     other = bulkfit.fit_xarray(sample().transpose("lon", "time", "lat"), "time", "auto")
     xr.testing.assert_identical(other.transpose("lat", "lon", ...), whole)
 

@@ -1,1 +1,4 @@
-"""The Python API for producers and readers. Heavy libraries load only where they are used."""
+"""The Python API: fit data, submit and follow jobs, and read their fits.
+
+Heavy libraries are imported inside the functions that use them, to keep start-up short.
+"""

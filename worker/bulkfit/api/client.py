@@ -1,4 +1,4 @@
-"""`bulkfit.Client`: submit jobs and find them again."""
+"""`bulkfit.Client`, which submits or runs stored jobs, and finds them again."""
 
 from __future__ import annotations
 
@@ -10,11 +10,13 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Self, Unpack
 
 from bulkfit.api.job import Job
+from bulkfit.api.keywords import JobKeywords
 from bulkfit.api.services import Services
+from bulkfit.api.signatures import expand_options
 from bulkfit.errors import InputError, StoreError, UsageError, naming_keywords
 from bulkfit.queue import wakeups
 from bulkfit.settings import Settings
-from bulkfit.spec import JobKeywords, Spec
+from bulkfit.spec import Spec
 from bulkfit.spec.read_options import SECONDS_IN
 from bulkfit.status import JobStatus, Progress
 from bulkfit.store.db import catalog, job_status, ledger
@@ -24,7 +26,39 @@ if TYPE_CHECKING:
 
 
 class Client:
-    """An argument left as None comes from the environment, the settings file or the default."""
+    """A connection to the place where jobs are stored. Use it to submit, run and find jobs.
+
+    An argument left as None comes from its environment variable, such as ``BULKFIT_HOME``, else
+    from the settings file, else from the default. Connections open on first use, and close at the
+    end of a ``with`` block. Create the client after any fork.
+
+    Parameters
+    ----------
+    home : str or os.PathLike, optional
+        The folder for the embedded services and for scratch space. The default on Linux is
+        ``~/.local/share/bulkfit``.
+    database_url : str, optional
+        The SQLAlchemy URL of a PostgreSQL or SQLite database. The default is SQLite in `home`.
+    broker_url : str, optional
+        The URL of a Redis server. The default is an embedded one, which the first worker starts.
+    data_url : str, optional
+        The folder or ``s3://`` URL that keeps the jobs' files. The default is a folder in `home`.
+    config : str or os.PathLike, optional
+        A TOML file of settings. The default is ``bulkfit.toml`` in `home`, if it exists.
+
+    Raises
+    ------
+    UsageError
+        A setting is wrong, or the settings file cannot be read.
+
+    Examples
+    --------
+    >>> import bulkfit, polars as pl
+    >>> data = pl.DataFrame({"x": [0, 1, 2], "y": [1, 3, 5]})
+    >>> with bulkfit.Client() as client:
+    ...     client.fit(data).fit().coefficients
+    [1.0, 2.0]
+    """
 
     def __init__(
         self,
@@ -35,6 +69,7 @@ class Client:
         data_url: str | None = None,
         config: str | os.PathLike[str] | None = None,
     ) -> None:
+        """Load the settings. Nothing is opened yet."""
         settings = Settings.load(
             config, home=home, database_url=database_url, broker_url=broker_url, data_url=data_url
         )
@@ -47,9 +82,19 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """Close the connections to the database. Jobs go on."""
+        """Close the connections to the database. Submitted jobs go on.
+
+        Examples
+        --------
+        >>> import bulkfit
+        >>> client = bulkfit.Client()
+        >>> client.jobs()
+        []
+        >>> client.close()
+        """
         self._services.close()
 
+    @expand_options(JobKeywords)
     @naming_keywords
     def submit(
         self,
@@ -59,9 +104,47 @@ class Client:
         key: str | None = None,
         **options: Unpack[JobKeywords],
     ) -> Job:
-        """Hand a path, a folder, a glob, a URL, a data frame or a list of them to the workers.
+        """Store a job for the workers to run, and return without waiting for it.
 
-        Once this returns, the job is durable. A repeat with the same `key` returns the first job.
+        Once this returns, the job and its files are stored durably. It runs when a
+        ``bulkfit worker`` is alive: use `Job.wait` to follow it.
+
+        Parameters
+        ----------
+        data : str or os.PathLike or DataFrame or list of these
+            A file, a folder, a glob, a URL such as ``s3://bucket/logs/``, or a polars or pandas
+            frame.
+        name : str, optional
+            A label by which `job` finds the job again. Several jobs may share one.
+        key : str, optional
+            An idempotency key. Submitting the same content and options with the same key again
+            returns the first job, and stores no second one.
+        **options
+            The columns to fit, the model, and how to parse files.
+
+        Returns
+        -------
+        Job
+            The new job, or the earlier one that has this `key`.
+
+        Raises
+        ------
+        UsageError
+            An option is wrong, or a column or a path does not exist.
+        InputError
+            None of the files can be read.
+        ConflictError
+            The `key` belongs to a job with other content or options.
+        StoreError
+            The database or the dataset store cannot be used.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"x": [0, 1, 2], "y": [1, 3, 5]})
+        >>> job = bulkfit.Client().submit(data, name="june", degree=2)
+        >>> job.status().state
+        'queued'
         """
         from bulkfit.api.submission import accepted
 
@@ -71,6 +154,7 @@ class Client:
             services.wake_workers(tasks)
         return self.job(job_id)
 
+    @expand_options(JobKeywords)
     @naming_keywords
     def fit(
         self,
@@ -80,7 +164,47 @@ class Client:
         on_progress: Callable[[Progress], None] | None = None,
         **options: Unpack[JobKeywords],
     ) -> Job:
-        """Run a job in this process, with no broker or worker. An interruption cancels it."""
+        """Store a job and run it in this process, with no broker or worker.
+
+        An interruption, such as Ctrl-C, cancels the job. If some of its files are refused, the job
+        fails but keeps the fits of the others, so check `Job.status`.
+
+        Parameters
+        ----------
+        data : str or os.PathLike or DataFrame or list of these
+            A file, a folder, a glob, a URL such as ``s3://bucket/logs/``, or a polars or pandas
+            frame.
+        name : str, optional
+            A label by which `job` finds the job again. Several jobs may share one.
+        on_progress : callable, optional
+            Called as the job advances, perhaps from several threads. It gets an object that has
+            `state`, `files`, `files_read`, `series` and `series_done`.
+        **options
+            The columns to fit, the model, and how to parse files.
+
+        Returns
+        -------
+        Job
+            The job, which has ended.
+
+        Raises
+        ------
+        UsageError
+            An option is wrong, or a column or a path does not exist.
+        InputError
+            None of the files can be read, or `data` is a single frame and it is refused. No job is
+            left behind.
+        StoreError
+            The database or the dataset store cannot be used.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"x": [0, 1, 2], "y": [1, 3, 5]})
+        >>> job = bulkfit.Client().fit(data, degree=1)
+        >>> job.results()["coefficients"].to_list()
+        [[1.0, 2.0]]
+        """
         from bulkfit.api.submission import accepted
         from bulkfit.executors.ledger_executor import LedgerExecutor
 
@@ -106,20 +230,101 @@ class Client:
         return job
 
     def job(self, reference: str = "last") -> Job:
-        """The job with this id, the latest with this name, or the latest of all."""
+        """Find a job by its id or its name.
+
+        Parameters
+        ----------
+        reference : str, default "last"
+            A job's id or at least its first three characters, a job's name, or "last" for the
+            latest job of all.
+
+        Returns
+        -------
+        Job
+            The job. Where several have the name, this is the latest of them.
+
+        Raises
+        ------
+        NotFoundError
+            No job matches.
+        UsageError
+            Several ids start with `reference`.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"x": [0, 1, 2], "y": [1, 3, 5]})
+        >>> client = bulkfit.Client()
+        >>> job = client.fit(data, name="june")
+        >>> client.job("june").id == job.id
+        True
+        """
         return Job(self._services, job_status.find(self._services.database, str(reference)))
 
     def jobs(self, limit: int | None = None) -> list[Job]:
-        """The latest first."""
-        return [
-            Job(self._services, row) for row in job_status.latest(self._services.database, limit)
-        ]
+        """List the stored jobs.
+
+        Parameters
+        ----------
+        limit : int, optional
+            The most jobs to return. The default is all.
+
+        Returns
+        -------
+        list of Job
+            The jobs, the latest first.
+
+        Raises
+        ------
+        StoreError
+            The database cannot be used.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"x": [0, 1, 2], "y": [1, 3, 5]})
+        >>> client = bulkfit.Client()
+        >>> may, june = client.fit(data, name="may"), client.fit(data, name="june")
+        >>> [job.name for job in client.jobs()]
+        ['june', 'may']
+        """
+        rows = job_status.latest(self._services.database, limit)
+        return [Job(self._services, row) for row in rows]
 
     @naming_keywords
     def prune(self, older_than: str | timedelta, *, dry_run: bool = False) -> list[JobStatus]:
-        """Delete the jobs that ended longer ago than this, such as "30d". Return what they were."""
+        """Delete the jobs that ended longer ago than some age, with their fits and files.
+
+        Parameters
+        ----------
+        older_than : str or datetime.timedelta
+            The age. As text it is a number with the unit s, min, h or d, such as "30d".
+        dry_run : bool, default False
+            Only list the jobs, and delete nothing.
+
+        Returns
+        -------
+        list of JobStatus
+            The last status of each job that was deleted, or that would be.
+
+        Raises
+        ------
+        UsageError
+            `older_than` is malformed or negative.
+        StoreError
+            The database or the dataset store cannot be used.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"x": [0, 1, 2], "y": [1, 3, 5]})
+        >>> client = bulkfit.Client()
+        >>> job = client.fit(data)
+        >>> client.prune("30d"), len(client.jobs())
+        ([], 1)
+        """
         services = self._services
-        ended = job_status.ended_before(services.database, _seconds(older_than))
+        ended = job_status.ended_before(services.database, _parse_age(older_than))
         found = [services.status(row) for row in ended]
         if not dry_run:
             services.delete(job.id for job in found)
@@ -127,7 +332,7 @@ class Client:
 
 
 def client_on(services: Services) -> Client:
-    """For the command line, which needs more of them than the public API offers."""
+    """Return a client that shares these services. The command line also uses them directly."""
     client = Client.__new__(Client)
     client._services = services
     return client
@@ -143,9 +348,10 @@ def _raise_refusal(services: Services, job: Job) -> None:
                 raise InputError(f"{source.name}: {source.error}")
 
 
-def _seconds(age: str | timedelta) -> float:
+def _parse_age(age: str | timedelta) -> float:
+    """Return an age such as "30d" in seconds."""
     if isinstance(age, timedelta) and age >= timedelta(0):
         return age.total_seconds()
-    if found := re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?) ?(s|min|h|d)", str(age)):
-        return float(found[1]) * SECONDS_IN[found[2]]
+    if match := re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?) ?(s|min|h|d)", str(age)):
+        return float(match[1]) * SECONDS_IN[match[2]]
     raise UsageError(f"--older-than must be a number with s, min, h or d, such as 30d, not {age!r}")

@@ -1,4 +1,4 @@
-"""The ways to use fits, which a `Job` and the result of `fit_table` share."""
+"""The methods for reading fits, such as `results` and `predict`, of `Job` and `TableFits`."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, Unpack
 
+from bulkfit.api.keywords import InvertKeywords, PredictKeywords
+from bulkfit.api.signatures import expand_options
 from bulkfit.errors import NotFoundError, UsageError, naming_keywords
 
 if TYPE_CHECKING:
@@ -29,14 +31,15 @@ Frame = TypeVar("Frame")
 
 
 class ResultMethods(ABC, Generic[Frame]):
-    """`series`, `source` and `where` choose fits wherever they appear. None chooses all."""
+    """The base class of `Job` and `TableFits`. `Frame` is the type of table that it returns."""
 
     @abstractmethod
-    def _fitted(self) -> ResultSet: ...
+    def _fitted(self) -> ResultSet:
+        """Return the fits that the public methods read."""
 
     @abstractmethod
-    def _delivered(self, rows: pl.DataFrame, keys: Sequence[str] = ()) -> Frame:
-        """`keys` names the key columns, of which the rows may lack some."""
+    def _convert(self, rows: pl.DataFrame, key_names: Sequence[str] = ()) -> Frame:
+        """Convert rows to the type that the user gets. The rows may lack some key columns."""
 
     @naming_keywords
     def results(
@@ -51,13 +54,54 @@ class ResultMethods(ABC, Generic[Frame]):
         columns: Texts | None = None,
         flat: bool = False,
     ) -> Frame:
-        """One row a series. With `flat`, the columns c0, c1, ... stand for the lists.
+        """Return a table with one row for each series: its fit and diagnostics.
 
-        `where` is like ``"p1 < 0.05 and n >= 10"``, and `sort` like ``"r2"`` or ``"-abs(c1)"``.
+        Parameters
+        ----------
+        series : str or list, optional
+            The series to include, each by its label, its key or a tuple of its keys. The default
+            is all, and an empty list chooses none.
+        status : str or list of str, optional
+            Include only the series with this status, such as "ok" or "too_few_points".
+        where : str or list of str, optional
+            Include only the fits that pass these conditions, such as ``"p1 < 0.05 and n >= 10"``.
+            They may use fields, key columns, ``abs()``, and c0, se0, t0, p0 and so on.
+        sort : str or list of str, optional
+            The fields to sort by, with a minus for descending order, such as ``"-abs(c1)"``. By
+            default the series are in the order in which they first appear.
+        limit : int, optional
+            The most rows to return. By default there is no limit.
+        source : str, optional
+            Include only the series of this file, named as in the field `source`.
+        columns : str or list of str, optional
+            The fields to return. The default is all.
+        flat : bool, default False
+            Return the columns c0, c1, …, se0, se1, … and so on in place of the columns of lists.
+
+        Returns
+        -------
+        DataFrame
+            `source`, `series`, the key columns, and the fields that `Fit` describes. What is
+            undefined is null.
+
+        Raises
+        ------
+        UsageError
+            An option is malformed, or names no field.
+        NotFoundError
+            A `series` or the `source` does not exist.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"k": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 3, 5, 4, 3, 2]})
+        >>> fits = bulkfit.fit_table(data, by="k")
+        >>> fits.results(where="c1 < 0", columns=["k", "coefficients"]).rows()
+        [('b', [4.0, -1.0])]
         """
-        fitted = self._fitted()
-        query = fitted.query(series, status, where, sort, limit, source)
-        return self._joined(fitted.results(query, flat, columns), fitted.key_names)
+        result_set = self._fitted()
+        query = result_set.query(series, status, where, sort, limit, source)
+        return self._concat(result_set.results(query, flat, columns), result_set.key_names)
 
     @naming_keywords
     def iter_results(
@@ -72,27 +116,99 @@ class ResultMethods(ABC, Generic[Frame]):
         columns: Texts | None = None,
         flat: bool = False,
     ) -> Iterator[Frame]:
-        """`results` in batches, for a job that memory would not hold."""
-        fitted = self._fitted()
-        query = fitted.query(series, status, where, sort, limit, source)
-        return (
-            self._delivered(it, fitted.key_names) for it in fitted.results(query, flat, columns)
-        )
+        """Return the rows of `results` in batches, for a job that is too large for memory.
+
+        Parameters
+        ----------
+        series : str or list, optional
+            The series to include, each by its label, its key or a tuple of its keys. The default
+            is all, and an empty list chooses none.
+        status : str or list of str, optional
+            Include only the series with this status, such as "ok" or "too_few_points".
+        where : str or list of str, optional
+            Include only the fits that pass these conditions, such as ``"p1 < 0.05 and n >= 10"``.
+            They may use fields, key columns, ``abs()``, and c0, se0, t0, p0 and so on.
+        sort : str or list of str, optional
+            The fields to sort by, with a minus for descending order, such as ``"-abs(c1)"``. By
+            default the series are in the order in which they first appear.
+        limit : int, optional
+            The most rows to return. By default there is no limit.
+        source : str, optional
+            Include only the series of this file, named as in the field `source`.
+        columns : str or list of str, optional
+            The fields to return. The default is all.
+        flat : bool, default False
+            Return the columns c0, c1, …, se0, se1, … and so on in place of the columns of lists.
+
+        Returns
+        -------
+        iterator of DataFrame
+            The batches, each with the columns of `results`.
+
+        Raises
+        ------
+        UsageError
+            An option is malformed, or names no field.
+        NotFoundError
+            A `series` or the `source` does not exist.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"k": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 3, 5, 4, 3, 2]})
+        >>> fits = bulkfit.fit_table(data, by="k")
+        >>> sum(len(batch) for batch in fits.iter_results(status="ok"))
+        2
+        """
+        result_set = self._fitted()
+        query = result_set.query(series, status, where, sort, limit, source)
+        batches = result_set.results(query, flat, columns)
+        return (self._convert(batch, result_set.key_names) for batch in batches)
 
     @naming_keywords
     def fit(self, series: object = None, *, source: str | None = None) -> Fit:
-        """One series' fit. Either argument may be left out where it does not take it to tell."""
+        """Return the fit of one series.
+
+        Parameters
+        ----------
+        series : str or tuple, optional
+            Its label, its key or a tuple of its keys. Omit it if there is only one series.
+        source : str, optional
+            Its file's name. Needed when several files contain the series.
+
+        Returns
+        -------
+        Fit
+            The series' coefficients and diagnostics. Call it to evaluate its curve.
+
+        Raises
+        ------
+        NotFoundError
+            No fit matches.
+        UsageError
+            Several fits match.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"k": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 3, 5, 4, 3, 2]})
+        >>> fits = bulkfit.fit_table(data, by="k")
+        >>> fits.fit("a").coefficients
+        [1.0, 2.0]
+        """
         from bulkfit.results.evaluate.single_fit import fit_of
 
-        fitted = self._fitted()
-        query = fitted.query(None if series is None else [series], limit=2, source=source)
-        rows, title = fitted.rows(query, [*fitted.kept, "curve"]), fitted.provider.title
+        result_set = self._fitted()
+        query = result_set.query(None if series is None else [series], limit=2, source=source)
+        rows = result_set.rows(query, [*result_set.kept, "curve"])
+        title = result_set.provider.title
         if rows.is_empty():
             raise NotFoundError(f"{title} has no such fit: `results` lists those that exist")
         if len(rows) > 1:
             raise UsageError(f"{title} has several such fits: give the series and its source")
-        return fit_of(fitted, rows)
+        return fit_of(result_set, rows)
 
+    @expand_options(PredictKeywords)
     @naming_keywords
     def predict(
         self,
@@ -104,20 +220,69 @@ class ResultMethods(ABC, Generic[Frame]):
         where: Texts | None = None,
         level: float = 0.95,
         derivative: int = 0,
-        **read_options: Any,
+        **options: Unpack[PredictKeywords],
     ) -> Frame:
-        """Values with confidence and prediction intervals: of each series `at` some x, or at the
-        `points` of a file or frame, whose rows are matched to series by the job's key columns.
+        """Evaluate the fitted curves, with confidence and prediction intervals.
 
-        `reading` says how to read them, with options such as `x`, `by`, `sheet` and `timezone`.
+        Give either `at` or `points`.
+        The options from `missing` on say how to read `points`. Those for dates, `missing` and
+        `ignore_flags` default to what they were when the data was fitted.
+
+        Parameters
+        ----------
+        at : float or date or array_like, optional
+            The x at which to evaluate every series. Give dates if x was dates.
+        points : DataFrame or str or os.PathLike or list of these, optional
+            A table of x values. If it has the key columns, each row is matched to its own series,
+            and otherwise to every series. Its other columns are copied to the result.
+        series : str or list, optional
+            The series to include, each by its label, its key or a tuple of its keys. The default
+            is all, and an empty list chooses none.
+        source : str, optional
+            Include only the series of this file, named as in the field `source`.
+        where : str or list of str, optional
+            Include only the fits that pass these conditions, such as ``"r2 > 0.99"``.
+        level : float, default 0.95
+            The confidence level of the intervals.
+        derivative : int, default 0
+            Evaluate this derivative of the curve. It needs a fit without a transform.
+        **options
+            How to read `points`. The options for dates also apply to `at`.
+
+        Returns
+        -------
+        DataFrame
+            `source`, `series`, the key columns, `x`, `y`, the curve's interval `ci_low` and
+            `ci_high`, a new reading's interval `pi_low` and `pi_high`, and `extrapolated`. Dates
+            add `time`. A row without a fit has nulls.
+
+        Raises
+        ------
+        UsageError
+            An option is wrong, or not exactly one of `at` and `points` is given.
+        InputError
+            `points` cannot be read.
+        NotFoundError
+            A `series` or the `source` does not exist.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"k": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 3, 5, 4, 3, 2]})
+        >>> fits = bulkfit.fit_table(data, by="k")
+        >>> fits.predict(10).select("k", "y", "extrapolated").rows()
+        [('a', 21.0, True), ('b', -6.0, True)]
+        >>> fits.predict(points=pl.DataFrame({"k": ["b", "a"], "x": [1, 2]}))["y"].to_list()
+        [3.0, 5.0]
         """
         from bulkfit.results.evaluate import prediction
 
-        fitted = self._fitted()
-        question = prediction.question(fitted, level, derivative)
-        query = fitted.query(series, where=where, source=source)
-        return self._joined(answered(question, query, at, points, read_options), question.key_names)
+        result_set = self._fitted()
+        request = prediction.question(result_set, level, derivative)
+        query = result_set.query(series, where=where, source=source)
+        return self._concat(answered(request, query, at, points, options), request.key_names)
 
+    @expand_options(InvertKeywords)
     @naming_keywords
     def invert(
         self,
@@ -132,19 +297,73 @@ class ResultMethods(ABC, Generic[Frame]):
         within: Span | None = None,
         replicates: int | None = None,
         mean: bool = False,
-        **read_options: Any,
+        **options: Unpack[InvertKeywords],
     ) -> Frame:
-        """The x at which each curve, or its `derivative`, has a given y, with an interval.
+        """Find the x at which each curve has a given y, with an interval.
 
-        There is a row for each root in the fitted range or `within` another, else for the nearest.
-        y is the mean of `replicates` new readings (default 1), or with `mean` exact.
+        Give either `at` or `points`.
+        The options from `missing` on say how to read `points`. Those for dates, `missing` and
+        `ignore_flags` default to what they were when the data was fitted.
+
+        Parameters
+        ----------
+        at : float or array_like, optional
+            The y to look for on every series.
+        points : DataFrame or str or os.PathLike or list of these, optional
+            A table of y values. If it has the key columns, each row is matched to its own series,
+            and otherwise to every series. Its other columns are copied to the result.
+        series : str or list, optional
+            The series to include, each by its label, its key or a tuple of its keys. The default
+            is all, and an empty list chooses none.
+        source : str, optional
+            Include only the series of this file, named as in the field `source`.
+        where : str or list of str, optional
+            Include only the fits that pass these conditions, such as ``"r2 > 0.99"``.
+        level : float, default 0.95
+            The confidence level of the interval.
+        derivative : int, default 0
+            Find where this derivative equals y, which is then taken as exact. For example,
+            ``invert(0, derivative=1)`` finds peaks and troughs.
+        within : str or tuple, optional
+            The range of x to search, as "LOW..HIGH" or a pair with None for an open end. The
+            default is the range that was fitted.
+        replicates : int, optional
+            The number of new readings of which y is the mean; default 1.
+        mean : bool, default False
+            Take y as exact, so that the interval reflects only the uncertainty of the curve.
+        **options
+            How to read `points`. The options for dates also apply to `at`.
+
+        Returns
+        -------
+        DataFrame
+            `source`, `series`, the key columns, `y`, `x`, `x_se`, `x_low`, `x_high` and
+            `extrapolated`. Dates add `time`, `time_low` and `time_high`. There is one row for each
+            root in the range. Failing that there is one for the nearest root, or with a null `x`.
+
+        Raises
+        ------
+        UsageError
+            An option is wrong, or not exactly one of `at` and `points` is given.
+        InputError
+            `points` cannot be read.
+        NotFoundError
+            A `series` or the `source` does not exist.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"k": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 3, 5, 4, 3, 2]})
+        >>> fits = bulkfit.fit_table(data, by="k")
+        >>> fits.invert(4, series="a").select("y", "x").rows()
+        [(4.0, 1.5)]
         """
         from bulkfit.results.evaluate import inversion
 
-        fitted = self._fitted()
-        question = inversion.question(fitted, level, derivative, within, replicates, mean)
-        query = fitted.query(series, where=where, source=source)
-        return self._joined(answered(question, query, at, points, read_options), question.key_names)
+        result_set = self._fitted()
+        request = inversion.question(result_set, level, derivative, within, replicates, mean)
+        query = result_set.query(series, where=where, source=source)
+        return self._concat(answered(request, query, at, points, options), request.key_names)
 
     @naming_keywords
     def residuals(
@@ -155,17 +374,47 @@ class ResultMethods(ABC, Generic[Frame]):
         where: Texts | None = None,
         fitted: bool = False,
     ) -> Frame:
-        """The input, with the columns `fitted`, `residual` and `studentized`.
+        """Return the rows of the input with their fitted values and residuals.
 
-        With several y or a wide layout, each y is replaced by its residual, or its `fitted` value.
+        `TableFits` reads its files again for this, so they must not have changed.
+
+        Parameters
+        ----------
+        series : str or list, optional
+            The series to include, each by its label, its key or a tuple of its keys. The default
+            is all, and an empty list chooses none.
+        source : str, optional
+            Include only the series of this file, named as in the field `source`.
+        where : str or list of str, optional
+            Include only the fits that pass these conditions, such as ``"r2 > 0.99"``.
+        fitted : bool, default False
+            With several y or a wide layout, return the fitted values instead of the residuals.
+
+        Returns
+        -------
+        DataFrame
+            The input's columns, then `fitted`, `residual` and `studentized`. With several y or a
+            wide layout the input keeps its shape instead, and each y is replaced by its residual.
+
+        Raises
+        ------
+        UsageError
+            `where` is malformed.
+        InputError
+            A file has changed since it was fitted.
+        NotFoundError
+            A `series` or the `source` does not exist.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> fits = bulkfit.fit_table(pl.DataFrame({"x": [0, 1, 2], "y": [0, 3, 0]}))
+        >>> fits.residuals().select("fitted", "residual").rows()
+        [(1.0, -1.0), (1.0, 2.0), (1.0, -1.0)]
         """
-        fits = self._fitted()
-        return self._residuals(fits, fits.query(series, where=where, source=source), fitted)
-
-    def _residuals(self, fitted: ResultSet, query: Query, curve: bool) -> Frame:
-        from bulkfit.results.evaluate import residuals
-
-        return self._joined(residuals.rows(fitted, query, curve))
+        result_set = self._fitted()
+        query = result_set.query(series, where=where, source=source)
+        return self._compute_residuals(result_set, query, fitted)
 
     @naming_keywords
     def plot(
@@ -176,53 +425,108 @@ class ResultMethods(ABC, Generic[Frame]):
         source: str | None = None,
         where: Texts | None = None,
     ) -> Figure | None:
-        """Draw some series, or else the worst fits, to a PNG, SVG or PDF file.
+        """Draw some series with their curves, confidence bands and residuals.
 
-        Without a path, return the matplotlib figure.
+        Parameters
+        ----------
+        path : str or os.PathLike, optional
+            The PNG, SVG or PDF file to write. By default the figure is returned instead.
+        series : str or list, optional
+            Up to 48 series to draw, each by its label, its key or a tuple of its keys. The default
+            is the twelve fits with the lowest r².
+        source : str, optional
+            Include only the series of this file, named as in the field `source`.
+        where : str or list of str, optional
+            Include only the fits that pass these conditions, such as ``"r2 > 0.99"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or None
+            The figure, or None if it was written to `path`.
+
+        Raises
+        ------
+        UsageError
+            `path` has another extension, or `where` is malformed.
+        NotFoundError
+            A `series` or the `source` does not exist.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"k": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 3, 5, 4, 3, 2]})
+        >>> fits = bulkfit.fit_table(data, by="k")
+        >>> fits.plot("a.png", series="a")
+        >>> figure = fits.plot()
+        >>> figure.savefig("worst.svg")
         """
         from bulkfit.render import plots
         from bulkfit.results.figures import pictures
 
         if path is not None:
             plots.check_name(Path(path))
-        fitted = self._fitted()
-        figure = pictures.figure(fitted, fitted.query(series, where=where, source=source))
+        result_set = self._fitted()
+        figure = pictures.figure(result_set, result_set.query(series, where=where, source=source))
         if path is None:
             return figure
         plots.save(figure, Path(path))
         return None
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page about the fits."""
+        """Write one self-contained HTML page with the options, notes, counts and worst fits.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file to write.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"k": list("aaabbb"), "x": [0, 1, 2] * 2, "y": [1, 3, 5, 4, 3, 2]})
+        >>> fits = bulkfit.fit_table(data, by="k")
+        >>> fits.report("report.html")
+        """
         from bulkfit.results.figures import pictures
 
         pictures.report(self._fitted(), Path(path))
 
-    def _joined(self, batches: Iterator[pl.DataFrame], keys: Sequence[str] = ()) -> Frame:
+    def _compute_residuals(self, result_set: ResultSet, query: Query, fitted: bool) -> Frame:
+        """Return the table of `residuals` for the fits that the query selects."""
+        from bulkfit.results.evaluate import residuals
+
+        return self._concat(residuals.rows(result_set, query, fitted))
+
+    def _concat(self, batches: Iterator[pl.DataFrame], key_names: Sequence[str] = ()) -> Frame:
+        """Join batches into one frame of the type that the user gets."""
         import polars as pl
 
-        return self._delivered(pl.concat(batches), keys)
+        return self._convert(pl.concat(batches), key_names)
 
 
 def answered(
-    question: EvalRequest,
+    request: EvalRequest,
     query: Query,
     at: Any,
     points: Data | None,
-    read_options: Mapping[str, Any],
+    options: Mapping[str, Any],
 ) -> Iterator[pl.DataFrame]:
-    """There is always a batch, if only an empty one."""
+    """Yield the batches of a prediction or an inversion, for either `at` or `points`.
+
+    `query` selects the fits, and `options` are the user's options for reading the points. At least
+    one batch is yielded, though it may be empty.
+    """
     from bulkfit.inputs.discovery import as_files, in_memory
     from bulkfit.inputs.job_input import tables_in
 
     if (at is None) == (points is None):
-        raise UsageError(f"give the {question.role} to ask about, in either --at or --points")
-    own = question.read_options(read_options, has_files=points is not None)
+        raise UsageError(f"give the {request.role} to ask about, in either --at or --points")
+    read_options = request.read_options(options, has_files=points is not None)
     if points is None:
-        yield from question.at(query, at, own)
+        yield from request.at(query, at, read_options)
         return
     items = in_memory(points)
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
-    with question.fitted.provider.scratch() if has_paths else nullcontext(os.devnull) as scratch:
-        files = tables_in(as_files(items, Path(scratch), own), own)
-        yield from question.in_files(query, files, own, named=read_options)
+    with request.fitted.provider.scratch() if has_paths else nullcontext(os.devnull) as scratch:
+        files = tables_in(as_files(items, Path(scratch), read_options), read_options)
+        yield from request.in_files(query, files, read_options, named=options)

@@ -1,4 +1,4 @@
-"""`bulkfit.fit_table`: a job's options and answers, with no database."""
+"""`bulkfit.fit_table`, which fits data frames and files in memory, and its result `TableFits`."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 import polars as pl
 
 from bulkfit.api import memory_job
+from bulkfit.api.keywords import JobKeywords
 from bulkfit.api.output_adapter import OutputAdapter
 from bulkfit.api.result_methods import Frame, ResultMethods
+from bulkfit.api.signatures import expand_options
 from bulkfit.errors import InputError, naming_keywords
 from bulkfit.inputs.discovery import Data, in_memory
 from bulkfit.inputs.job_input import inspect_input
@@ -23,7 +25,7 @@ from bulkfit.render import previews, terminal_tables
 from bulkfit.results.evaluate import residuals
 from bulkfit.results.figures import summaries
 from bulkfit.results.query.result_set import ResultSet
-from bulkfit.spec import JobKeywords, Spec
+from bulkfit.spec import Spec
 from bulkfit.spec.query import Query
 
 if TYPE_CHECKING:
@@ -38,65 +40,131 @@ def fit_table(
 ) -> TableFits[pl.DataFrame]: ...
 @overload
 def fit_table(data: Data, **options: Unpack[JobKeywords]) -> TableFits[Any]: ...
+@expand_options(JobKeywords)
 @naming_keywords
 def fit_table(data: Data, **options: Unpack[JobKeywords]) -> TableFits[Any]:
-    """Fit each series of a data frame, a file, or a list of them, and store nothing.
+    """Fit a polynomial to each series of a data frame or of files, and store nothing.
 
-    The options are those of a job. A pandas frame is answered in pandas, and all else in polars.
-    Any object with ``__arrow_c_stream__`` is a frame. An input that is refused raises InputError.
+    This takes the same options as a job and gives the same fits, but needs no database. Notes on
+    the input, such as a guessed encoding, are logged as warnings.
+
+    Parameters
+    ----------
+    data : DataFrame or str or os.PathLike or list of these
+        A polars or pandas frame, any object with ``__arrow_c_stream__``, or a file, folder, glob
+        or URL.
+    **options
+        The columns to fit, the model, and how to parse files.
+
+    Returns
+    -------
+    TableFits
+        The fits. Its methods return pandas frames if `data` is pandas, and else polars frames.
+
+    Raises
+    ------
+    UsageError
+        An option is wrong, or a column or a path does not exist.
+    InputError
+        Any file or frame cannot be read as the options describe it.
+
+    Examples
+    --------
+    >>> import bulkfit, polars as pl
+    >>> readings = pl.DataFrame(
+    ...     {"probe": list("aaabbb"), "celsius": [0, 1, 2, 0, 1, 2], "volts": [1, 3, 5, 4, 3, 2]}
+    ... )
+    >>> fits = bulkfit.fit_table(readings, x="celsius", y="volts", by="probe")
+    >>> fits.results(columns=["probe", "coefficients"]).rows()
+    [('a', [1.0, 2.0]), ('b', [4.0, -1.0])]
     """
-    spec, items = Spec.of(options), list(data) if isinstance(data, list | tuple) else [data]
-    # A path may be a pipe or a URL, whose copy must last as long as the fits.
+    spec = Spec.of(options)
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    # A path may be a pipe or a URL. That is copied, and the copy must last as long as the fits.
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
     scratch = TemporaryDirectory(prefix="bulkfit-") if has_paths else None
     job_input = inspect_input(in_memory(items), spec, Path(scratch.name if scratch else os.devnull))
-    held = memory_job.fit(job_input)
-    status = held.status()
+    provider = memory_job.fit(job_input)
+    status = provider.status()
     if status.failures:
         raise InputError("{what}: {cause}".format(**status.failures[0]))
     for note in (*terminal_tables.doubts(status), *terminal_tables.notes(status)):
         log.warning("%s", note)
-    fitted = ResultSet(held)
-    return TableFits(fitted, OutputAdapter.of(fitted, items), scratch)
+    result_set = ResultSet(provider)
+    return TableFits(result_set, OutputAdapter.for_data(result_set, items), scratch)
 
 
 class TableFits(ResultMethods[Frame]):
-    """Get one from `fit_table`. It is read as a `Job` is, and its length is that of `results`."""
+    """The fits of a table, held in memory. Get one from `fit_table`.
+
+    It has the same methods for reading fits as a `Job`, and its length is the number of series.
+    Key columns keep the types that they had in the data.
+
+    Examples
+    --------
+    >>> import bulkfit, polars as pl
+    >>> data = pl.DataFrame({"k": [7, 7, 8, 8], "x": [0, 1, 0, 1], "y": [1, 3, 4, 3]})
+    >>> fits = bulkfit.fit_table(data, by="k")
+    >>> len(fits)
+    2
+    >>> fits.fit(7).coefficients
+    [1.0, 2.0]
+    """
 
     def __init__(
-        self, fitted: ResultSet, adapter: OutputAdapter, scratch: TemporaryDirectory[str] | None
+        self, result_set: ResultSet, adapter: OutputAdapter, scratch: TemporaryDirectory[str] | None
     ) -> None:
-        self._fits, self._likeness = fitted, adapter
+        """Wrap a result set. The `scratch` folder is removed when this object is collected."""
+        self._results, self._adapter = result_set, adapter
         if scratch:
             weakref.finalize(self, scratch.cleanup)
 
     def status(self) -> JobStatus:
-        """The counts by status, and the guesses and notes, as a job has them."""
-        return self._fits.provider.status()
+        """Summarise the fits, and how the input was read.
+
+        Returns
+        -------
+        JobStatus
+            The count of series for each status, the guesses and the notes. Its `id` is empty.
+
+        Examples
+        --------
+        >>> import bulkfit, polars as pl
+        >>> data = pl.DataFrame({"x": [0, 1, 2], "y": [1, 3, 5]})
+        >>> bulkfit.fit_table(data).status().counts
+        {'ok': 1}
+        """
+        return self._results.provider.status()
 
     def __len__(self) -> int:
+        """Return the number of series, whether or not they could be fitted."""
         return self.status().series_done
 
     def __repr__(self) -> str:
         return previews.text(*self._preview)
 
     def _repr_html_(self) -> str:
+        """Return the preview that a notebook shows."""
         return previews.html(*self._preview)
 
     @cached_property
     def _preview(self) -> tuple[str, pl.DataFrame, int]:
-        return summaries.preview(self._fits)
+        """A title, the first few fits, and the number of all fits."""
+        return summaries.preview(self._results)
 
     def _fitted(self) -> ResultSet:
-        return self._fits
+        """Return the fits, which are in memory."""
+        return self._results
 
-    def _delivered(self, rows: pl.DataFrame, keys: Sequence[str] = ()) -> Frame:
-        frame: Frame = self._likeness.answer(rows, keys)
+    def _convert(self, rows: pl.DataFrame, key_names: Sequence[str] = ()) -> Frame:
+        """Return rows in the data's own library, with keys in their original types."""
+        frame: Frame = self._adapter.convert(rows, key_names)
         return frame
 
-    def _residuals(self, fitted: ResultSet, query: Query, curve: bool) -> Frame:
-        if not self._likeness.is_one_frame:
-            return super()._residuals(fitted, query, curve)
-        rows = pl.concat(residuals.rows(fitted, query, curve, numbered=True))
-        frame: Frame = self._likeness.overlaid(rows)
+    def _compute_residuals(self, result_set: ResultSet, query: Query, fitted: bool) -> Frame:
+        """Compute the residuals. A single frame also keeps its index and its columns' types."""
+        if not self._adapter.is_one_frame:
+            return super()._compute_residuals(result_set, query, fitted)
+        rows = pl.concat(residuals.rows(result_set, query, fitted, numbered=True))
+        frame: Frame = self._adapter.convert_residuals(rows)
         return frame

@@ -1,4 +1,7 @@
-"""Checks that the parts of a spec share."""
+"""Parse and check the values of options.
+
+An `option` argument is the option's flag without its dashes, for use in the error message.
+"""
 
 from __future__ import annotations
 
@@ -10,64 +13,85 @@ from typing import Any
 from bulkfit.errors import UsageError
 
 
-def settle(frozen: object, **values: object) -> None:
+def set_fields(instance: object, **values: object) -> None:
+    """Assign fields of a frozen dataclass, so that its `__post_init__` can normalise them."""
     for name, value in values.items():
-        object.__setattr__(frozen, name, value)
+        object.__setattr__(instance, name, value)
 
 
 def whole(option: str, value: Any, least: int, most: int, otherwise: str = "") -> int:
+    """Return an integer or its text as an int, and refuse it unless it is from `least` to `most`.
+
+    `otherwise` is added to the message, to name any other value that the option takes.
+    """
     try:
-        found = int(value) if isinstance(value, str) else operator.index(value)
+        integer = int(value) if isinstance(value, str) else operator.index(value)
     except (TypeError, ValueError):
-        found = least - 1
-    if not least <= found <= most or isinstance(value, bool):
+        integer = None
+    if integer is None or isinstance(value, bool) or not least <= integer <= most:
         raise UsageError(
             f"--{option} must be a whole number from {least} to {most}{otherwise}, not {value!r}"
         )
-    return found
+    return integer
 
 
 def number(value: Any) -> float | None:
-    """None unless it is, or spells, a finite number."""
+    """Return a finite number or its text as a float, and None for anything else."""
     try:
-        return found if math.isfinite(found := float(value)) else None
+        parsed = float(value)
     except (TypeError, ValueError, OverflowError):
         return None
+    return parsed if math.isfinite(parsed) else None
 
 
-def one_of(option: str, value: object, choices: Collection[str], optional: bool = False) -> None:
+def check_choice(
+    option: str, value: object, choices: Collection[str], optional: bool = False
+) -> None:
+    """Refuse a value that is not one of the choices. An `optional` one may also be None."""
+    # A tuple is searched by equality, so an unhashable value is refused like any other.
     if value not in tuple(choices) and not (optional and value is None):
         raise UsageError(f"--{option} must be one of {' '.join(choices)}, not {value!r}")
 
 
 def texts(values: object) -> tuple[str, ...]:
-    """An option that repeats may be given as one value or as several."""
+    """Return one value or several as a tuple of strings, for an option that may repeat."""
     if isinstance(values, Iterable) and not isinstance(values, str):
         return tuple(map(str, values))
     return (str(values),)
 
 
-def spans(option: str, given: Any) -> tuple[str, ...]:
-    """One range or several, each as LOW..HIGH. One may be given as a pair, with None for no end."""
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        given = [given]
-    items = list(given)
-    if len(items) == 2 and not any(isinstance(it, list | tuple) or ".." in str(it) for it in items):
-        items = [items]
-    found = []
-    for item in items:
-        if isinstance(item, list | tuple):
-            item = "..".join(
-                "" if end is None or str(end).endswith("inf") else str(end) for end in item
-            )
-        if str(item).count("..") != 1 or "..." in item:
-            raise UsageError(f"--{option} takes LOW..HIGH, such as 0.5..20 or 100.., not {item!r}")
-        low, high = map(number, ends(item))
-        if low is not None and high is not None and low > high:
-            raise UsageError(f"--{option} {item!r} is empty: give the lower end first")
-        found.append(item)
-    return tuple(found)
+def spans(option: str, value: Any) -> tuple[str, ...]:
+    """Return one range or several as a tuple of ``LOW..HIGH`` strings.
+
+    Each range is either such a string or a pair of ends, with None or infinity for an open end.
+    """
+    is_single = isinstance(value, str) or not isinstance(value, Iterable)
+    items = [value] if is_single else list(value)
+    if len(items) == 2 and not any(map(_is_range, items)):
+        items = [items]  # these are the two ends of one range
+    return tuple(_parse_range(option, item) for item in items)
 
 
 def ends(span: str) -> list[str]:
+    """Split ``LOW..HIGH`` into its two ends. An open end is the empty string."""
     return [end.strip() for end in span.split("..")]
+
+
+def _is_range(item: object) -> bool:
+    """Tell whether an item is a whole range, as opposed to one end of a range."""
+    return isinstance(item, list | tuple) or ".." in str(item)
+
+
+def _parse_range(option: str, item: Any) -> str:
+    """Return one range as ``LOW..HIGH``. Its order is checked only if both ends are numbers."""
+    text: str = item
+    if isinstance(item, list | tuple):
+        text = "..".join(
+            "" if end is None or str(end).endswith("inf") else str(end) for end in item
+        )
+    if str(text).count("..") != 1 or "..." in text:
+        raise UsageError(f"--{option} takes LOW..HIGH, such as 0.5..20 or 100.., not {text!r}")
+    low, high = map(number, ends(text))
+    if low is not None and high is not None and low > high:
+        raise UsageError(f"--{option} {text!r} is empty: give the lower end first")
+    return text

@@ -1,4 +1,4 @@
-"""Which of a table's columns a job fits, by name."""
+"""The names of the columns that a job uses as x, y, keys, weights and time of day."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ class ColumnRoles:
 
     x: str | None = None  # None in the rows layout, where the header holds x
     y: tuple[str, ...] = ()  # empty unless the layout is long
-    by: tuple[str, ...] = ()
+    by: tuple[str, ...] = ()  # the key columns
     weight: str | None = None  # the column of --weight or --sigma
     time: str | None = None  # the column of --time
     x_of_y: Mapping[str, str] = field(default_factory=dict)  # where each y has an x of its own
@@ -20,13 +20,13 @@ class ColumnRoles:
 
     def to_stored(self) -> dict[str, list[str]]:
         """Return the JSON of the column `jobs.columns`, whose keys must stay as they are."""
-        stored = {"x": _listed(self.x), "y": list(self.y), "by": list(self.by)}
+        stored = {"x": _as_list(self.x), "y": list(self.y), "by": list(self.by)}
         optional = {
-            "weight": _listed(self.weight),
-            "time": _listed(self.time),
+            "weight": _as_list(self.weight),
+            "time": _as_list(self.time),
             "own x": list(self.x_of_y.values()),
             "paired y": list(self.x_of_y),
-            "duration": _listed(self.duration_unit),
+            "duration": _as_list(self.duration_unit),
         }
         return stored | {key: names for key, names in optional.items() if names}
 
@@ -34,19 +34,20 @@ class ColumnRoles:
     def from_stored(cls, stored: Mapping[str, list[str]]) -> ColumnRoles:
         """Read what `to_stored` wrote, in this release or an earlier one."""
 
-        def first(key: str) -> str | None:
+        def first_name(key: str) -> str | None:
             return next(iter(stored.get(key, ())), None)
 
         return cls(
-            x=first("x"),
+            x=first_name("x"),
             y=tuple(stored["y"]),
             by=tuple(stored["by"]),
-            weight=first("weight"),
-            time=first("time"),
+            weight=first_name("weight"),
+            time=first_name("time"),
             x_of_y=dict(zip(stored.get("paired y", ()), stored.get("own x", ()), strict=True)),
-            duration_unit=first("duration"),
+            duration_unit=first_name("duration"),
         )
 
 
-def _listed(name: str | None) -> list[str]:
+def _as_list(name: str | None) -> list[str]:
+    """Return a list that holds the name, or an empty list for None."""
     return [] if name is None else [name]

@@ -1,84 +1,66 @@
-"""The polynomial that a job asks for."""
+"""The options that say which polynomial to fit and how, with their checks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, get_args
 
 from bulkfit.errors import UsageError
-from bulkfit.spec.checks import number, one_of, settle, spans, whole
+from bulkfit.spec.checks import check_choice, number, set_fields, spans, whole
+
+SolverName = Literal["auto", "normal", "givens"]
+CriterionName = Literal["bicc", "bic"]
+TransformName = Literal["log", "log10", "reciprocal", "sqrt"]
+Span = str | tuple[Any, Any]  # a range: "LOW..HIGH", or its two ends with None for an open one
 
 MAX_DEGREE = 30
-SOLVERS = ("auto", "normal", "givens")
-CRITERIA = ("bicc", "bic")
-TRANSFORMS = ("log", "log10", "reciprocal", "sqrt")
+SOLVERS: tuple[str, ...] = get_args(SolverName)
+CRITERIA: tuple[str, ...] = get_args(CriterionName)
+TRANSFORMS: tuple[str, ...] = get_args(TransformName)
 WEIGHT_FORMULAS = ("1/x", "1/x^2", "1/y", "1/y^2")
-# Each way to resist outliers, with its default constant k.
+# The robust methods, each with the default of its tuning constant.
 TUNING = {"huber": 1.345, "tukey": 4.685, "clip": 3.0, "baseline": 1.0}
-
-Transform = Literal["log", "log10", "reciprocal", "sqrt"]
-Span = str | tuple[Any, Any]  # "LOW..HIGH", or the two ends with None for an open one
-
-
-class ModelKeywords(TypedDict, total=False):
-    degree: int | Literal["auto"] | None
-    max_degree: int | None
-    solver: Literal["auto", "normal", "givens"] | None
-    no_intercept: bool | None
-    through: tuple[float, float] | None
-    robust: Literal["huber", "tukey", "clip", "baseline"] | None
-    tuning: float | None
-    criterion: Literal["bicc", "bic"] | None
-    x_transform: Transform | None
-    y_transform: Transform | None
-    x_range: Span | Sequence[Span] | None
 
 
 @dataclass(frozen=True)
 class Model:
-    """The polynomial to fit, and the way to find it."""
+    """The polynomial to fit, and the method that finds it. The field names are stored."""
 
     degree: int | Literal["auto"] = 1
-    max_degree: int = 8
+    max_degree: int = 8  # the highest degree that "auto" tries
     solver: str = "auto"
-    through: tuple[float, float] | None = None
-    robust: str | None = None
-    tuning: float | None = None
-    criterion: str = "bicc"
+    through: tuple[float, float] | None = None  # a point on the curve, in the units of the data
+    robust: str | None = None  # a key of TUNING, or None for plain least squares
+    tuning: float | None = None  # None means the robust method's default
+    criterion: str = "bicc"  # what degree "auto" minimises
     x_transform: str | None = None
     y_transform: str | None = None
-    x_range: tuple[str, ...] = ()
-    weight_formula: str | None = None  # a --weight that names no column
-    # Only with a transform, where the origin of the fitted scale is no point to pass `through`.
+    x_range: tuple[str, ...] = ()  # each is "LOW..HIGH"; with none, all rows are fitted
+    weight_formula: str | None = None  # set when --weight is a formula and names no column
+    # Set only together with a transform, since the origin of the transformed scale may not be a
+    # point in the units of the data. Without a transform, --no-intercept is `through=(0, 0)`.
     no_intercept: bool | None = None
 
     def __post_init__(self) -> None:
+        """Normalise and check each option, and then check them against each other."""
         if self.degree != "auto":
-            settle(self, degree=whole("degree", self.degree, 0, MAX_DEGREE, " or auto"))
-        settle(self, max_degree=whole("max-degree", self.max_degree, 0, MAX_DEGREE))
-        one_of("solver", self.solver, SOLVERS)
-        one_of("robust", self.robust, TUNING, optional=True)
-        one_of("criterion", self.criterion, CRITERIA)
-        one_of("x-transform", self.x_transform, TRANSFORMS, optional=True)
-        one_of("y-transform", self.y_transform, TRANSFORMS, optional=True)
-        one_of("weight", self.weight_formula, WEIGHT_FORMULAS, optional=True)
-        settle(self, x_range=spans("x-range", self.x_range))
+            set_fields(self, degree=whole("degree", self.degree, 0, MAX_DEGREE, " or auto"))
+        set_fields(self, max_degree=whole("max-degree", self.max_degree, 0, MAX_DEGREE))
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("robust", self.robust, TUNING, optional=True)
+        check_choice("criterion", self.criterion, CRITERIA)
+        check_choice("x-transform", self.x_transform, TRANSFORMS, optional=True)
+        check_choice("y-transform", self.y_transform, TRANSFORMS, optional=True)
+        check_choice("weight", self.weight_formula, WEIGHT_FORMULAS, optional=True)
+        set_fields(self, x_range=spans("x-range", self.x_range))
         if self.tuning is not None:
-            settle(self, tuning=_tuning(self.tuning, self.robust))
+            set_fields(self, tuning=_parse_tuning(self.tuning, self.robust))
         if self.through is not None:
-            settle(self, through=_point(self.through))
-            for value, name in zip(self.through, (self.x_transform, self.y_transform), strict=True):
-                if name and not (
-                    value != 0
-                    if name == "reciprocal"
-                    else value > 0 or (value, name) == (0, "sqrt")
-                ):
-                    raise UsageError(
-                        f"--through is in the units of the data, and {value} has no {name}: "
-                        "choose another point, or --no-intercept for the fitted scale's origin"
-                    )
+            x, y = _parse_point(self.through)
+            _check_domain(x, self.x_transform)
+            _check_domain(y, self.y_transform)
+            set_fields(self, through=(x, y))
         if self.top_degree < self.lowest_degree:
             raise UsageError(
                 "degree 0 through a fixed point leaves nothing to fit: use degree 1 or more"
@@ -91,33 +73,38 @@ class Model:
 
     @classmethod
     def of(cls, *, no_intercept: bool = False, **options: Any) -> Model:
-        """Build a model from users' options, in which None means the default."""
-        given = {name: value for name, value in options.items() if value is not None}
+        """Build a model from a user's options, in which None means the default."""
+        values = {name: value for name, value in options.items() if value is not None}
         if no_intercept:
-            if "through" in given:
+            if "through" in values:
                 raise UsageError("--no-intercept means --through 0,0: give only one of the two")
-            is_transformed = "x_transform" in given or "y_transform" in given
-            given |= {"no_intercept": True} if is_transformed else {"through": (0.0, 0.0)}
+            is_transformed = "x_transform" in values or "y_transform" in values
+            values |= {"no_intercept": True} if is_transformed else {"through": (0.0, 0.0)}
         for name, flag in (("max_degree", "--max-degree"), ("criterion", "--criterion")):
-            if name in given and given.get("degree") != "auto":
+            if name in values and values.get("degree") != "auto":
                 raise UsageError(f"{flag} is for --degree auto: add that, or leave it out")
-        return cls(**given)
+        return cls(**values)
 
     @property
     def top_degree(self) -> int:
+        """The highest degree that a fit can have."""
         return self.max_degree if self.degree == "auto" else self.degree
 
     @property
     def lowest_degree(self) -> int:
-        """A fixed point takes the place of one coefficient."""
+        """The lowest degree that a fit can have: 1 if a fixed point replaces one coefficient."""
         return 1 if self.through or self.no_intercept else 0
 
     @property
     def k(self) -> float:
-        """The constant of a robust fit."""
+        """The tuning constant in effect. Only a robust model has one."""
         return TUNING[str(self.robust)] if self.tuning is None else self.tuning
 
     def check_weighting(self, *, weight: bool, sigma: bool) -> None:
+        """Refuse sigmas together with weights or a robust fit.
+
+        `weight` and `sigma` say whether the data comes with each.
+        """
         if (weight or self.weight_formula) and sigma:
             raise UsageError("--weight and --sigma both set the weights: give only one of the two")
         if sigma and self.robust:
@@ -127,16 +114,18 @@ class Model:
             )
 
 
-def _tuning(value: Any, robust: str | None) -> float:
+def _parse_tuning(value: Any, robust: str | None) -> float:
+    """Return the tuning constant as a float. It must be positive, or zero for a baseline."""
     if robust is None:
         raise UsageError("--tuning is the constant of a --robust fit: add that, or leave it out")
-    k = number(value)
-    if k is None or k < 0 or (k == 0 and robust != "baseline"):
+    constant = number(value)
+    if constant is None or constant < 0 or (constant == 0 and robust != "baseline"):
         raise UsageError(f"--tuning must be a positive number, not {value!r}")
-    return k
+    return constant
 
 
-def _point(value: Any) -> tuple[float, float]:
+def _parse_point(value: Any) -> tuple[float, float]:
+    """Return the point of --through, which is given as a pair or as the text ``X,Y``."""
     try:
         x, y = map(float, value.split(",") if isinstance(value, str) else value)
     except (TypeError, ValueError):
@@ -144,3 +133,20 @@ def _point(value: Any) -> tuple[float, float]:
     if not (math.isfinite(x) and math.isfinite(y)):
         raise UsageError(f"--through takes two finite numbers, such as 0,1.5, not {value!r}")
     return x, y
+
+
+def _check_domain(coordinate: float, transform: str | None) -> None:
+    """Refuse a coordinate of --through that lies outside the domain of its axis' transform."""
+    if transform is None:
+        return
+    if transform == "reciprocal":
+        is_inside = coordinate != 0
+    elif transform == "sqrt":
+        is_inside = coordinate >= 0
+    else:
+        is_inside = coordinate > 0
+    if not is_inside:
+        raise UsageError(
+            f"--through is in the units of the data, and {coordinate} has no {transform}: "
+            "choose another point, or --no-intercept for the fitted scale's origin"
+        )

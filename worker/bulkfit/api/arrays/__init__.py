@@ -1,1 +1,1 @@
-"""The solvers on what a notebook holds: arrays, cubes and rolling windows. Nothing is stored."""
+"""Fit data that is already in memory: arrays, xarray cubes and rolling windows over arrays."""

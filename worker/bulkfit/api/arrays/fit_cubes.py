@@ -1,15 +1,21 @@
-"""`bulkfit.fit_xarray`: one polynomial for each cell of a labelled cube."""
+"""`bulkfit.fit_xarray`, which fits one polynomial to each cell of an xarray cube.
+
+A cell is one position on all the dimensions but the fitted one, so it holds one series. The arrays
+that go into a fit are known by their roles: "y", "x", "weight" and "sigma".
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import partial
-from inspect import signature
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 
 from bulkfit.api.arrays.fit_arrays import fit
+from bulkfit.api.arrays.fits import Fits
+from bulkfit.api.keywords import CubeKeywords
+from bulkfit.api.signatures import expand_options
 from bulkfit.errors import UsageError, naming_keywords
 from bulkfit.ingest.formats import labelled
 from bulkfit.solvers import wrappers
@@ -19,17 +25,20 @@ from bulkfit.spec.model import WEIGHT_FORMULAS
 if TYPE_CHECKING:
     import xarray as xr
 
-POWER = "power"
+POWER = "power"  # the result's dimension for the coefficients
 _FIELDS = (
     *("status", "n", "n_dropped", "degree", "coefficients", "stderr"),
     *("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic"),
     *("x_min", "x_max", "condition", "digits", "n_downweighted"),
 )
-_OPTIONS = signature(fit).parameters.keys() - {"y", "axis", "offsets"}
-_STATUSES = np.array([status.name for status in Status])
-_AT_ONCE = 1 << 19  # points: these and their fits stay in the processor's cache
+_OPTIONS = {"degree", "x", "weight", "sigma", *CubeKeywords.__annotations__}
+_STATUS_NAMES = np.array([status.name for status in Status])  # indexed by status code
+# Cells are fitted in blocks of about this many points, which stay in the cache with their fits.
+_BLOCK_POINTS = 1 << 19
+_MIN_BLOCK_CELLS = 8
 
 
+@expand_options(CubeKeywords)
 @naming_keywords
 def fit_xarray(
     data: xr.DataArray | xr.Dataset,
@@ -40,46 +49,92 @@ def fit_xarray(
     weight: Any = None,
     sigma: Any = None,
     pvalues: bool = False,
-    **options: Any,
+    **options: Unpack[CubeKeywords],
 ) -> xr.Dataset:
-    """Fit along `dim`, which names a dimension or a coordinate along one.
+    """Fit a polynomial along one dimension of an xarray object, for each cell of the others.
 
-    The result has the fields of `Fits` on the other dimensions, with their coordinates.
-    `coefficients` and `stderr` also lie along ``power``, and so do `tvalues` and `pvalues` if
-    `pvalues` asks for them. For a Dataset, each name starts with that of its variable.
+    This needs the extra ``bulkfit[xarray]``. On dask arrays the result is lazy, and each chunk is
+    fitted on the worker that holds it.
 
-    `x`, `weight` and `sigma` are each a DataArray, the name of one, or one row of values. x is by
-    default the coordinate `dim`. The other options are those of `fit`.
+    Parameters
+    ----------
+    data : xarray.DataArray or xarray.Dataset
+        The values to fit. Of a Dataset, each numeric variable along `dim` is fitted.
+    dim : hashable
+        The dimension along which each series runs, or the name of a 1-D coordinate along it.
+    degree : int or {"auto"}, default 1
+        The highest power, from 0 to 30. "auto" chooses the best degree for each series, up to
+        `max_degree`.
+    x : xarray.DataArray or str or array_like, optional
+        Numbers, dates or durations: a DataArray, the name of a coordinate or variable, or one
+        value for each position along `dim`. The default is the coordinate `dim`.
+    weight : xarray.DataArray or str or array_like, optional
+        Multiplies each squared residual. It is given as `x` is, or as one of the formulas "1/x",
+        "1/x^2", "1/y" and "1/y^2". By default all weights are 1.
+    sigma : xarray.DataArray or str or array_like, optional
+        The absolute uncertainty of the data, given as `x` is. Cannot be combined with `weight`.
+    pvalues : bool, default False
+        Also compute `tvalues` and `pvalues`.
+    **options
+        The options of the model and of times, as in `fit`.
 
-    On dask arrays the result is lazy, and each chunk is fitted where it lies.
+    Returns
+    -------
+    xarray.Dataset
+        The fields of `Fits`, on the other dimensions and with their coordinates. `coefficients`,
+        `stderr`, `tvalues` and `pvalues` also have the dimension "power". If `data` is a Dataset,
+        each name starts with that of its variable, as in ``sst_coefficients``.
+
+    Raises
+    ------
+    UsageError
+        An option or a name is wrong, the coordinates do not match, or xarray is not installed.
+
+    Examples
+    --------
+    >>> import bulkfit, xarray as xr
+    >>> cube = xr.DataArray(
+    ...     [[10, 11, 12], [5, 3, 1]], {"site": ["north", "south"], "year": [2020, 2021, 2022]}
+    ... )
+    >>> trends = bulkfit.fit_xarray(cube, "year")
+    >>> trends.coefficients.sel(power=1).values
+    array([ 1., -2.])
     """
     xr = labelled.extra()
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise UsageError(
             f"fit_xarray takes a DataArray or a Dataset, not {type(data).__name__}: use bulkfit.fit"
         )
-    for name in options.keys() - _OPTIONS:
-        raise UsageError(f"fit_xarray takes no {name}: choose from {', '.join(sorted(_OPTIONS))}")
-    along = _dimension(data, dim)
+    if unknown := sorted(options.keys() - _OPTIONS):
+        raise UsageError(
+            f"fit_xarray takes no {unknown[0]}: choose from {', '.join(sorted(_OPTIONS))}"
+        )
+    fit_dim = _find_dimension(data, dim)
+    fit_options: dict[str, Any] = {"degree": degree}
+    fit_options |= {name: value for name, value in options.items() if value is not None}
     if isinstance(weight, str) and weight in WEIGHT_FORMULAS:
-        options, weight = options | {"weight": weight}, None
-    given = {"x": dim if x is None else x, "weight": weight, "sigma": sigma}
-    beside = {k: _beside(data, along, k, v) for k, v in given.items() if v is not None}
-    options = {"degree": degree, **options}
+        fit_options["weight"], weight = weight, None
+    arguments = {"x": dim if x is None else x, "weight": weight, "sigma": sigma}
+    inputs = {
+        role: _resolve_argument(data, fit_dim, role, argument)
+        for role, argument in arguments.items()
+        if argument is not None
+    }
     if isinstance(data, xr.DataArray):
-        return _fit_one(data, along, beside, options, pvalues)
-    used = [it.name for it in beside.values()]
-    parts = [
-        _fit_one(variable, along, beside, options, pvalues, f"{name}_")
+        return _fit_variable({"y": data, **inputs}, fit_dim, fit_options, pvalues)
+    input_names = [array.name for array in inputs.values()]
+    results = [
+        _fit_variable({"y": variable, **inputs}, fit_dim, fit_options, pvalues, f"{name}_")
         for name, variable in data.data_vars.items()
-        if along in variable.dims and name not in used and variable.dtype.kind in "fiub"
+        if fit_dim in variable.dims and name not in input_names and variable.dtype.kind in "fiub"
     ]
-    if not parts:
-        raise UsageError(f"no variable of the dataset holds numbers along {along!r}")
-    return xr.merge(parts, compat="override", join="exact")
+    if not results:
+        raise UsageError(f"no variable of the dataset holds numbers along {fit_dim!r}")
+    return xr.merge(results, compat="override", join="exact")
 
 
-def _dimension(data: Any, dim: Hashable) -> Hashable:
+def _find_dimension(data: Any, dim: Hashable) -> Hashable:
+    """Return `dim` if it is a dimension, or else the dimension of the 1-D coordinate it names."""
     if dim in data.dims:
         return dim
     if dim in getattr(data, "variables", data.coords) and data[dim].ndim == 1:
@@ -90,134 +145,169 @@ def _dimension(data: Any, dim: Hashable) -> Hashable:
     )
 
 
-def _beside(data: Any, along: Hashable, role: str, given: Any) -> xr.DataArray:
+def _resolve_argument(data: Any, dim: Hashable, role: str, argument: Any) -> xr.DataArray:
+    """Return x, weight or sigma as a DataArray that has `dim` and is aligned with the data."""
     xr = labelled.extra()
-    if isinstance(given, xr.DataArray):
-        found = given
-    elif isinstance(given, str) or given is along:
-        if given not in (*data.dims, *getattr(data, "variables", data.coords)):
-            raise UsageError(f"{role}={given!r} names no coordinate or variable of the data")
-        found = data[given]
-    elif (values := wrappers.unwrapped(role, given)).shape in ((), (data.sizes[along],)):
-        found = xr.DataArray(np.broadcast_to(values, data.sizes[along]), dims=[along])
+    if isinstance(argument, xr.DataArray):
+        array = argument
+    elif isinstance(argument, str) or argument is dim:
+        if argument not in (*data.dims, *getattr(data, "variables", data.coords)):
+            raise UsageError(f"{role}={argument!r} names no coordinate or variable of the data")
+        array = data[argument]
+    elif (values := wrappers.unwrapped(role, argument)).shape in ((), (data.sizes[dim],)):
+        array = xr.DataArray(np.broadcast_to(values, data.sizes[dim]), dims=[dim])
     else:
-        raise UsageError(f"{role} must be a DataArray, or one value for each {along!r}")
+        raise UsageError(f"{role} must be a DataArray, or one value for each {dim!r}")
     try:
-        xr.align(data, found, join="exact", copy=False)
+        xr.align(data, array, join="exact", copy=False)
     except ValueError:
         raise UsageError(
             f"{role} has other coordinates than the data: match them with .reindex_like()"
         ) from None
-    if along not in found.dims:
-        found = found.expand_dims({along: data.sizes[along]})
-    return found
+    return array if dim in array.dims else array.expand_dims({dim: data.sizes[dim]})
 
 
-def _fit_one(
-    data: xr.DataArray,
-    along: Hashable,
-    beside: dict[str, xr.DataArray],
+def _fit_variable(
+    inputs: dict[str, xr.DataArray],
+    dim: Hashable,
     options: dict[str, Any],
     pvalues: bool,
     prefix: str = "",
 ) -> xr.Dataset:
+    """Fit one variable, given its arrays by role. `prefix` starts each name in the result."""
     xr = labelled.extra()
-    wrappers.check_unit("sigma", beside.get("sigma"), "the data", wrappers.unit_of(data))
-    notes = {}
-    if calendar := labelled.calendar_of(beside["x"]):
+    wrappers.check_unit("sigma", inputs.get("sigma"), "the data", wrappers.unit_of(inputs["y"]))
+    attrs = {}
+    if calendar := labelled.calendar_of(inputs["x"]):
+        # numpy cannot hold the dates of a model calendar, so they are fitted as durations.
         options = dict(options)
-        elapsed, origin = labelled.elapsed(beside["x"].values, options.pop("time_origin", None))
-        beside = beside | {"x": beside["x"].copy(data=elapsed)}
-        notes = {"time_origin": origin, "calendar": calendar}
-    inputs = {"y": data, **beside}
-    arrays = [_whole_series(wrappers.decoded(it).variable, along) for it in inputs.values()]
+        elapsed, origin = labelled.elapsed(inputs["x"].values, options.pop("time_origin", None))
+        inputs = inputs | {"x": inputs["x"].copy(data=elapsed)}
+        attrs = {"time_origin": origin, "calendar": calendar}
+    arrays = [_join_chunks(wrappers.decoded(array).variable, dim) for array in inputs.values()]
 
-    # Fitting nothing refuses a bad option now, and not once the cluster has started.
-    nothing: dict[str, Any] = {
-        role: np.empty((0, 2), it.dtype) for role, it in zip(inputs, arrays, strict=True)
+    # A fit of no series refuses a bad option now, and not once a cluster has started to compute.
+    # It also shows the dtype and the shape of each field.
+    no_series: dict[str, Any] = {
+        role: np.empty((0, 2), array.dtype) for role, array in zip(inputs, arrays, strict=True)
     }
-    sample = fit(**nothing, **options)
-    names = [*_FIELDS, *["time_origin"] * (sample.time_origin is not None)]
-    names += ["tvalues", "pvalues"] * pvalues
-    kinds = {name: getattr(sample, name) for name in names} | {"status": sample.status_code}
-    coordinates = {
-        name: coordinate
-        for it in reversed(inputs.values())
-        for name, coordinate in it.coords.variables.items()
-        if along not in coordinate.dims
-    }
-    indexes = {k: v for it in inputs.values() for k, v in it.xindexes.items() if k in coordinates}
-    others = {*coordinates, *(name for it in arrays for name in it.dims)} - {along}
-    if clashes := others & {POWER, *(prefix + name for name in names)}:
+    empty_fits = fit(**no_series, **options)
+    templates = {name: _get_field(empty_fits, name) for name in _list_fields(empty_fits, pvalues)}
+    width = empty_fits.coefficients.shape[-1]
+    if empty_fits.time_unit:
+        attrs["time_unit"] = empty_fits.time_unit
+
+    coordinates = _collect_coordinates(list(inputs.values()), dim)
+    taken = {*coordinates, *(name for array in arrays for name in array.dims)} - {dim}
+    if clashes := taken & {POWER, *(prefix + name for name in templates)}:
         raise UsageError(f"the result needs the name {clashes.pop()!r}: rename yours first")
 
-    width = sample.coefficients.shape[-1]
-    found = xr.apply_ufunc(
+    outputs = xr.apply_ufunc(
         _fit_cells,
-        *_chunked_alike(arrays),
-        kwargs={"roles": list(inputs), "kinds": kinds, "options": options},
-        input_core_dims=[[along]] * len(arrays),
-        output_core_dims=[[POWER] * (kind.ndim - 1) for kind in kinds.values()],
+        *_align_chunks(arrays),
+        kwargs={"roles": list(inputs), "templates": templates, "options": options},
+        input_core_dims=[[dim]] * len(arrays),
+        output_core_dims=[[POWER] if field.ndim > 1 else [] for field in templates.values()],
         dask="parallelized",
-        output_dtypes=[kind.dtype for kind in kinds.values()],
+        output_dtypes=[field.dtype for field in templates.values()],
         dask_gufunc_kwargs={"output_sizes": {POWER: width}},
-        keep_attrs=False,  # those of the data, such as its units, are untrue of a fit
+        keep_attrs=False,  # the data's attributes, such as its units, are not true of a fit
     )
-    fields = dict(zip(kinds, found, strict=True))
-    fields["status"] = fields["status"].copy(data=_named(fields["status"].data))
+    variables = dict(zip(templates, outputs, strict=True))
+    variables["status"] = variables["status"].copy(data=_name_statuses(variables["status"].data))
     return xr.Dataset(
-        {prefix + name: variable for name, variable in fields.items()},
-        xr.Coordinates(coordinates, indexes).assign({POWER: np.arange(width)}),
-        notes | ({"time_unit": sample.time_unit} if sample.time_unit else {}),
+        {prefix + name: variable for name, variable in variables.items()},
+        coordinates.assign({POWER: np.arange(width)}),
+        attrs,
     )
 
 
-def _named(statuses: Any) -> Any:
-    """No wider than they must be: at its full width, the text is a quarter of the result."""
-    if isinstance(statuses, np.ndarray):
-        names = np.array(_STATUSES[: statuses.max(initial=0) + 1].tolist())
-        return names[statuses.ravel()].reshape(statuses.shape)
-    return statuses.map_blocks(partial(np.take, _STATUSES), meta=_STATUSES[:0])
+def _list_fields(fits: Fits, pvalues: bool) -> list[str]:
+    """List the names of the fields that go into the Dataset."""
+    names = list(_FIELDS)
+    if fits.time_origin is not None:
+        names.append("time_origin")
+    if pvalues:
+        names += ["tvalues", "pvalues"]
+    return names
 
 
-def _whole_series(array: xr.Variable, along: Hashable) -> xr.Variable:
-    """A series must lie within one chunk. Where chunks are joined for that, they get narrower."""
-    if array.chunks is None or len(array.chunksizes[along]) == 1:
+def _get_field(fits: Fits, name: str) -> np.ndarray:
+    """Return a field's array. Statuses stay as codes until the whole cube has been fitted."""
+    return fits.status_code if name == "status" else getattr(fits, name)
+
+
+def _collect_coordinates(arrays: list[xr.DataArray], dim: Hashable) -> xr.Coordinates:
+    """Return the arrays' coordinates that do not run along `dim`, with their indexes."""
+    variables = {
+        name: coordinate
+        for array in reversed(arrays)  # where names repeat, the first array's coordinate is kept
+        for name, coordinate in array.coords.variables.items()
+        if dim not in coordinate.dims
+    }
+    indexes = {
+        name: index
+        for array in arrays
+        for name, index in array.xindexes.items()
+        if name in variables
+    }
+    return labelled.extra().Coordinates(variables, indexes)
+
+
+def _name_statuses(codes: Any) -> Any:
+    """Replace status codes by their names, in a numpy or a dask array."""
+    if not isinstance(codes, np.ndarray):
+        return codes.map_blocks(partial(np.take, _STATUS_NAMES), meta=_STATUS_NAMES[:0])
+    # Keep the strings as narrow as possible: at full width they are a quarter of the result.
+    names = np.array(_STATUS_NAMES[: codes.max(initial=0) + 1].tolist())
+    return names[codes.ravel()].reshape(codes.shape)
+
+
+def _join_chunks(array: xr.Variable, dim: Hashable) -> xr.Variable:
+    """Rechunk a dask array so that each series lies in one chunk, narrowing the chunks to suit."""
+    if array.chunks is None or len(array.chunksizes[dim]) == 1:
         return array
-    return array.chunk({name: -1 if name == along else "auto" for name in array.dims})
+    return array.chunk({name: -1 if name == dim else "auto" for name in array.dims})
 
 
-def _chunked_alike(arrays: list[xr.Variable]) -> list[xr.Variable]:
-    sizes = {dim: size for it in reversed(arrays) for dim, size in it.chunksizes.items()}
+def _align_chunks(arrays: list[xr.Variable]) -> list[xr.Variable]:
+    """Chunk all the arrays alike, if any is chunked. On each dimension the first one decides."""
+    sizes = {dim: size for array in reversed(arrays) for dim, size in array.chunksizes.items()}
     if not sizes:
         return arrays
-    return [it.chunk({dim: sizes.get(dim, -1) for dim in it.dims}) for it in arrays]
+    return [array.chunk({dim: sizes.get(dim, -1) for dim in array.dims}) for array in arrays]
 
 
 def _fit_cells(
-    *arrays: Any, roles: list[str], kinds: dict[str, np.ndarray], options: dict[str, Any]
+    *arrays: Any, roles: list[str], templates: dict[str, np.ndarray], options: dict[str, Any]
 ) -> tuple[np.ndarray, ...]:
-    """The series lie along the last axis. `kinds` has an empty example of each field wanted."""
+    """Fit the cells of one chunk, whose series run along the last axis of `arrays`.
+
+    `templates` has an empty array for each field to return, which gives its dtype and shape.
+    """
     arrays = tuple(
         array if type(array) is np.ndarray else wrappers.unwrapped(role, array)
         for role, array in zip(roles, arrays, strict=True)
     )
     *shape, length = np.broadcast_shapes(*(array.shape for array in arrays))
-    count = int(np.prod(shape))
-    rows = {
-        role: array.reshape(length)
-        if role != "y" and array.size == length
-        else np.broadcast_to(array, (*shape, length)).reshape(count, length)
-        for role, array in zip(roles, arrays, strict=True)
+    cell_count = int(np.prod(shape))
+    inputs = {}
+    for role, array in zip(roles, arrays, strict=True):
+        if role != "y" and array.size == length:  # one row that all cells share
+            inputs[role] = array.reshape(length)
+        else:
+            inputs[role] = np.broadcast_to(array, (*shape, length)).reshape(cell_count, length)
+    outputs = {
+        name: np.empty((cell_count, *template.shape[1:]), template.dtype)
+        for name, template in templates.items()
     }
-    out = {name: np.empty((count, *kind.shape[1:]), kind.dtype) for name, kind in kinds.items()}
-    step = max(8, _AT_ONCE // max(length, 1)) * options.get("threads", 1)
-    for first in range(0, count, step):
+    step = max(_MIN_BLOCK_CELLS, _BLOCK_POINTS // max(length, 1)) * options.get("threads", 1)
+    for first in range(0, cell_count, step):
         cells = slice(first, first + step)
-        some: dict[str, Any] = {
-            role: it if it.ndim == 1 else it[cells] for role, it in rows.items()
+        block: dict[str, Any] = {
+            role: array if array.ndim == 1 else array[cells] for role, array in inputs.items()
         }
-        fits = fit(**some, **options)
-        for name, values in out.items():
-            values[cells] = fits.status_code if name == "status" else getattr(fits, name)
-    return tuple(values.reshape((*shape, *values.shape[1:])) for values in out.values())
+        fits = fit(**block, **options)
+        for name, values in outputs.items():
+            values[cells] = _get_field(fits, name)
+    return tuple(values.reshape((*shape, *values.shape[1:])) for values in outputs.values())
