@@ -1,192 +1,81 @@
-"""Have the first release make the fixtures in this folder: ``python -m tests.release.make``.
+"""Have a release make its own fixtures: ``python -m tests.release.make second [FOLDER]``.
 
-They stand for what users have on their disks, so make them again only to add to them. That release
-needs ``pip install pysqlite3``. This script reaches into it to stop jobs halfway, and to let
-their leases run out.
+Each release has a folder here. Its fill.py leaves jobs in every state, and the home that results is
+kept as an archive. Its program uses all that the release offered, and what it printed is kept as
+JSON. These stand for what users have on their disks, so make them again only to add to them.
 """
 
-import io
-import json
 import os
-import shutil
 import subprocess
 import sys
 import tarfile
 import tempfile
-from contextlib import suppress
-from datetime import datetime, timedelta
+from dataclasses import dataclass
 from pathlib import Path
-from unittest import mock
 
-import numpy as np
+from tests.support.releases import FIRST, SECOND, environment_of
+from tests.support.servers import Postgres
 
-RELEASE = "c56d91c"
 HERE = Path(__file__).parent
-STATES = ("finished", "queued", "half-prepared", "prepared", "half-fitted", "cancelled", "killed")
 
 
-class Killed(BaseException):
-    pass
+@dataclass(frozen=True)
+class Release:
+    commit: str
+    archives: list[str]  # each is on SQLite, but for "postgres"
+    program: str
+    parts: list[str]  # of the program
 
 
-def write_inputs(folder):
-    """Return each kind of job's data and options."""
-    rng = np.random.default_rng(0)
-
-    def table(name, header, rows):
-        path = folder / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text("".join(",".join(map(str, row)) + "\n" for row in [[header], *rows]))
-        return path
-
-    def y(x):
-        return round(1 + 0.5 * x - 0.2 * x * x + rng.normal(0, 0.3), 3)
-
-    rows = [
-        (site, probe, x, y(x), y(x), 1 + x % 3)
-        for x in range(10)
-        for site in ("north", "s/é")
-        for probe in ("007", "7", "NA", "b")
-    ]
-    rows += [("north", "lone", 1, 2, 3, 1), ("north", "7", 11, "NA", 3, 1)]
-    long = table("long.csv", "site,probe,t,v,u,w", rows)
-    start = datetime(2024, 3, 30)
-    days = [
-        (k, f"{start + timedelta(hours=7 * x + 50 * k):%d.%m.%Y %H:%M}", y(x))
-        for k in range(3)
-        for x in range(8)
-    ]
-    dated = table("dated.csv", "k,when,v", days)
-    wide = table("wide.csv", "nm,a,b,c", [(400 + x, y(x), y(x), y(x)) for x in range(8)])
-    for n in range(203):  # two packs; the key recurs, and each file still stands alone
-        table(f"many/{n:03}.csv", "k,x,y", [("a", x, y(x)) for x in range(3)])
-    table("mixed/bad.csv", "x,y", [(0, 1), (1, "oops"), (2, 3)])
-    table("mixed/good.csv", "x,y", [(x, y(x)) for x in range(5)])
-
-    keyed = {"x": "t", "y": "v", "by": ["site", "probe"]}
-    times = {"x": "when", "y": "v", "by": "k", "time_unit": "h", "timezone": "Europe/Paris"}
-    return {
-        "keyed": (long, keyed | {"degree": 2}),
-        "weighted": (long, keyed | {"degree": 2, "weight": "w"}),
-        "sigma": (long, keyed | {"sigma": "w", "through": (0, 1)}),
-        "several-y": (long, keyed | {"y": ["v", "u"], "solver": "givens"}),
-        "auto": (long, keyed | {"degree": "auto"}),
-        "robust": (long, keyed | {"degree": 2, "robust": "huber"}),
-        "dated": (dated, times | {"degree": 2}),
-        "wide": (wide, {"layout": "columns", "degree": 2}),
-        "many": (folder / "many", {"x": "x", "y": "y", "by": "k"}),
-        "mixed": (folder / "mixed", {}),
-    }
+RELEASES = {
+    "first": Release(FIRST, ["sqlite", "postgres"], "program.py", ["python", "commands"]),
+    "second": Release(
+        SECOND, ["sqlite", "postgres", "cubes"], "program", ["arrays", "jobs", "commands", "cubes"]
+    ),
+}
 
 
-def leave_in(state, client, name, data, options):
-    from bulkfit.pipeline.runner import Pipeline
-    from bulkfit.store import ledger, schema
-
-    def dying_in(transition):
-        return mock.patch.object(ledger, transition, side_effect=Killed)
-
-    if state == "killed":  # `bulkfit fit`, in its first fit
-        with suppress(Killed), dying_in("finish_fit"), mock.patch.object(ledger, "cancel"):
-            client.fit(data, name=name, **options)
-        return
-    job = client.submit(data, name=name, key=name, **options)
-    services, due = client._services, ledger._due
-    pipeline = Pipeline(services.settings, services.database, services.datasets)
-
-    def run(*kinds):
-        own = (schema.tasks.c.job_id == job.id) & schema.tasks.c.kind.in_(kinds)
-        with mock.patch.object(ledger, "_due", lambda database: due(database) & own):
-            return pipeline.run_next("worker") is not None
-
-    match state:
-        case "finished":
-            while run("prepare", "fit"):
-                pass
-        case "half-prepared":  # the last pack's chunk is written, and the ledger never heard
-            if job.status().files > 200:
-                run("prepare")
-            with suppress(Killed), dying_in("finish_prepare"):
-                run("prepare")
-        case "prepared":
-            while run("prepare"):
-                pass
-        case "half-fitted" | "cancelled":
-            run("prepare")
-            if job.status().files > 200:
-                run("fit")
-                run("prepare")
-            with suppress(Killed), dying_in("finish_fit"):
-                run("fit")
-            if state == "cancelled":
-                job.cancel()
+def run_released(release, arguments, folder, **variables):
+    """Run a script with a release's code and a home in `folder`, and return what it printed."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("BULKFIT_")}
+    environment |= environment_of(release.commit) | {"BULKFIT_HOME": f"{folder}/home"} | variables
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, cwd=folder, env=environment)
 
 
-def fill(home, inputs, database_url=None):
-    import bulkfit
+def pack(home, path):
+    """Write a home into an archive that names no owner and no time."""
 
-    answers = {}
-    with bulkfit.Client(home=home, database_url=database_url) as client:
-        for state in STATES:
-            for kind, (data, options) in inputs.items():
-                leave_in(state, client, f"{state} {kind}", data, options)
-        with client._services.database.write() as connection:  # whatever a test's clock says
-            connection.exec_driver_sql("UPDATE tasks SET lease_until = 0 WHERE state = 'running'")
-        for kind in inputs:
-            job = client.job(f"finished {kind}")
-            at = "2024-04-01T12:00:00Z" if kind == "dated" else 2.5
-            answers[kind] = {
-                "at": at,
-                "results": job.results().to_dicts(),
-                "predictions": json.loads(job.predict(at).write_json()),
-            }
-        states = {job.name: job.status().state for job in client.jobs() if "killed" not in job.name}
-    (home / "answers.json").write_text(json.dumps({"kinds": answers, "states": states}))
-    shutil.copytree(inputs["keyed"][0].parent, home / "inputs", ignore=lambda *_: ["many"])
-    shutil.rmtree(home / "scratch")
-
-
-def pack(folder, name):
     def anonymous(member):
         member.uid = member.gid = member.mtime = 0
         member.uname = member.gname = ""
         return member
 
-    with tarfile.open(HERE / name, "w:xz") as archive:
-        for path in sorted(folder.iterdir()):
-            archive.add(path, path.name, filter=anonymous)
+    with tarfile.open(path, "w:xz") as archive:
+        for entry in sorted(home.iterdir()):
+            archive.add(entry, entry.name, filter=anonymous)
 
 
-def make(work):
-    import bulkfit
-    from tests.support.servers import Postgres
-
-    assert Path(bulkfit.__file__).is_relative_to(work)
-    inputs = write_inputs(work / "inputs")
-    fill(work / "sqlite", inputs)
-    pack(work / "sqlite", "sqlite.tar.xz")
-    with Postgres() as server:
-        url = server.new_database()
-        fill(work / "postgres", inputs, url)
-        dump = [server.bin / "pg_dump", "--no-owner", "--file", work / "postgres/dump.sql", url]
-        subprocess.run(dump, check=True)
-    pack(work / "postgres", "postgres.tar.xz")
-
-
-def main():
-    with tempfile.TemporaryDirectory() as work:
-        source = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
-        with tarfile.open(fileobj=io.BytesIO(source.stdout)) as archive:
-            archive.extractall(f"{work}/release", filter="data")
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("BULKFIT_")}
-        environment["PYTHONPATH"] = f"{work}/release/worker"
-        subprocess.run([sys.executable, "-m", __spec__.name, work], env=environment, check=True)
-        for part in ("python", "commands"):
-            with tempfile.TemporaryDirectory() as place, (HERE / f"{part}.json").open("w") as out:
-                command = [sys.executable, HERE / "program.py", part]
-                home = {"BULKFIT_HOME": f"{place}/home"}
-                subprocess.run(command, cwd=place, env=environment | home, stdout=out, check=True)
+def make(name, output):
+    """Write the archives and the JSON of one release into the folder `output`."""
+    release = RELEASES[name]
+    for archive in release.archives:
+        with tempfile.TemporaryDirectory() as folder:
+            home, fill = Path(folder, "home"), [HERE / name / "fill.py", archive]
+            if archive == "postgres":
+                with Postgres() as server:
+                    url = server.new_database()
+                    run_released(release, fill, folder, BULKFIT_DATABASE_URL=url)
+                    dump = [server.bin / "pg_dump", "--no-owner", "--file", home / "dump.sql", url]
+                    subprocess.run(dump, check=True)
+            else:
+                run_released(release, fill, folder)
+            pack(home, output / f"{archive}.tar.xz")
+    for part in release.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            printed = run_released(release, [HERE / name / release.program, part], folder)
+        (output / f"{part}.json").write_bytes(printed)
 
 
 if __name__ == "__main__":
-    make(Path(sys.argv[1])) if sys.argv[1:] else main()
+    make(sys.argv[1], Path(sys.argv[2]) if sys.argv[2:] else HERE / sys.argv[1])
