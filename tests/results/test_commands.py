@@ -95,7 +95,7 @@ def test_an_export_whose_rows_fail_is_not_finished_as_if_whole(format_, error):
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 @pytest.mark.parametrize("format_", ["csv", "parquet"])
 def test_an_export_that_cannot_be_written_stops_its_endless_rows(format_):
-    with pytest.raises(bulkfit.BulkfitError, match="check free space"):
+    with pytest.raises(bulkfit.BulkfitError, match="free some space on its disk"):
         Output(format_, Path("/dev/full")).export(repeat(sample(1000)))
 
 

@@ -38,7 +38,7 @@ def fits(request, tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(fit_rows, "_BATCH", 7)
+    monkeypatch.setattr(fit_rows, "_BATCH_ROWS", 7)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,7 @@ def test_an_unknown_source_is_an_error(fits):
 def test_many_series_take_as_many_queries_as_one(any_site, monkeypatch):
     job = any_site.client.fit(pl.DataFrame({"k": range(3000), "x": 1, "y": 1}), by="k", degree=0)
     queries, real = [], fit_rows.batches
-    monkeypatch.setattr(fit_rows, "_BATCH", 10_000)
+    monkeypatch.setattr(fit_rows, "_BATCH_ROWS", 10_000)
     monkeypatch.setattr(fit_rows, "batches", lambda *it: queries.append(it) or real(*it))
     assert job.results(series=range(0, 3000, 2))["k"].cast(int).to_list() == [*range(0, 3000, 2)]
     assert len(queries) == 2

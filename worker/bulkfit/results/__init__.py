@@ -1,5 +1,5 @@
-"""What fits are for: results, predictions, inversions, residuals and pictures.
+"""What users do with fits: query them, evaluate them, and draw them.
 
-Nothing here knows where the fits are kept. `keeper.Keeper` says what such a place must provide,
-and `fitted.Fitted` is the view of one that every answer starts from.
+Nothing here knows where the fits are kept. `query.provider.ResultProvider` says what such a place
+must offer, and `query.result_set.ResultSet` wraps one. Everything else starts from a result set.
 """

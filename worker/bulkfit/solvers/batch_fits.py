@@ -1,4 +1,8 @@
-"""The fits of a batch, with every diagnostic."""
+"""Fit a batch of series, and collect each one's coefficients and diagnostics.
+
+`fit_batch` is the entry to the solvers. It prepares the points, solves them, runs any robust
+rounds, and computes the diagnostics.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,8 @@ from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import METHODS, Solutions, Status
 from bulkfit.spec import Model
 
-MESSAGES = {
+# The result field `message`, for each status.
+STATUS_MESSAGES = {
     Status.ok: None,
     Status.too_few_points: "fewer usable rows than coefficients: lower the degree or add points",
     Status.rank_deficient: "too few distinct x for this degree: lower it or add points at other x",
@@ -41,8 +46,9 @@ MESSAGES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchFits:
-    """Arrays with one row a series. What is undefined is NaN.
+    """The fits of a batch, as arrays with one row for each series. What is undefined is NaN.
 
+    It has an attribute for each entry of `fields.RESULT_FIELDS` that the solver produces.
     `coefficients` and `stderr` hold ascending powers of x. With ``degree="auto"`` they are as wide
     as the highest degree allowed, and zero past a series' own `degree`.
     """
@@ -64,23 +70,23 @@ class BatchFits:
     x_max: Floats
     condition: Floats
     digits: Indices
-    # For the package's own use.
-    status_code: NDArray[np.int8]
-    method_code: NDArray[np.int8]
-    curves: Curves
+    # These three are no result fields, but `Fits` inherits them and they are released.
+    status_code: NDArray[np.int8]  # a `Status`
+    method_code: NDArray[np.int8]  # an index into `METHODS`
+    curves: Curves  # the scaled form, from which the fits are evaluated
 
     def __len__(self) -> int:
         return len(self.n)
 
     @cached_property
     def status(self) -> NDArray[Any]:
-        """``"ok"``, or the reason why a series has no fit."""
+        """Each series' status: ``"ok"``, or the reason why it has no fit."""
         return np.array([status.name for status in Status], object)[self.status_code]
 
     @cached_property
     def message(self) -> NDArray[Any]:
-        """None, or what to do about the status."""
-        return np.array([MESSAGES[status] for status in Status], object)[self.status_code]
+        """Advice on each series' status, or None where it is ``"ok"``."""
+        return np.array([STATUS_MESSAGES[status] for status in Status], object)[self.status_code]
 
     @cached_property
     def solver(self) -> NDArray[Any]:
@@ -90,53 +96,62 @@ class BatchFits:
 
 
 def fit_batch(
-    given: Batch,
+    raw_batch: Batch,
     model: Model,
     threads: int = 1,
     ranges: preparation.Ranges | None = None,
     notes: Counter[str] | None = None,
 ) -> BatchFits:
-    """`ranges` stands for the model's own where x is a date. `notes` counts the rows left out."""
-    batch = preparation.prepared(given, model, ranges, Counter() if notes is None else notes)
-    out = Solutions.blank(len(batch), preparation.on_fitted_scale(model))
+    """Fit the model to each series of a batch.
+
+    Where x is a date, `ranges` replaces the model's `x_range` with its value in each series' own
+    x. If `notes` is passed, the rows that are left out are counted in it, by reason.
+    """
+    batch = preparation.prepared(raw_batch, model, ranges, Counter() if notes is None else notes)
+    solutions = Solutions.blank(len(batch), preparation.on_fitted_scale(model))
     if model.degree == "auto":
-        degree.solve(out, batch, threads)
+        degree.solve(solutions, batch, threads)
     else:
-        fallback.solve(out, batch, np.arange(len(batch)), model.degree, threads)
+        fallback.solve(solutions, batch, np.arange(len(batch)), model.degree, threads)
     scatter = clipped = None
     if model.robust == "clip":
-        batch, clipped = clipping.solve(out, batch, threads)
+        batch, clipped = clipping.solve(solutions, batch, threads)
     elif model.robust:
-        scatter = (baseline if model.robust == "baseline" else robust).solve(out, batch, threads)
-    if model.x_transform:
-        out.summary[[layout.X_MIN, layout.X_MAX]] = preparation.extent(given, batch)
-    fits = _diagnose(out, batch, scatter)
+        reweighting = baseline if model.robust == "baseline" else robust
+        scatter = reweighting.solve(solutions, batch, threads)
+    if model.x_transform:  # x_min and x_max are reported in the user's x
+        solutions.summary[[layout.X_MIN, layout.X_MAX]] = preparation.extent(raw_batch, batch)
+    fits = _diagnose(solutions, batch, scatter)
     if clipped is not None:
         fits.n_downweighted[:] = clipped
         fits.n_dropped[:] -= clipped
     return fits
 
 
-def _diagnose(out: Solutions, batch: Batch, scatter: Floats | None) -> BatchFits:
-    summary = out.summary
+def _diagnose(solutions: Solutions, batch: Batch, scatter: Floats | None) -> BatchFits:
+    """Compute the diagnostics of solved series. `scatter` is what a robust fit reported, if any."""
+    summary = solutions.summary
     measures = np.empty((layout.MEASURES, len(batch)))
     counts = np.empty((layout.COUNTS, len(batch)), np.int64)
+    has_weights, has_scatter = batch.w is not None, scatter is not None
     outcome = layout.Outcome(
         batch.offsets,
-        out.status,
-        out.degree,
-        1 - out.model.lowest_degree,
-        *((False, 0) if batch.w is None else (True, _log_weights(batch))),
-        *((False, 0) if scatter is None else (True, scatter)),
+        solutions.status,
+        solutions.degree,
+        1 - solutions.model.lowest_degree,
+        has_weights,
+        _sum_log_weights(batch) if has_weights else 0,  # the kernel takes 0 for an absent array
+        has_scatter,
+        scatter if has_scatter else 0,
     )
-    native.call("diagnose", out.for_kernel, outcome, layout.Diagnosis(measures, counts))
+    native.call("diagnose", solutions.for_kernel, outcome, layout.Diagnosis(measures, counts))
     return BatchFits(
         n=counts[layout.USED],
         n_dropped=counts[layout.DROPPED],
         n_downweighted=counts[layout.DOWNWEIGHTED],
-        degree=out.degree,
-        coefficients=out.coefficients,
-        stderr=out.stderr,
+        degree=solutions.degree,
+        coefficients=solutions.coefficients,
+        stderr=solutions.stderr,
         rss=summary[layout.RSS],
         residual_sd=measures[layout.RESIDUAL_SD],
         max_residual=summary[layout.MAX_RESIDUAL],
@@ -148,14 +163,14 @@ def _diagnose(out: Solutions, batch: Batch, scatter: Floats | None) -> BatchFits
         x_max=summary[layout.X_MAX],
         condition=summary[layout.CONDITION],
         digits=counts[layout.DIGITS],
-        status_code=out.status,
-        method_code=out.method,
-        curves=Curves(out.curves, counts[layout.TERMS]),
+        status_code=solutions.status,
+        method_code=solutions.method,
+        curves=Curves(solutions.curves, counts[layout.TERMS]),
     )
 
 
-def _log_weights(batch: Batch) -> Floats:
-    """Σ log w over each series' usable rows, which a weighted likelihood needs."""
+def _sum_log_weights(batch: Batch) -> Floats:
+    """Return Σ log w over each series' usable rows, which a weighted likelihood needs."""
     assert batch.w is not None
     sums = np.zeros(len(batch))
     for first in range(0, batch.offsets[-1], BLOCK):
@@ -169,4 +184,5 @@ def _log_weights(batch: Batch) -> Floats:
         # Adding one row at a time makes the sum independent of where the blocks happen to fall.
         np.add.at(sums, np.repeat(np.arange(len(batch)), counts), logs)
         batch.evict()
+    # A sigma stands for the weight 1/σ².
     return -2 * sums if batch.weighting == layout.SIGMA else sums

@@ -1,9 +1,10 @@
-"""`bulkfit.Fits`: the fits of an array, in the shape of its series."""
+"""`bulkfit.Fits`: the fits of an array, with each result field in the shape of its series."""
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
@@ -12,10 +13,12 @@ from numpy.typing import ArrayLike
 
 from bulkfit.api.arrays import time_axis
 from bulkfit.errors import UsageError
-from bulkfit.solvers import batch_fits as solved
-from bulkfit.solvers import student, wrappers
+from bulkfit.results.query import inference
+from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Floats, Indices
+from bulkfit.solvers.batch_fits import BatchFits
 from bulkfit.solvers.scales import SCALES
+from bulkfit.solvers.solutions import Status
 from bulkfit.spec import Model, ReadOptions, Spec
 
 if TYPE_CHECKING:
@@ -23,212 +26,294 @@ if TYPE_CHECKING:
 
     from bulkfit.results.evaluate.single_fit import Fit
 
-_ARRAYS = [field.name for field in fields(solved.BatchFits) if field.name != "curves"]
+_ARRAY_NAMES = [field.name for field in dataclasses.fields(BatchFits) if field.name != "curves"]
 
 
 class Setting(NamedTuple):
-    """What the fits of one call have in common."""
+    """What all the fits of one call to `bulkfit.fit` have in common."""
 
     model: Model
     has_sigma: bool
-    x_unit: Any  # if x was a quantity
-    shape: tuple[int, ...]
-    names: list[str] | None
+    x_unit: Any  # the physical unit of x, or None unless x was a quantity
+    shape: tuple[int, ...]  # of the series
+    names: list[str] | None  # of the series, if y was a data frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fits(solved.BatchFits):
-    """The result fields as arrays, in y's shape without its axis. What is undefined is NaN.
+class Fits(BatchFits):
+    """The fits of many series, as `bulkfit.fit` returns them.
 
-    `coefficients`, `stderr`, `t` and `p` add a last axis, of ascending powers of x. With
-    ``degree="auto"`` it is as long as the highest degree allows, and `coefficients` and `stderr`
-    are zero past a series' own `degree`.
+    Each result field is an array in the shape of y without its fitted axis. What is undefined is
+    NaN. Call the fits to evaluate them, and index them like an array: one series is a `Fit`.
 
-    Call the fits to evaluate them. Index them like an array: one series is a `Fit`.
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of the series, and so of each field.
+    status, message : numpy.ndarray of object
+        ``"ok"`` and None, or what went wrong and what to do about it.
+    n, n_dropped : numpy.ndarray of int
+        How many points were used, and how many were dropped for a missing value, a zero weight,
+        `x_range` or a transform.
+    degree : numpy.ndarray of int
+        The degree of each polynomial.
+    solver : numpy.ndarray of object
+        The method that was used: ``"normal"``, ``"givens"``, ``"extended"``, or None.
+    coefficients, stderr : numpy.ndarray of float
+        The coefficients and their standard errors, with a last axis of ascending powers of x. With
+        ``degree="auto"`` it is as long as the highest degree allows, and is padded with zeros.
+    t, tvalues : numpy.ndarray of float
+        Each coefficient divided by its standard error. The two are the same.
+    p, pvalues : numpy.ndarray of float
+        The two-sided p-value of each t. The two are the same.
+    rss, residual_sd, max_residual : numpy.ndarray of float
+        The residual sum of squares, the residuals' standard deviation, and the largest one's size.
+    r2, adj_r2, aic, bic : numpy.ndarray of float
+        The measures of fit, as statsmodels defines them.
+    x_min, x_max : numpy.ndarray of float
+        The range of x that was fitted.
+    condition : numpy.ndarray of float
+        The condition number of the scaled problem.
+    digits : numpy.ndarray of int
+        How many significant digits of every coefficient are right, at least: 0 to 15.
+    n_downweighted : numpy.ndarray of int
+        In a robust fit, how many points lie beyond the tuning constant.
+    time_unit : str or None
+        If x held dates or durations, the unit that the polynomials' x counts.
+    time_origin : numpy.ndarray of datetime64 or None
+        If x held dates, the time in UTC at which each polynomial's x is 0.
+    status_code, method_code : numpy.ndarray of int8
+        `status` and `solver` as numbers. The code of ``"ok"`` is 0.
+    curves : object
+        The scaled form of the polynomials, from which they are evaluated.
+
+    Examples
+    --------
+    >>> fits = bulkfit.fit([0, 1, 2], [[1, 3, 5], [4, 3, 2]])
+    >>> fits.coefficients
+    array([[ 1.,  2.],
+           [ 4., -1.]])
+    >>> fits.status.tolist()
+    ['ok', 'ok']
     """
 
     _setting: Setting
-    _clock: time_axis.Clock | None
-    _chosen: Indices | None  # the places among the call's fits, if these are only some of them
+    _clock: time_axis.Clock | None  # None unless x held dates or durations
+    _selection: Indices | None  # after indexing: each fit's flat index among those of the call
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the series, and so of each field."""
         return self.n.shape
 
     @property
     def time_unit(self) -> str | None:
-        """What x counts, where it was dates or durations."""
+        """The unit that x counts, if it held dates or durations."""
         return None if self._clock is None else self._clock.unit
 
     @property
     def time_origin(self) -> np.ndarray | None:
-        """Where x was dates: for each series, the time in UTC at which x is 0."""
+        """The time in UTC at which each series' x is 0, if x held dates."""
         if self._clock is None or self._clock.origins is None:
             return None
         return self._clock.origins.reshape(self.shape)
 
     @cached_property
     def t(self) -> Floats:
-        """Each coefficient over its standard error."""
-        with np.errstate(all="ignore"):
-            t = self.coefficients / self.stderr
-        return np.where(np.isfinite(t), t, np.nan)
+        """Each coefficient divided by its standard error."""
+        return inference.compute_t_values(self.coefficients, self.stderr)
 
     @cached_property
     def p(self) -> Floats:
-        """Two-sided: by Student's t, or by the normal with `sigma`, Huber or Tukey."""
-        model = self._setting.model
-        freedom = self.n - (self.degree + 1 - model.lowest_degree)
-        is_normal = self._setting.has_sigma or model.robust in ("huber", "tukey")
-        return student.tails(self.t, np.where(is_normal, np.inf, freedom)[..., None])
+        """The two-sided p-values: by Student's t, or by the normal with `sigma`, Huber or Tukey."""
+        setting = self._setting
+        dof = inference.compute_dof(self.n, self.degree, setting.model, setting.has_sigma)
+        return inference.compute_p_values(self.t, dof[..., None])
 
     @property
     def tvalues(self) -> Floats:
-        """`t`, by its name in a job's results."""
+        """The same as `t`, under its name in a job's results."""
         return self.t
 
     @property
     def pvalues(self) -> Floats:
-        """`p`, by its name in a job's results."""
+        """The same as `p`, under its name in a job's results."""
         return self.p
 
     def __call__(self, x: ArrayLike) -> Floats:
-        """Every curve at every x, in double-double. The shape is `shape`, then that of x.
+        """Evaluate every curve at every x, in double-double arithmetic.
 
-        Fits over dates or durations take those, or numbers that count as their own x does.
+        Parameters
+        ----------
+        x : array_like
+            Where to evaluate them. Fits over dates or durations take those, or numbers of
+            `time_unit` (since `time_origin`, for dates).
+
+        Returns
+        -------
+        numpy.ndarray
+            The values in the units of the data. Their shape is `shape` followed by that of `x`. A
+            series that has no fit gives NaN.
+
+        Raises
+        ------
+        UsageError
+            `x` holds times and the fitted x did not, or it has another physical unit.
+
+        Examples
+        --------
+        >>> fits = bulkfit.fit([0, 1, 2], [[1, 3, 5], [4, 3, 2]])
+        >>> fits([10, 20])
+        array([[ 21.,  41.],
+               [ -6., -16.]])
         """
         wrappers.check_unit("x", x, "the fitted x was", self._setting.x_unit)
         is_dated = self._clock is not None and self._clock.origins is not None
-        given = wrappers.unwrapped("x", time_axis.spelled_out(x) if is_dated else x)
-        numbers = given.ravel()
-        if given.dtype.kind != "f":
+        x_array = wrappers.unwrapped("x", time_axis.spelled_out(x) if is_dated else x)
+        numbers = x_array.ravel()
+        if x_array.dtype.kind != "f":
             if self._clock is None:
                 raise UsageError("these fits are over numbers, not times: give numbers")
             numbers = self._clock.numbers(numbers)
         model = self._setting.model
         numbers = SCALES[model.x_transform].forward(numbers)
-        points = np.broadcast_to(numbers, (self.n.size, given.size)).ravel()
-        values, _ = self.curves.at(points, np.arange(self.n.size + 1) * given.size)
-        return SCALES[model.y_transform].back(values).reshape(self.shape + given.shape)
+        points = np.broadcast_to(numbers, (self.n.size, x_array.size)).ravel()
+        values, _ = self.curves.at(points, np.arange(self.n.size + 1) * x_array.size)
+        return SCALES[model.y_transform].back(values).reshape(self.shape + x_array.shape)
 
     @overload
     def __getitem__(self, index: slice | list[int] | np.ndarray) -> Fits: ...
     @overload
     def __getitem__(self, index: Any) -> Any: ...
     def __getitem__(self, index: Any) -> Fit | Fits:
-        places = self._places[index]
-        some = self._take(np.atleast_1d(places))
-        return some if np.ndim(places) else some._only()
+        """Select series, as numpy would from an array of shape `shape`.
+
+        Parameters
+        ----------
+        index : int, slice, array_like or tuple of these
+            Any index that numpy accepts, including a boolean mask.
+
+        Returns
+        -------
+        Fit or Fits
+            A `Fit` if the index names a single series, and otherwise a `Fits`.
+
+        Raises
+        ------
+        IndexError
+            The index is out of range.
+
+        Examples
+        --------
+        >>> fits = bulkfit.fit([0, 1, 2], [[1, 3, 5], [4, 3, 2]])
+        >>> fits[1].coefficients
+        [4.0, -1.0]
+        >>> fits[fits.coefficients[:, 1] > 0].shape
+        (1,)
+        """
+        indices = self._flat_indices[index]
+        selected = self._take(np.atleast_1d(indices))
+        return selected if np.ndim(indices) else selected._to_single_fit()
 
     def __iter__(self) -> Iterator[Any]:
+        """Iterate along the first axis. With only one axis, each item is a `Fit`."""
         return map(self.__getitem__, range(len(self)))
 
-    @cached_property
-    def _places(self) -> Indices:
-        return np.arange(self.n.size).reshape(self.shape)
-
-    def _flat(self, name: str) -> np.ndarray:
-        values: np.ndarray = getattr(self, name)
-        return values.reshape(self.n.size, *values.shape[self.n.ndim :])
-
-    def _take(self, places: Indices) -> Fits:
-        return Fits(
-            **{name: self._flat(name)[places] for name in _ARRAYS},
-            curves=self.curves[places.ravel()],
-            _setting=self._setting,
-            _clock=self._clock and self._clock[places.ravel()],
-            _chosen=places if self._chosen is None else self._chosen.ravel()[places],
-        )
-
-    def _only(self) -> Fit:
-        from bulkfit.results.evaluate.single_fit import Fit
-
-        row = self.to_frame().row(0, named=True)
-        row["t"], row["p"] = row.pop("tvalues"), row.pop("pvalues")
-        return Fit(
-            source="", **row, _curves=self.curves, _spec=Spec(self._setting.model, ReadOptions())
-        )
-
-    def _labels(self) -> list[str]:
-        """A frame's names for its series, or else their indices, as in 2/3."""
-        chosen = (self._places if self._chosen is None else self._chosen).ravel()
-        if (names := self._setting.names) is not None:
-            return [names[place] for place in chosen.tolist()]
-        indices = np.unravel_index(chosen, self._setting.shape) if len(chosen) else ()
-        return list(map("/".join, zip(*(map(str, part.tolist()) for part in indices), strict=True)))
-
     def to_frame(self, flat: bool = False) -> pl.DataFrame:
-        """One row a series, with the columns of a job's results. `flat` spreads the lists out."""
-        return _as_frame(self, self._labels(), flat)
+        """Return the fits as a table, with one row for each series.
+
+        Parameters
+        ----------
+        flat : bool, default False
+            Give each entry of a list its own column: c0, c1, ... for `coefficients`, and likewise
+            se0, t0 and p0.
+
+        Returns
+        -------
+        polars.DataFrame
+            The columns of a job's results, without `source`. What is undefined is null. `series`
+            has the names from a data frame, or else indices such as ``"2/3"``.
+
+        Examples
+        --------
+        >>> fits = bulkfit.fit([0, 1, 2], [[1, 3, 5], [4, 3, 2]])
+        >>> fits.to_frame(flat=True).select("series", "c0", "c1").rows()
+        [('0', 1.0, 2.0), ('1', 4.0, -1.0)]
+        """
+        from bulkfit.api.arrays import fits_frame
+
+        return fits_frame.build_frame(self, self._list_labels(), flat)
 
     def __repr__(self) -> str:
         from bulkfit.render import previews
 
-        return previews.text(*self._preview())
+        return previews.text(*self._build_preview())
 
     def _repr_html_(self) -> str:
+        """Return a table of the first fits, for a notebook."""
         from bulkfit.render import previews
 
-        return previews.html(*self._preview())
+        return previews.html(*self._build_preview())
 
-    def _preview(self) -> tuple[str, pl.DataFrame, int]:
+    def _build_preview(self) -> tuple[str, pl.DataFrame, int]:
+        """Return the arguments of a preview: a title, the first fits, and the number of all."""
         from bulkfit.render import previews
 
-        count, ok = self.n.size, np.count_nonzero(self.status_code == 0)
+        count, ok_count = self.n.size, np.count_nonzero(self.status_code == Status.ok)
         size = " × ".join(f"{length:,}" for length in self.shape)
-        title = f"Fits of {size} series, {ok:,} ok. Coefficients ascend in power"
+        title = f"Fits of {size} series, {ok_count:,} ok. Coefficients ascend in power"
         names = ["series", "status", "n", "degree", "r2", "digits", "coefficients"]
         if self._clock is not None:
             title += f" of x in {previews.UNITS[self._clock.unit]}"
             if self._clock.origins is not None:
                 title += " since time_origin"
-                names.insert(4, "time_origin")
+                names.insert(names.index("r2"), "time_origin")
         first = self._take(np.arange(min(count, previews.ROWS))).to_frame()
         return title, first.select(names), count
 
+    @cached_property
+    def _flat_indices(self) -> Indices:
+        """The flat index of each series, in the shape of the series."""
+        return np.arange(self.n.size).reshape(self.shape)
 
-def shaped(flat: solved.BatchFits, setting: Setting, clock: time_axis.Clock | None) -> Fits:
+    def _flatten(self, name: str) -> np.ndarray:
+        """Return one of the arrays, with all the series along its first axis."""
+        values: np.ndarray = getattr(self, name)
+        return values.reshape(self.n.size, *values.shape[self.n.ndim :])
+
+    def _take(self, indices: Indices) -> Fits:
+        """Return the fits at these flat indices, in the shape of `indices`."""
+        return Fits(
+            **{name: self._flatten(name)[indices] for name in _ARRAY_NAMES},
+            curves=self.curves[indices.ravel()],
+            _setting=self._setting,
+            _clock=self._clock and self._clock[indices.ravel()],
+            _selection=indices if self._selection is None else self._selection.ravel()[indices],
+        )
+
+    def _to_single_fit(self) -> Fit:
+        """Convert the fits of exactly one series to a `Fit`."""
+        from bulkfit.results.evaluate.single_fit import build_fit
+
+        values = {"source": "", **self.to_frame().row(0, named=True)}
+        return build_fit(values, self.curves, Spec(self._setting.model, ReadOptions()))
+
+    def _list_labels(self) -> list[str]:
+        """Return each series' name in the user's data frame, or else its index, such as "2/3"."""
+        indices = (self._flat_indices if self._selection is None else self._selection).ravel()
+        names = self._setting.names
+        if names is not None:
+            return [names[index] for index in indices.tolist()]
+        axes = np.unravel_index(indices, self._setting.shape) if len(indices) else ()
+        return list(map("/".join, zip(*(map(str, axis.tolist()) for axis in axes), strict=True)))
+
+
+def shaped(batch_fits: BatchFits, setting: Setting, clock: time_axis.Clock | None) -> Fits:
+    """Wrap the solver's fits as a `Fits`, with its arrays in the shape of the user's series."""
     fits = object.__new__(Fits)  # a frozen `__init__` would cost as much as a short fit
-    found = vars(fits)
-    found.update(vars(flat), _setting=setting, _clock=clock, _chosen=None)
+    attributes = vars(fits)
+    attributes.update(vars(batch_fits), _setting=setting, _clock=clock, _selection=None)
     if len(setting.shape) > 1:
-        for name in _ARRAYS:
-            found[name] = found[name].reshape(setting.shape + found[name].shape[1:])
+        for name in _ARRAY_NAMES:
+            attributes[name] = attributes[name].reshape(setting.shape + attributes[name].shape[1:])
     return fits
-
-
-def _as_frame(fits: Fits, labels: list[str], flat: bool) -> pl.DataFrame:
-    import polars as pl
-
-    from bulkfit.api.arrays import time_axis
-    from bulkfit.results.query.fields import AFTER, BEFORE, LISTS
-
-    count = len(labels)
-    degree = pl.lit(pl.Series(fits.degree.ravel()))
-
-    def column(name: str) -> list[pl.Expr]:
-        values = getattr(fits, name)
-        if name in LISTS:
-            table = values.reshape(count, values.shape[-1])
-            parts = [
-                pl.when(degree >= k).then(pl.Series(f"{LISTS[name]}{k}", part, nan_to_null=True))
-                for k, part in enumerate(table.T)
-            ]
-            basis = fits.coefficients if name == "coefficients" else fits.stderr
-            listed = pl.concat_list(parts).list.head(degree + 1).alias(name)
-            is_known = pl.Series(~np.isnan(basis[..., 0].ravel()))
-            return [*parts] if flat else [pl.when(is_known).then(listed)]
-        if not isinstance(values, np.ndarray):
-            return [pl.repeat(values, count, dtype=pl.String).alias(name)]
-        values = values.ravel()
-        if name == "time_origin":
-            return [pl.lit(time_axis.instants(values).iso().alias(name))]
-        if values.dtype == object:
-            return [pl.lit(pl.Series(name, values.tolist(), pl.String))]
-        found = pl.lit(pl.Series(name, values, nan_to_null=True))
-        is_fitted = pl.Series(~np.isnan(fits.coefficients[..., 0].ravel()))
-        return [pl.when(is_fitted).then(found) if name in ("degree", "digits") else found]
-
-    names = (*BEFORE, "coefficients", "stderr", *AFTER, "tvalues", "pvalues")
-    series = pl.Series("series", labels, pl.String)
-    return pl.select(series, *(part for name in names for part in column(name)))

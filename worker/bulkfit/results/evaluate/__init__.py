@@ -1,1 +1,1 @@
-"""Predictions, inversions and residuals."""
+"""Evaluate fits: predict y at new x, find x for a given y, and compute residuals."""

@@ -50,21 +50,21 @@ def numbers(option: str, values: Any, role: str, unit: str | None = None) -> np.
     return np.array(items, np.float64).ravel()
 
 
-def are_dates(values: Any) -> bool:
+def has_dates(values: Any) -> bool:
     items = _items(values)
     if _has_text(items):
         return any(isinstance(it, str) and number(it) is None for it in np.ravel(items))
     return wrappers.unwrapped("x", items).dtype.kind == "M"
 
 
-def instants(option: str, values: Any, read_options: ReadOptions) -> Instants:
+def to_instants(option: str, values: Any, read_options: ReadOptions) -> Instants:
     """In one row. A time that names no zone is in that of the `reading`."""
     items = _items(values)
     plain, zoned = (
         dates.DateReader(ReadOptions(timezone=read_options.timezone), None),
         _zoned(items),
     )
-    if not _has_text(items) and are_dates(items) and len(zoned) == 1:
+    if not _has_text(items) and has_dates(items) and len(zoned) == 1:
         times = wrappers.unwrapped(option, items).ravel()
         cells = pl.Series(times if times.dtype == "M8[ns]" else times.astype("M8[us]"))
         found = plain.parse(cells.dt.replace_time_zone("UTC" if True in zoned else None))

@@ -51,7 +51,7 @@ class EvalRequest:
 
     @property
     def key_names(self) -> list[str]:
-        return self.fitted.labels.key_names(["source", "series", *self.taken])
+        return self.fitted.labels.name_keys(["source", "series", *self.taken])
 
     def read_options(self, options: Mapping[str, Any], has_files: bool) -> ReadOptions:
         """What the job's cells meant still holds. How its files were laid out need not."""
@@ -77,8 +77,8 @@ class EvalRequest:
     def at(self, query: Query, at: Any, read_options: ReadOptions) -> Iterator[pl.DataFrame]:
         is_dated = self.role == "x" and self.fitted.is_dated
         values: Floats | Instants
-        if coercion.are_dates(at) if is_dated is None else is_dated:
-            values = coercion.instants("--at", at, read_options)
+        if coercion.has_dates(at) if is_dated is None else is_dated:
+            values = coercion.to_instants("--at", at, read_options)
         else:
             unit = self.fitted.roles.duration_unit if self.role == "x" else None
             values = coercion.numbers("--at", at, self.role, unit)

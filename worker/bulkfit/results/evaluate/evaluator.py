@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from bulkfit.fields import Y_COLUMN
 from bulkfit.ingest.values import origins
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.results.query import inference
-from bulkfit.results.query.fields import Y_COLUMN
+from bulkfit.results.query.derived_columns import compute_row_dof
 from bulkfit.results.query.result_set import ResultSet
-from bulkfit.solvers import scales
+from bulkfit.solvers import scales, student
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.scales import SCALES, Scale
@@ -42,7 +42,7 @@ class FitEvaluator:
     @classmethod
     def of(cls, fitted: ResultSet, batches: Iterable[pl.DataFrame]) -> FitEvaluator:
         """Batch by batch, so that the curves are never all held in both of their forms."""
-        parts = [(rows.drop("curve"), fitted.curves(rows)) for rows in batches]
+        parts = [(rows.drop("curve"), fitted.unpack_curves(rows)) for rows in batches]
         rows = pl.concat([*(it for it, _ in parts), parts[0][0].clear(1)], rechunk=True)
         width = max(curves.words.shape[1] for _, curves in parts)
         every = Curves(np.zeros((len(rows), width)), np.zeros(len(rows), np.int64))
@@ -74,7 +74,9 @@ class FitEvaluator:
     def reach(self, level: float) -> Floats:
         """For each fit, how many standard errors an interval reaches to either side."""
         if level not in self._known:
-            self._known[level] = inference.quantiles(self.rows, self.fitted.spec, level)
+            self._known[level] = student.t_critical(
+                level, compute_row_dof(self.rows, self.fitted.spec)
+            )
         values: Floats = self._known[level]
         return values
 
@@ -136,7 +138,7 @@ class FitEvaluator:
 
     @cached_property
     def keys(self) -> list[pl.Series]:
-        return self.fitted.labels.keys(self.rows)
+        return self.fitted.labels.extract_keys(self.rows)
 
     @cached_property
     def y_names(self) -> pl.Series:

@@ -29,7 +29,7 @@ from bulkfit.ingest.values import origins
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.results.evaluate import matching, stored_points
 from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator, finite
-from bulkfit.results.query import inference
+from bulkfit.results.query.derived_columns import compute_row_dof
 from bulkfit.results.query.result_set import ResultSet, side_by_side
 from bulkfit.solvers import preparation
 from bulkfit.solvers.batch import Floats, Indices
@@ -187,7 +187,7 @@ class _Judge:
 
     @cached_property
     def _freedom(self) -> Floats:
-        freedom = inference.freedom(self.fits.rows, self.fits.fitted.spec)
+        freedom = compute_row_dof(self.fits.rows, self.fits.fitted.spec)
         return np.where(freedom > 1, freedom, np.nan)
 
     @cached_property

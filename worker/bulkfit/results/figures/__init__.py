@@ -1,1 +1,1 @@
-"""Summaries, plots, reports and grids of fits."""
+"""Show fits as text summaries, plots, HTML reports and NetCDF grids."""

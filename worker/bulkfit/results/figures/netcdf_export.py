@@ -1,4 +1,4 @@
-"""Fits on a grid, with a dimension for each key column."""
+"""Export fits as NetCDF: a grid with a dimension for each key column, and a variable a field."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,64 +14,66 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
+from bulkfit.fields import GRID_FIELDS, Y_COLUMN, FieldType, ResultField, list_fields_through
 from bulkfit.ingest.formats import cubes, detection, grids, labelled
 from bulkfit.ingest.values import origins
-from bulkfit.results.query.fields import AFTER, LISTS, numbered
+from bulkfit.render.files import write_error
 from bulkfit.results.query.result_set import ResultSet
 from bulkfit.solvers.solutions import Status
 from bulkfit.spec.query import Query
 
-_COUNTS = ("n", "n_dropped", "n_downweighted", "degree", "digits")
-_MEASURES = [name for name in AFTER if name not in (*_COUNTS, "time_unit", "time_origin")]
-_SPARSEST = 100  # cells of a large grid for each fit
+# Keys form no grid if it would have more cells than both of these limits allow.
+_MAX_CELLS_PER_FIT = 100
+_SMALL_GRID_CELLS = 10**6
+
+_PROBE_BYTES = 1 << 20  # how much is written to find out whether a disk is full
+_INTEGER_ENCODINGS = {FieldType.COUNT: "int64", FieldType.SMALL_INTEGER: "int8"}
+_TYPE_ORDER = (FieldType.COUNT, FieldType.SMALL_INTEGER, FieldType.FLOAT, FieldType.TIME)
 
 
-def write(fitted: ResultSet, query: Query, stream: IO[bytes], scratch: Path) -> None:
-    """A cell with no fit holds the fill value. With several y, a name starts with that of its y."""
-    xarray, labels = labelled.extra(), fitted.labels
+@dataclass(frozen=True)
+class _FitGrid:
+    """The grid on which some fits are laid out."""
+
+    coordinates: dict[str, Any]  # xarray variables, by name
+    dims: list[str]
+    shape: list[int]
+    cells: np.ndarray  # each fit's index into the flattened grid
+
+
+def write(result_set: ResultSet, query: Query, stream: IO[bytes], scratch: Path) -> None:
+    """Write the fits that the query chooses to a stream, by way of a file in `scratch`.
+
+    A cell with no fit holds the fill value. With several y, the name of each variable starts with
+    that of its y.
+    """
+    xarray, labels = labelled.extra(), result_set.labels
     labelled.extra("netCDF4")
-    rows = fitted.rows(query, fitted.kept)
-    keys = dict(zip(fitted.provider.roles.by, labels.keys(rows), strict=True))
-    if rows["source"].n_unique() > 1 and not fitted.spec.read_options.combine:
-        keys = {"source": rows["source"]} | keys
-    if fitted.spec.read_options.layout == "columns" or not (
-        keys or labels.has_several_y or len(rows) < 2
-    ):
-        keys["series"] = labels.y_names(rows) if labels.has_several_y else rows["series"]
-    coordinates, texts = _input_grid(fitted, keys)
-    for name in keys.keys() - texts.keys():
-        coordinates[name], texts[name] = _axis(name, keys[name])
-    dims = [coordinates[name].dims[0] for name in keys]
-    shape = [len(texts[name]) for name in keys]
-    if math.prod(shape) > max(_SPARSEST * len(rows), 10**6) and len(keys) > 1 and query == Query():
-        raise UsageError("the keys of these fits form no grid: write them as Parquet or CSV")
-
-    cells = np.zeros(len(rows), np.int64)
-    for name, key in keys.items():
-        places = key.cast(pl.Enum(texts[name])).to_physical().to_numpy()
-        cells = cells * len(texts[name]) + places
-    fields = _fields(fitted, rows)
+    rows = result_set.rows(query, result_set.kept)
+    keys = _choose_keys(result_set, rows)
+    grid = _lay_out(result_set, keys, len(rows), is_whole_job=query == Query())
+    arrays = _build_arrays(result_set, rows)
     has_prefix = labels.has_several_y and "series" not in keys
     prefixes = labels.y_names(rows) + "_" if has_prefix else pl.repeat("", len(rows), eager=True)
     variables = {}
     for prefix in prefixes.unique(maintain_order=True):
-        own = (prefixes == prefix).to_numpy()
-        if len(np.unique(cells[own])) < own.sum():
+        is_member = (prefixes == prefix).to_numpy()
+        cells = grid.cells[is_member]
+        if len(np.unique(cells)) < len(cells):
             raise UsageError("several fits share their keys: write them as Parquet or CSV")
-        for name, values in fields.items():
-            empty = np.array("NaT" if values.dtype.kind == "M" else np.nan, values.dtype)
-            grid = np.full((math.prod(shape), *values.shape[1:]), empty)
-            grid[cells[own]] = values[own]
-            variable = xarray.Variable(
-                [*dims, *["power"] * (name in LISTS)], grid.reshape((*shape, *values.shape[1:]))
-            )
-            variables[prefix + name] = _described(name, variable)
-    coordinates["power"] = np.arange(fitted.spec.model.top_degree + 1)
-    notes = {"time_unit": units[0]} if len(units := rows["time_unit"].drop_nulls()) else {}
+        for field, values in arrays.items():
+            variables[prefix + field.name] = _build_variable(field, values[is_member], cells, grid)
+    coordinates = grid.coordinates | {"power": np.arange(result_set.spec.model.top_degree + 1)}
+    units = rows["time_unit"].drop_nulls()
+    attributes = {"time_unit": units[0]} if len(units) else {}
+
     path = scratch / "fits.nc"
     try:
-        xarray.Dataset(variables, coordinates, notes).to_netcdf(path, engine="netcdf4")
-    except (ValueError, RuntimeError) as error:
+        xarray.Dataset(variables, coordinates, attributes).to_netcdf(path, engine="netcdf4")
+    except (ValueError, RuntimeError, OSError) as error:
+        _check_free_space(path)
+        if isinstance(error, OSError):
+            raise write_error(path, error) from None
         raise UsageError(
             f"these fits cannot be written as NetCDF ({error}): rename that column, or use Parquet"
         ) from None
@@ -78,66 +81,154 @@ def write(fitted: ResultSet, query: Query, stream: IO[bytes], scratch: Path) -> 
         shutil.copyfileobj(written, stream)
 
 
-def _fields(fitted: ResultSet, rows: pl.DataFrame) -> dict[str, np.ndarray]:
-    def numbers(names: list[str]) -> np.ndarray:
-        return fitted.presented(rows, columns=names).cast(pl.Float64).to_numpy()
+def _check_free_space(path: Path) -> None:
+    """Raise an error that names `path` if its disk has no room for a little more.
 
-    codes = rows["status"].cast(pl.Enum([status.name for status in Status])).to_physical()
-    found = {"status": codes.cast(pl.Float32).to_numpy()}
-    top = fitted.spec.model.top_degree
-    beyond = np.arange(top + 1) > numbers(["degree"])
-    for name, prefix in LISTS.items():
-        values = numbers(numbered(prefix, top))
-        is_zero = beyond & ~np.isnan(values[:, :1]) & (name in ("coefficients", "stderr"))
-        found[name] = np.where(is_zero, 0, values)
-    found |= {name: numbers([name])[:, 0] for name in (*_COUNTS, *_MEASURES)}
-    if rows["time_origin"].count():
-        seconds, nanos = origins.of(rows)
-        unit, rate = ("ns", 10**9) if np.any(nanos % 1000 > 0) else ("us", 10**6)
-        found["time_origin"] = seconds.astype("M8[s]") + (nanos * rate / 1e9).astype(f"m8[{unit}]")
-    return found
+    The NetCDF library reports a full disk as "HDF error" or "Permission denied". Writing beside its
+    file brings out the system's own error.
+    """
+    try:
+        path.with_suffix(".probe").write_bytes(bytes(_PROBE_BYTES))
+    except OSError as error:
+        raise write_error(path, error) from None
 
 
-def _described(name: str, variable: Any) -> Any:
-    if name == "status":
+def _choose_keys(result_set: ResultSet, rows: pl.DataFrame) -> dict[str, pl.Series]:
+    """Return the columns that become dimensions: the keys, and `source` or `series` if needed."""
+    labels, options = result_set.labels, result_set.spec.read_options
+    keys = dict(zip(result_set.roles.by, labels.extract_keys(rows), strict=True))
+    if rows["source"].n_unique() > 1 and not options.combine:
+        keys = {"source": rows["source"]} | keys
+    are_distinguished = keys or labels.has_several_y or len(rows) < 2
+    if options.layout == "columns" or not are_distinguished:
+        keys["series"] = labels.y_names(rows) if labels.has_several_y else rows["series"]
+    return keys
+
+
+def _lay_out(
+    result_set: ResultSet, keys: Mapping[str, pl.Series], fit_count: int, is_whole_job: bool
+) -> _FitGrid:
+    """Find the grid that the keys span, and the cell of each fit."""
+    coordinates, axis_keys = _read_input_grid(result_set, keys)
+    for name in keys.keys() - axis_keys.keys():
+        coordinates[name], axis_keys[name] = _build_axis(name, keys[name])
+    shape = [len(axis_keys[name]) for name in keys]
+    is_sparse = math.prod(shape) > max(_MAX_CELLS_PER_FIT * fit_count, _SMALL_GRID_CELLS)
+    if is_sparse and len(keys) > 1 and is_whole_job:
+        raise UsageError("the keys of these fits form no grid: write them as Parquet or CSV")
+    cells = np.zeros(fit_count, np.int64)
+    for name, key in keys.items():
+        indices = key.cast(pl.Enum(axis_keys[name])).to_physical().to_numpy()
+        cells = cells * len(axis_keys[name]) + indices
+    return _FitGrid(coordinates, [coordinates[name].dims[0] for name in keys], shape, cells)
+
+
+def _order_fields() -> list[ResultField]:
+    """Return the fields in the order of the file's variables.
+
+    The released order is the status, the lists, and then the others by type. Later fields follow.
+    """
+    released = list_fields_through(Y_COLUMN)
+    status, *others = (field for field in GRID_FIELDS if field in released)
+    others.sort(key=lambda field: (not field.is_list, _TYPE_ORDER.index(field.type)))
+    return [status, *others, *(field for field in GRID_FIELDS if field not in released)]
+
+
+def _build_arrays(result_set: ResultSet, rows: pl.DataFrame) -> dict[ResultField, np.ndarray]:
+    """Return each field's values, with a row for each fit. Numbers are floats, to allow NaN."""
+    arrays = {}
+    for field in _order_fields():
+        if field.name == "status":
+            codes = rows["status"].cast(pl.Enum([status.name for status in Status])).to_physical()
+            arrays[field] = codes.cast(pl.Float32).to_numpy()
+        elif field.is_numeric:
+            arrays[field] = _build_numbers(result_set, rows, field)
+        elif field.name == "time_origin" and rows["time_origin"].count():
+            arrays[field] = _build_time_origins(rows)
+    return arrays
+
+
+def _build_numbers(result_set: ResultSet, rows: pl.DataFrame, field: ResultField) -> np.ndarray:
+    """Return a numeric field. A stored list is zero beyond a fit's own degree, as in `Fits`."""
+    values = pl.DataFrame(result_set.build_flat_columns(rows, field)).cast(pl.Float64).to_numpy()
+    if not field.is_list:
+        return values[:, 0]
+    if not field.is_stored:
+        return values
+    is_beyond_degree = np.arange(values.shape[1]) > rows["degree"].to_numpy()[:, None]
+    return np.where(is_beyond_degree & ~np.isnan(values[:, :1]), 0, values)
+
+
+def _build_time_origins(rows: pl.DataFrame) -> np.ndarray:
+    """Return the time origins in microseconds, or in nanoseconds if any needs them."""
+    seconds, nanos = origins.of(rows)
+    unit, per_second = ("ns", 10**9) if np.any(nanos % 1000 > 0) else ("us", 10**6)
+    times: np.ndarray = seconds.astype("M8[s]") + (nanos * per_second / 1e9).astype(f"m8[{unit}]")
+    return times
+
+
+def _build_variable(
+    field: ResultField, values: np.ndarray, cells: np.ndarray, grid: _FitGrid
+) -> Any:
+    """Return an xarray variable with the values in their cells, and its encoding in the file."""
+    missing = np.array("NaT" if values.dtype.kind == "M" else np.nan, values.dtype)
+    filled = np.full((math.prod(grid.shape), *values.shape[1:]), missing)
+    filled[cells] = values
+    dims = [*grid.dims, "power"] if field.is_list else grid.dims
+    variable = labelled.extra().Variable(dims, filled.reshape((*grid.shape, *values.shape[1:])))
+    integer_dtype = _INTEGER_ENCODINGS.get(field.type)
+    if field.name == "status":  # a flag variable, in the CF conventions
         variable.attrs["flag_values"] = np.array(list(Status), np.int8)
         variable.attrs["flag_meanings"] = " ".join(status.name for status in Status)
-    if name in ("status", *_COUNTS):
-        variable.encoding["dtype"] = "int64" if name.startswith("n") else "int8"
-        variable.encoding["_FillValue"] = -1
+        integer_dtype = "int8"
+    if integer_dtype:
+        variable.encoding.update(dtype=integer_dtype, _FillValue=-1)
     return variable
 
 
-def _input_grid(
-    fitted: ResultSet, keys: Mapping[str, pl.Series]
+def _read_input_grid(
+    result_set: ResultSet, keys: Mapping[str, pl.Series]
 ) -> tuple[dict[str, Any], dict[str, pl.Series]]:
-    """The coordinates of the cube that was fitted, as they were, and their values as keys."""
-    for _, file, read_options in fitted.provider.files():
-        if (kind := detection.cube_kind(file, read_options)) is None:
+    """Return the coordinates of the job's first file, and the key of each step along its axes.
+
+    Both are empty unless that file is a cube whose grid holds all the fits.
+    """
+    for _, file, options in result_set.provider.files():
+        cube_kind = detection.cube_kind(file, options)
+        if cube_kind is None:
             break
-        with cubes.opened(file, kind) as dataset, cubes.library_errors(kind):
-            grid = grids.grid_of(dataset, read_options)
-            texts = {name: grids.key_texts(dataset[name]) for name in grid.by}
-            if not all(keys[name].is_in(texts[name].implode()).all() for name in texts):
+        with cubes.opened(file, cube_kind) as dataset, cubes.library_errors(cube_kind):
+            grid = grids.grid_of(dataset, options)
+            axis_keys = {name: grids.key_texts(dataset[name]) for name in grid.by}
+            if not all(keys[name].is_in(axis_keys[name].implode()).all() for name in axis_keys):
                 break  # the other files have other cells
+            fitted_dim = grid.dims[-1]
             names = [
-                n for n, it in dataset[grid.ys[0]].coords.items() if grid.dims[-1] not in it.dims
+                name
+                for name, coordinate in dataset[grid.ys[0]].coords.items()
+                if fitted_dim not in coordinate.dims
             ]
-            found = {name: dataset[name].variable.load() for name in (*grid.by, *names)}
-        for variable in found.values():
+            coordinates = {name: dataset[name].variable.load() for name in (*grid.by, *names)}
+        for variable in coordinates.values():
             variable.encoding = {
-                k: v for k, v in variable.encoding.items() if k in ("units", "calendar")
+                key: value
+                for key, value in variable.encoding.items()
+                if key in ("units", "calendar")
             }
-        return found, texts
+        return coordinates, axis_keys
     return {}, {}
 
 
-def _axis(name: str, keys: pl.Series) -> tuple[Any, pl.Series]:
-    """Keys that are all numbers become numbers, in order, unless that would change one."""
+def _build_axis(name: str, keys: pl.Series) -> tuple[Any, pl.Series]:
+    """Return the coordinate for a key column, and the key of each step along it.
+
+    Keys that are all numbers become sorted numbers, unless that would merge two keys or drop a
+    leading zero.
+    """
     texts = values = keys.unique(maintain_order=True)
-    for kind in (pl.Float64, pl.Int64):
+    for dtype in (pl.Float64, pl.Int64):
         with suppress(pl.exceptions.InvalidOperationError):
-            numbers = texts.cast(kind)
+            numbers = texts.cast(dtype)
             if numbers.is_unique().all() and not texts.str.contains(r"^[+-]?0\d").any():
                 values = numbers
     if values.dtype != pl.String:

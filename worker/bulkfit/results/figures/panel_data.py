@@ -49,7 +49,7 @@ def _panel(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -> Pane
     which = np.full(len(grid), index)
     curve, error = fits.band(which, grid)
     is_outside = fits.is_outside(which, grid)
-    x_name, y_name = fits.fitted.labels.axis_names(fits.rows[index])
+    x_name, y_name = fits.fitted.labels.name_axes(fits.rows[index])
     if unit := fits.fitted.roles.duration_unit:
         x_name += f" ({UNITS[unit]})"
     zone = None

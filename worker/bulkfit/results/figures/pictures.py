@@ -13,7 +13,7 @@ from bulkfit.errors import NotFoundError
 from bulkfit.render import plots
 from bulkfit.results.figures.panel_data import panels
 from bulkfit.results.query.result_set import ResultSet
-from bulkfit.spec.query import Field, Order, Query
+from bulkfit.spec.query import Operand, Query, SortKey
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ _STUCK = "status = ok and r2 is null and n > 1"
 
 
 def _worst(query: Query) -> Query:
-    return replace(query, sort=(Order(Field("r2")),), limit=_WORST)
+    return replace(query, sort=(SortKey(Operand("r2")),), limit=_WORST)
 
 
 def figure(fitted: ResultSet, query: Query) -> plots.Picture:

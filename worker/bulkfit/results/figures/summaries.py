@@ -19,14 +19,14 @@ def text(fitted: ResultSet, query: Query, columns: Texts | None, most: int | Non
     shown = replace(query, limit=most) if query.limit is None else query
     rows = fitted.rows(shown, [*fitted.kept, "curve"])
     if columns is not None:
-        picked = fitted.presented(rows, columns=fitted.picked(columns))
+        picked = fitted.present(rows, names=fitted.parse_columns(columns))
         return terminal_tables.table(picked, len(rows) == total, total)
     if total == len(rows) == 1:
         summary = fit_of(fitted, rows).summary()
         return f"{title.capitalize()}: s{summary[1:]}" if status.id else summary
-    asked = fitted.mentioned(query)
-    usual = fitted.presented(rows)
-    more = fitted.presented(rows, columns=[name for name in asked if name not in usual])
+    asked = fitted.list_queried_fields(query)
+    usual = fitted.present(rows)
+    more = fitted.present(rows, names=[name for name in asked if name not in usual])
     return terminal_tables.fits(
         usual.with_columns(more), total, title if status.id else "fits", status, asked
     )
@@ -35,7 +35,7 @@ def text(fitted: ResultSet, query: Query, columns: Texts | None, most: int | Non
 def preview(fitted: ResultSet) -> tuple[str, pl.DataFrame, int]:
     """A title, the first fits, and the number of all: what `render.previews` shows."""
     status = fitted.provider.status()
-    rows = fitted.presented(fitted.rows(Query(limit=previews.ROWS), fitted.kept))
+    rows = fitted.present(fitted.rows(Query(limit=previews.ROWS), fitted.kept))
     title = " ".join(
         [f"{terminal_tables.heading('fits', status)}.", *terminal_tables.conventions(rows, status)]
     )

@@ -1,215 +1,232 @@
-"""Read the text of --where and --sort.
+"""Parse the text of `--where` and `--sort` into the parts of a `Query`.
 
-    test       = all {"or" all}
-    all        = one {"and" one}
-    one        = "(" test ")" | field "is" ["not"] "null" | field relation (field | value)
-    field      = name | "abs(" name ")"
+The grammar of a condition is
 
-A name that is more than a word stands in double quotes or backticks.
+    disjunction = conjunction {"or" conjunction}
+    conjunction = primary {"and" primary}
+    primary     = "(" disjunction ")" | operand "is" ["not"] "null"
+                | operand relation (operand | value)
+    operand     = name | "abs(" name ")"
+
+A name that is more than one word stands in double quotes or backticks.
 """
 
 from __future__ import annotations
 
 import operator
 import re
-import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from functools import reduce
 
 from bulkfit.errors import UsageError
+from bulkfit.results.query.series_labels import normalize_text
+from bulkfit.results.query.vocabulary import OperandType, TypedOperand, Vocabulary
 from bulkfit.solvers.solutions import METHODS, Status
 from bulkfit.spec.checks import number
-from bulkfit.spec.query import RELATIONS, Comparison, Field, Junction, Order, Test
+from bulkfit.spec.query import RELATIONS, Comparison, Condition, Junction, SortKey
 
+# The fields whose values come from a fixed list.
 _CHOICES = {"status": tuple(Status.__members__), "solver": METHODS}
-# Between two of these, a bare word has always been a value.
-_LABELS = {"source", "series", "status", "solver"}
+# In `series = source`, and between any two of these, the right side is a value. That is released.
+_LABEL_FIELDS = {"source", "series", "status", "solver"}
+_INEQUALITIES = ("!=", "<>")
+_EQUALITY_TESTS = ("=", "==", *_INEQUALITIES)
+
 _NAME = r"""(?P<word>\w+)|"(?P<quoted>[^"]*)"|`(?P<ticked>[^`]*)`"""
-_MOST_COMPARISONS = 200  # databases limit the depth of an expression
-_DEEPEST = 20
+_VALUE = r"""'(?P<single>[^']*)'|"(?P<double>[^"]*)"|(?P<bare>[^\s'"]+)"""
+_SORT_KEY = (
+    r"""(?is)\s*(?P<minus>-)?(?P<abs>abs\s*\()?\s*["`]?(?P<name>.*?)["`]?\s*(?(abs)\))"""
+    r"(?:[\s:]+(?P<direction>asc|desc))?\s*"
+)
 
-
-class FieldType(Enum):
-    NUMBER = auto()
-    TEXT = auto()
-    KEY = auto()  # text that may spell a number
-    TIME = auto()  # seconds since 1970
-
-
-@dataclass(frozen=True)
-class Vocabulary:
-    """By the name that users write: the column to test, and what it holds."""
-
-    fields: Mapping[str, tuple[str, FieldType]]
-    listing: str
-    seconds: Callable[[str], float]  # of a date
-
-    def find(self, name: str) -> tuple[str, FieldType] | None:
-        alike = (found for known, found in self.fields.items() if known.lower() == name.lower())
-        return self.fields.get(name) or next(alike, None)
-
-    def field(self, option: str, name: str, absolute: bool) -> tuple[Field, FieldType]:
-        if not (found := self.find(name)):
-            raise UsageError(f"{option} {name!r} is no field: choose from {self.listing}")
-        column, kind = found
-        if not absolute:
-            return Field(column), kind
-        if kind not in (FieldType.NUMBER, FieldType.KEY):
-            raise UsageError(f"{option} takes abs() of numbers, and {name!r} holds none")
-        return Field(column, absolute=True, as_number=kind is FieldType.KEY), FieldType.NUMBER
-
-
-def as_stored(text: str) -> str:
-    encodable = text.encode(errors="replace").decode().replace("\0", "\ufffd")
-    return unicodedata.normalize("NFC", encodable.strip())
+_MAX_COMPARISONS = 200  # databases limit the depth of an expression
+_MAX_BRACKET_DEPTH = 20
+_MAX_EXACT_DIGITS = 15  # a double cannot tell longer serial numbers apart
 
 
 def check_choice(option: str, name: str, value: str) -> None:
+    """Raise UsageError if the named field has a fixed list of values, and `value` is not in it."""
     if name in _CHOICES and value not in _CHOICES[name]:
         raise UsageError(
             f"{option} {value!r} is no {name}: choose from {', '.join(_CHOICES[name])}"
         )
 
 
-def orders(text: str, known: Vocabulary) -> list[Order]:
-    """Keys that are numbers come first, in their order as numbers."""
-    found = re.fullmatch(
-        r"""(?is)\s*(-)?(abs\s*\()?\s*["`]?(.*?)["`]?\s*(?(2)\))(?:[\s:]+(asc|desc))?\s*""", text
-    )
-    sign, absolute, name, direction = (
-        found.groups() if found and not known.find(text) else (None, None, text, None)
-    )
-    field, kind = known.field("--sort", name, bool(absolute))
-    descending = bool(sign) or (direction or "").lower() == "desc"
-    fields = [replace(field, as_number=True), field] if kind is FieldType.KEY else [field]
-    return [Order(it, descending) for it in fields]
+def parse_sort_keys(text: str, vocabulary: Vocabulary) -> list[SortKey]:
+    """Parse one `--sort`, such as "r2", "-abs(c1)" or "n desc".
+
+    A key column gives two sort keys, so that its numbers come first, in numeric order, and its
+    other values follow as text.
+    """
+    name, absolute, descending = text, False, False
+    match = re.fullmatch(_SORT_KEY, text)
+    if match and not vocabulary.find(text):  # a key column may itself be called "-x"
+        name, absolute = match["name"], bool(match["abs"])
+        descending = bool(match["minus"]) or (match["direction"] or "").lower() == "desc"
+    operand, operand_type = vocabulary.resolve("--sort", name, absolute)
+    if operand_type is OperandType.KEY:
+        return [SortKey(replace(operand, as_number=True), descending), SortKey(operand, descending)]
+    return [SortKey(operand, descending)]
 
 
-def test(text: str, known: Vocabulary) -> Test:
-    parser = _Parser(text, known)
-    found = parser.any()
+def parse_condition(text: str, vocabulary: Vocabulary) -> Condition:
+    """Parse one `--where`. Raise UsageError, saying where, if it is not understood."""
+    parser = _ConditionParser(text, vocabulary)
+    condition = parser.parse_disjunction()
     parser.expect("$")
-    return found
+    return condition
 
 
 @dataclass
-class _Parser:
-    text: str
-    known: Vocabulary
-    place: int = 0
-    depth: int = 0  # of brackets
-    comparisons: int = 0
+class _ConditionParser:
+    """A recursive-descent parser for the grammar at the top of this file."""
 
-    def take(self, pattern: str) -> re.Match[str] | None:
-        found = re.compile(rf"\s*(?:{pattern})", re.IGNORECASE).match(self.text, self.place)
-        self.place = found.end() if found else self.place
-        return found
+    text: str
+    vocabulary: Vocabulary
+    position: int = 0  # in the text, of the first character that has not been consumed
+    depth: int = 0  # how many brackets are open
+    comparisons: int = 0  # how many have been parsed
+
+    def accept(self, pattern: str) -> re.Match[str] | None:
+        """Consume the pattern, and any space before it, if it comes next."""
+        match = re.compile(rf"\s*(?:{pattern})", re.IGNORECASE).match(self.text, self.position)
+        if match:
+            self.position = match.end()
+        return match
 
     def expect(self, pattern: str) -> re.Match[str]:
-        if found := self.take(pattern):
-            return found
-        rest = self.text[self.place :].strip()
-        raise self.refusal(
+        """Consume the pattern, or raise UsageError if something else comes next."""
+        if match := self.accept(pattern):
+            return match
+        rest = self.text[self.position :].strip()
+        raise self.build_error(
             f"is not understood at {repr(rest) if rest else 'its end'}: write comparisons such as "
             "'abs(c1) > se1' or 'r2 is null', joined by 'and', 'or' and brackets"
         )
 
-    def refusal(self, fault: str) -> UsageError:
+    def build_error(self, fault: str) -> UsageError:
+        """Return an error that quotes the whole condition."""
         return UsageError(f"--where {self.text!r} {fault}")
 
-    def any(self) -> Test:
-        return self.joined("or", operator.or_, lambda: self.joined("and", operator.and_, self.one))
+    def parse_disjunction(self) -> Condition:
+        """Parse conditions that are joined by "or"."""
+        return self.parse_joined("or", operator.or_, self.parse_conjunction)
 
-    def joined(self, word: str, join: Callable[..., object], part: Callable[[], Test]) -> Test:
-        parts = [part()]
-        while self.take(rf"{word}\b"):
-            parts.append(part())
+    def parse_conjunction(self) -> Condition:
+        """Parse conditions that are joined by "and"."""
+        return self.parse_joined("and", operator.and_, self.parse_primary)
+
+    def parse_joined(
+        self, word: str, join: Callable[..., object], parse_part: Callable[[], Condition]
+    ) -> Condition:
+        """Parse one or more parts with `word` between them."""
+        parts = [parse_part()]
+        while self.accept(rf"{word}\b"):
+            parts.append(parse_part())
         return reduce(lambda left, right: Junction(join, left, right), parts)
 
-    def one(self) -> Test:
-        if self.depth > _DEEPEST or self.comparisons >= _MOST_COMPARISONS:
-            raise self.refusal("is too long: to list series, repeat --series")
-        if self.take(r"\("):
-            self.depth += 1
-            inner = self.any()
-            self.expect(r"\)")
-            self.depth -= 1
-            return inner
-        self.comparisons += 1
-        left, kind = self.field()
-        if null := self.take(r"is\s+(not\s+)?null\b"):
-            return Comparison(left, "!=" if null[1] else "=", None)
-        relation = self.expect("|".join(RELATIONS))[0].strip()
-        start = self.place
-        if self.take(r"abs\s*\(|`"):
-            self.place = start
-            return self.between(left, kind, relation, *self.field())
-        value, is_quoted = self.value()
-        other = None if is_quoted or number(value) is not None else self.known.find(value)
-        if other and (kind is FieldType.NUMBER or _is_field(left.name, kind, *other)):
-            return self.between(left, kind, relation, Field(other[0]), other[1])
-        return self.against(left, kind, relation, value, is_quoted)
+    def parse_primary(self) -> Condition:
+        """Parse a condition in brackets, or one comparison."""
+        if self.depth > _MAX_BRACKET_DEPTH or self.comparisons >= _MAX_COMPARISONS:
+            raise self.build_error("is too long: to list series, repeat --series")
+        if not self.accept(r"\("):
+            return self.parse_comparison()
+        self.depth += 1
+        inner = self.parse_disjunction()
+        self.expect(r"\)")
+        self.depth -= 1
+        return inner
 
-    def field(self) -> tuple[Field, FieldType]:
-        absolute = self.take(r"abs\s*\(")
-        found = self.expect(_NAME)
+    def parse_comparison(self) -> Condition:
+        """Parse a test for null, or a comparison with a field or a value."""
+        self.comparisons += 1
+        left = self.parse_operand()
+        if null_test := self.accept(r"is\s+(not\s+)?null\b"):
+            return Comparison(left.operand, "!=" if null_test[1] else "=", None)
+        relation = self.expect("|".join(RELATIONS))[0].strip()
+        start = self.position
+        if self.accept(r"abs\s*\(|`"):  # only an operand can start like this
+            self.position = start
+            return self.compare_operands(left, relation, self.parse_operand())
+        value, is_quoted = self.parse_value()
+        if not is_quoted and number(value) is None:
+            right = self.vocabulary.find(value)
+            if right and _is_meant_as_field(left, right):
+                return self.compare_operands(left, relation, right)
+        return self.compare_with_value(left, relation, value, is_quoted)
+
+    def parse_operand(self) -> TypedOperand:
+        """Parse the name of a field or a key column, which may stand in abs()."""
+        absolute = bool(self.accept(r"abs\s*\("))
+        match = self.expect(_NAME)
         if absolute:
             self.expect(r"\)")
-        return self.known.field("--where", found[str(found.lastgroup)], bool(absolute))
+        return self.vocabulary.resolve("--where", match[str(match.lastgroup)], absolute)
 
-    def value(self) -> tuple[str, bool]:
-        found = self.expect(r"""'(?P<single>[^']*)'|"(?P<double>[^"]*)"|(?P<bare>[^\s'"]+)""")
-        value = found[str(found.lastgroup)]
-        if found.lastgroup != "bare":
+    def parse_value(self) -> tuple[str, bool]:
+        """Parse a value. Return its text, and whether it was in quotes."""
+        match = self.expect(_VALUE)
+        value = match[str(match.lastgroup)]
+        if match.lastgroup != "bare":
             return value, True
+        # A bare value may contain brackets, but one that it did not open closes a group.
         while self.depth and value.count(")") > value.count("("):
             value = value[: value.rindex(")")]
-        self.place = found.start("bare") + len(value)
+        self.position = match.start("bare") + len(value)
         return value, False
 
-    def between(
-        self, left: Field, kind: FieldType, relation: str, right: Field, other: FieldType
-    ) -> Test:
-        kinds = {kind, other}
-        ranks_keys = kinds == {FieldType.KEY} and relation not in ("=", "==", "!=", "<>")
-        if kinds == {FieldType.NUMBER, FieldType.KEY} or ranks_keys:
-            left, right = replace(left, as_number=True), replace(right, as_number=True)
-        elif len(kinds) > 1 and kinds != {FieldType.TEXT, FieldType.KEY}:
-            raise self.refusal(f"compares {kind.name.lower()} with {other.name.lower()}")
-        return Comparison(left, relation, right)
+    def compare_operands(self, left: TypedOperand, relation: str, right: TypedOperand) -> Condition:
+        """Build the comparison of two columns, or raise UsageError if their types do not match.
 
-    def against(
-        self, left: Field, kind: FieldType, relation: str, value: str, is_quoted: bool
-    ) -> Test:
-        amount = number(value)
-        if kind is FieldType.TIME:
-            return Comparison(left, relation, self.known.seconds(value))
-        if kind is FieldType.NUMBER:
+        A key is read as a number against a number, and when it is ranked against another key.
+        """
+        types = {left.type, right.type}
+        ranks_keys = types == {OperandType.KEY} and relation not in _EQUALITY_TESTS
+        if types == {OperandType.NUMBER, OperandType.KEY} or ranks_keys:
+            return Comparison(
+                replace(left.operand, as_number=True),
+                relation,
+                replace(right.operand, as_number=True),
+            )
+        if len(types) > 1 and types != {OperandType.TEXT, OperandType.KEY}:
+            raise self.build_error(
+                f"compares {left.type.name.lower()} with {right.type.name.lower()}"
+            )
+        return Comparison(left.operand, relation, right.operand)
+
+    def compare_with_value(
+        self, left: TypedOperand, relation: str, value: str, is_quoted: bool
+    ) -> Condition:
+        """Build the comparison of a column with a value, which is read as the column's type.
+
+        A key is compared with a bare number as a number, and with anything else as text.
+        """
+        operand, amount = left.operand, number(value)
+        if left.type is OperandType.TIME:
+            return Comparison(operand, relation, self.vocabulary.parse_time(value))
+        if left.type is OperandType.NUMBER:
             if amount is None:
-                raise self.refusal(f"compares with {value!r}: give a finite number or a field")
-            return Comparison(left, relation, amount)
-        as_text = Comparison(left, relation, as_stored(value))
-        # A double cannot tell long serial numbers apart.
-        is_equality = relation in ("=", "==", "!=", "<>")
-        if (
-            kind is FieldType.TEXT
-            or is_quoted
-            or amount is None
-            or (is_equality and len(value) > 15)
-        ):
-            check_choice("--where", left.name, as_stored(value))
-            return as_text
-        spelled = replace(left, as_number=True)
-        as_number = Comparison(spelled, relation, amount)
-        if relation in ("!=", "<>"):
-            return Junction(operator.or_, as_number, Comparison(spelled, "=", None))
-        return as_number
+                raise self.build_error(f"compares with {value!r}: give a finite number or a field")
+            return Comparison(operand, relation, amount)
+        is_serial_number = relation in _EQUALITY_TESTS and len(value) > _MAX_EXACT_DIGITS
+        if left.type is OperandType.TEXT or is_quoted or amount is None or is_serial_number:
+            text = normalize_text(value)
+            check_choice("--where", operand.column, text)
+            return Comparison(operand, relation, text)
+        numeric_key = replace(operand, as_number=True)
+        comparison = Comparison(numeric_key, relation, amount)
+        if relation in _INEQUALITIES:  # a key that is no number differs from every number
+            return Junction(operator.or_, comparison, Comparison(numeric_key, "=", None))
+        return comparison
 
 
-def _is_field(left: str, kind: FieldType, right: str, other: FieldType) -> bool:
-    """Does a bare word name a field, rather than spell a text?"""
-    if FieldType.TIME in (kind, other):
-        return kind is other
-    return not {left, right} <= _LABELS and (other is not FieldType.NUMBER or kind is FieldType.KEY)
+def _is_meant_as_field(left: TypedOperand, right: TypedOperand) -> bool:
+    """Tell whether a bare word that matches the field `right` means that field, and not a text."""
+    if left.type is OperandType.NUMBER:
+        return True
+    if OperandType.TIME in (left.type, right.type):
+        return left.type is right.type
+    if {left.operand.column, right.operand.column} <= _LABEL_FIELDS:
+        return False
+    return right.type is not OperandType.NUMBER or left.type is OperandType.KEY

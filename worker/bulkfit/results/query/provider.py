@@ -1,4 +1,4 @@
-"""What a place that keeps fits must provide: the database does, and so does `held.Held`."""
+"""The interface between the code that uses fits and the place that keeps them."""
 
 from __future__ import annotations
 
@@ -19,30 +19,38 @@ if TYPE_CHECKING:
 
 
 class ResultProvider(Protocol):
+    """A place that keeps one job's fits and their input: `StoredResults` or `MemoryResults`."""
+
     @property
-    def spec(self) -> Spec: ...
+    def spec(self) -> Spec:
+        """The model and the read options of the job."""
 
     @property
     def roles(self) -> ColumnRoles:
-        """The names of x, y and by in the first file: see `ingest.series.inspect`."""
+        """The names of the fitted columns, as the job's first file spells them."""
 
     @property
     def title(self) -> str:
         """What a message calls these fits, such as "job a1b2"."""
 
-    def status(self) -> JobStatus: ...
+    def status(self) -> JobStatus:
+        """Return the job's present status."""
 
     def batches(self, query: Query, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Columns of the table `fits`, or `source`. There is always a batch, if an empty one."""
+        """Yield the named columns of the fits that the query chooses, in batches.
+
+        The names, and those in the query, are columns of the table `fits`, or "source". There is
+        always at least one batch, which may be empty.
+        """
 
     def count(self, query: Query) -> int:
-        """Whatever the query's limit."""
+        """Count the fits that match the query's filters, ignoring its limit."""
 
     def chunk(self, task_id: int) -> AbstractContextManager[Chunk]:
-        """The points of the series that have this `task_id`."""
+        """Open the points of the series whose fits have this `task_id`."""
 
     def files(self) -> Iterator[tuple[int, File, ReadOptions]]:
-        """The files that were fitted, in order: the `source_id` of each, and how it was read."""
+        """Yield each fitted source in order: its `source_id`, its file, and how it was read."""
 
     def scratch(self) -> AbstractContextManager[str]:
-        """A temporary directory."""
+        """Open a temporary directory, which is removed afterwards."""

@@ -1,4 +1,8 @@
-"""A keeper's fits as users ask for them, and as they get them."""
+"""`ResultSet`: build queries of one job's fits, run them, and present the rows to the user.
+
+A provider knows only the stored columns. A result set adds the derived ones, the key columns and
+the lists, so that fits look the same wherever they are kept.
+"""
 
 from __future__ import annotations
 
@@ -8,65 +12,72 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
-import numpy as np
 import polars as pl
 
 from bulkfit.errors import NotFoundError, UsageError
+from bulkfit.fields import (
+    FIELDS_BY_NAME,
+    FIRST_RELEASE_FIELDS,
+    FIT_FIELDS,
+    RESULT_FIELDS,
+    ResultField,
+    find_defining_list,
+)
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.naming import distinct
-from bulkfit.ingest.values import dates, origins
-from bulkfit.ingest.values.dates import Instants
-from bulkfit.results.query import conditions, frame_query, inference
-from bulkfit.results.query.conditions import FieldType, Vocabulary
-from bulkfit.results.query.fields import (
-    AFTER,
-    BEFORE,
-    LISTS,
-    RESERVED,
-    Y_COLUMN,
-    kept_type,
-    numbered,
-)
+from bulkfit.results.query import conditions, frame_query
+from bulkfit.results.query.derived_columns import DerivedColumn, define_derived_columns
 from bulkfit.results.query.provider import ResultProvider
-from bulkfit.results.query.series_labels import SeriesLabels, spellings
+from bulkfit.results.query.series_labels import (
+    SeriesLabels,
+    list_possible_labels,
+    replace_unstorable,
+)
+from bulkfit.results.query.vocabulary import Vocabulary, build_vocabulary
 from bulkfit.solvers.curves import Curves
 from bulkfit.spec import Spec
 from bulkfit.spec.checks import number, texts
 from bulkfit.spec.column_roles import ColumnRoles
-from bulkfit.spec.model import MAX_DEGREE
 from bulkfit.spec.query import Query
 
+# An argument that takes one value or several.
 Texts: TypeAlias = str | Iterable[Any]
 
-# The columns that are worked out from the kept ones have names that no keeper's column has.
-_DERIVED = ":"
+_RESERVED_NAMES = {field.name for field in FIRST_RELEASE_FIELDS}
+_ROWS_SEARCHED_FOR_EXAMPLES = 10_000
 
 
 @dataclass(frozen=True)
 class ResultSet:
+    """The fits of one job, wherever they are kept."""
+
     provider: ResultProvider
 
     @property
     def spec(self) -> Spec:
+        """The model and the read options of the job."""
         return self.provider.spec
-
-    @cached_property
-    def labels(self) -> SeriesLabels:
-        return SeriesLabels(self.provider.roles, self.spec.read_options.layout)
-
-    @cached_property
-    def key_names(self) -> list[str]:
-        return self.labels.key_names(RESERVED)
-
-    @cached_property
-    def is_dated(self) -> bool | None:
-        """Is x a date? None while there is no fit to tell by."""
-        first = self.rows(Query(limit=1), ["time_unit"])
-        return first.item() is not None if len(first) else None
 
     @property
     def roles(self) -> ColumnRoles:
+        """The names of the fitted columns."""
         return self.provider.roles
+
+    @cached_property
+    def labels(self) -> SeriesLabels:
+        """The means to take this job's labels apart."""
+        return SeriesLabels(self.roles, self.spec.read_options.layout)
+
+    @cached_property
+    def key_names(self) -> list[str]:
+        """The names of the key columns in the results."""
+        return self.labels.name_keys(_RESERVED_NAMES)
+
+    @cached_property
+    def is_dated(self) -> bool | None:
+        """Whether x is a date, or None while there is no fit to tell by."""
+        first = self.rows(Query(limit=1), ["time_unit"])
+        return first.item() is not None if len(first) else None
 
     @property
     def weight_column(self) -> str | None:
@@ -77,6 +88,13 @@ class ResultSet:
         option = self.spec.read_options.weight or self.spec.read_options.sigma
         return option if number(option) is None else None
 
+    @property
+    def kept(self) -> list[str]:
+        """The stored columns that `present` needs."""
+        return ["keys", *self._flatten(field for field in RESULT_FIELDS if field.is_stored)]
+
+    # Building queries
+
     def query(
         self,
         series: Texts | None = None,
@@ -86,209 +104,221 @@ class ResultSet:
         limit: int | None = None,
         source: str | None = None,
     ) -> Query:
-        """Asking for a series or a source that does not exist is an error, not an empty answer."""
-        for name in _listed(status):
+        """Check and parse the user's choice of fits.
+
+        A series or a source that does not exist raises NotFoundError, and gives no empty answer.
+        """
+        for name in _list_texts(status):
             conditions.check_choice("--status", "status", name)
         if limit is not None and not (hasattr(limit, "__index__") and 0 <= limit < 2**63):
             raise UsageError(f"--limit must be a whole number from 0 up, not {limit!r}")
-        known = self._vocabulary
-        query = Query(
+        vocabulary = self._vocabulary
+        return Query(
             status=None if status is None else texts(status),
-            source=None if source is None else self._source(str(source)),
-            where=tuple(conditions.test(text, known) for text in _listed(where)),
-            sort=tuple(it for text in _listed(sort) for it in conditions.orders(text, known)),
+            source=None if source is None else self._resolve_source(str(source)),
+            where=tuple(
+                conditions.parse_condition(text, vocabulary) for text in _list_texts(where)
+            ),
+            sort=tuple(
+                key
+                for text in _list_texts(sort)
+                for key in conditions.parse_sort_keys(text, vocabulary)
+            ),
             limit=None if limit is None else operator.index(limit),
+            series=None if series is None else self._resolve_series(series),
         )
-        return query if series is None else replace(query, series=self._series(series))
 
-    def _source(self, name: str) -> str:
-        name = name.encode(errors="replace").decode().replace("\0", "\ufffd")
+    def list_queried_fields(self, query: Query) -> list[str]:
+        """Return the output columns that a query tests or sorts by, under the users' names."""
+        user_names = {
+            typed.operand.column: name for name, typed in self._vocabulary.operands.items()
+        }
+        selectable = self._selectable_names
+        return [user_names[name] for name in query.columns if user_names[name] in selectable]
+
+    def _resolve_source(self, name: str) -> str:
+        """Return a source's name as it is stored, or raise NotFoundError if it has no fit."""
+        name = replace_unstorable(name)
         if self.rows(Query(source=name, limit=1), ["source"]).is_empty():
-            raise self._absent("source", name)
+            raise self._build_not_found_error("source", name)
         return name
 
-    def _series(self, given: Any) -> tuple[str, ...]:
-        """With several y, a key stands for all of its series."""
-        is_one = isinstance(given, str) or not isinstance(given, Iterable)
-        asked = [spellings(key) for key in ([given] if is_one else given)]
-        wanted = {name for names in asked for name in names}
-        found = set(self.rows(Query(tuple(wanted)), ["series"])["series"])
-        if wanted - found and self.labels.has_several_y and self.provider.roles.by:
-            absent = pl.Series(list(wanted - found)).implode()
+    def _resolve_series(self, series: Any) -> tuple[str, ...]:
+        """Return the labels of the named series. With several y, a key names all of its own."""
+        is_single = isinstance(series, str) or not isinstance(series, Iterable)
+        candidates = [list_possible_labels(key) for key in ([series] if is_single else series)]
+        wanted = {label for labels in candidates for label in labels}
+        matched = set(self.rows(Query(series=tuple(wanted)), ["series"])["series"])
+        if wanted - matched and self.labels.has_several_y and self.roles.by:
+            unmatched = pl.Series(list(wanted - matched)).implode()
             for rows in self.batches(Query(), ["series", "keys"]):
-                key = keys.label(self.labels.keys(rows))
-                found |= {*rows["series"].filter(key.is_in(absent)), *key.filter(key.is_in(absent))}
-        for names in asked:
-            if found.isdisjoint(names):
-                raise self._absent("series", names[0])
-        return tuple(found)
+                key_labels = keys.label(self.labels.extract_keys(rows))
+                is_wanted = key_labels.is_in(unmatched)
+                matched |= {*rows["series"].filter(is_wanted), *key_labels.filter(is_wanted)}
+        for labels in candidates:
+            if matched.isdisjoint(labels):
+                raise self._build_not_found_error("series", labels[0])
+        return tuple(matched)
 
-    def _absent(self, field: str, name: str) -> NotFoundError:
-        first = self.rows(Query(limit=10_000), [field])[field].unique(maintain_order=True)[:3]
-        some = ", ".join(map(repr, first)) or "none yet"
-        return NotFoundError(f"{self.provider.title} has no {field} {name!r}; its first are {some}")
+    def _build_not_found_error(self, field: str, value: str) -> NotFoundError:
+        """Return the error for an unknown series or source, with some that do exist."""
+        values = self.rows(Query(limit=_ROWS_SEARCHED_FOR_EXAMPLES), [field])[field]
+        examples = ", ".join(map(repr, values.unique(maintain_order=True)[:3])) or "none yet"
+        return NotFoundError(
+            f"{self.provider.title} has no {field} {value!r}; its first are {examples}"
+        )
 
-    @cached_property
-    def _vocabulary(self) -> Vocabulary:
-        plain = ["source", "series", *BEFORE, *AFTER]
-        kept = [*plain, *numbered("c", MAX_DEGREE), *numbered("se", MAX_DEGREE)]
-        fields = {
-            n: (n, FieldType.TEXT if kept_type(n) == pl.String else FieldType.NUMBER) for n in kept
-        }
-        fields["time_origin"] = f"time_origin{_DERIVED}", FieldType.TIME
-        for name in self._numbered("t", "p"):
-            fields[name] = f"{name}{_DERIVED}", FieldType.NUMBER
-        if self.labels.has_several_y:
-            plain.append(Y_COLUMN)
-            fields[Y_COLUMN] = f"{Y_COLUMN}{_DERIVED}", FieldType.TEXT
-        for place, name in enumerate(self.key_names):
-            plain.append(name)
-            fields[name] = f"key{place}{_DERIVED}", FieldType.KEY
-
-        def seconds(text: str) -> float:
-            return float(_seconds(dates.instant(text, self.spec.read_options, "--where"))[0])
-
-        listing = ", ".join([*plain, *(f"{it}0, {it}1, ..." for it in LISTS.values())])
-        return Vocabulary(fields, listing, seconds)
-
-    def mentioned(self, query: Query) -> list[str]:
-        """The fields that a query tests or sorts by, as users call them."""
-        names = {column: name for name, (column, _) in self._vocabulary.fields.items()}
-        return [names[it] for it in query.mentioned if names[it] in self._all_fields]
-
-    def _numbered(self, *prefixes: str) -> list[str]:
-        return [name for it in prefixes for name in numbered(it, self.spec.model.top_degree)]
-
-    @property
-    def kept(self) -> list[str]:
-        """The columns that `presented` needs."""
-        return ["source", "series", "keys", *BEFORE, *self._numbered("c", "se"), *AFTER]
+    # Running queries
 
     def count(self, query: Query) -> int:
-        """Whatever the query's limit."""
+        """Count the fits that match the query's filters, ignoring its limit."""
         query = replace(query, sort=(), limit=None)
-        if any(name.endswith(_DERIVED) for name in query.mentioned):
+        if any(name in self._derived_columns for name in query.columns):
             return sum(map(len, self.batches(query, ["position"])))
         return self.provider.count(query)
 
     def rows(self, query: Query, names: Sequence[str]) -> pl.DataFrame:
+        """Return the named stored columns of the fits that the query chooses."""
         return pl.concat(self.batches(query, names))
 
     def batches(self, query: Query, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """The keeper carries out a query of its own columns. Any other is finished here."""
-        derived = [name for name in query.mentioned if name.endswith(_DERIVED)]
+        """Yield the named stored columns of the fits that the query chooses, in batches.
+
+        The provider runs a query of stored columns. If the query uses a derived one, its
+        conditions, order and limit are applied here instead.
+        """
+        derived = [name for name in query.columns if name in self._derived_columns]
         if not derived:
             return self.provider.batches(query, names)
-        needed = [*names, *query.mentioned, *(it for name in derived for it in _needs(name))]
-        needed = [name for name in dict.fromkeys(needed) if name not in derived]
+        inputs = [column for name in derived for column in self._derived_columns[name].inputs]
+        needed = dict.fromkeys([*names, *query.columns, *inputs])
+        stored = [name for name in needed if name not in derived]
+        provider_query = replace(query, where=(), sort=(), limit=None)
         batches = (
-            rows.with_columns(self._derived(rows, name).alias(name) for name in derived)
-            for rows in self.provider.batches(
-                Query(query.series, query.status, query.source), needed
-            )
+            rows.with_columns(self.build_column(rows, name) for name in derived)
+            for rows in self.provider.batches(provider_query, stored)
         )
-        rest = Query(where=query.where, sort=query.sort, limit=query.limit)
-        return (rows.select(names) for rows in frame_query.sifted(batches, rest))
+        remaining_query = Query(where=query.where, sort=query.sort, limit=query.limit)
+        return (rows.select(names) for rows in frame_query.query_batches(batches, remaining_query))
 
-    def _derived(self, rows: pl.DataFrame, name: str) -> pl.Series:
-        name = name.removesuffix(_DERIVED)
-        if name == Y_COLUMN:
-            return self.labels.y_names(rows)
-        if name.startswith("key"):
-            return self.labels.keys(rows)[int(name[3:])]
-        if name == "time_origin":
-            return pl.Series(_seconds(origins.of(rows)), nan_to_null=True)
-        if name[0] == "p":
-            return pl.Series(inference.p_values(rows, int(name[1:]), self.spec), nan_to_null=True)
-        return pl.Series(inference.t_values(rows, int(name[1:])), nan_to_null=True)
+    def unpack_curves(self, rows: pl.DataFrame) -> Curves:
+        """Return the curves of rows that have the columns `curve`, `degree` and `condition`."""
+        terms = rows["degree"].fill_null(0).to_numpy() + 1 - self.spec.model.lowest_degree
+        if rows["curve"].dtype != pl.Array:
+            return Curves.unpack(rows["curve"].to_list(), terms)
+        is_fitted = rows["degree"].is_not_null().to_numpy()
+        curves = Curves(rows["curve"].to_numpy(), terms * is_fitted)
+        return curves.as_packed(rows["condition"].to_numpy())
+
+    # Presenting rows
 
     def results(
         self, query: Query, flat: bool = False, columns: Texts | None = None
     ) -> Iterator[pl.DataFrame]:
-        """`flat` gives each entry of a list a column. `columns` picks some of either form."""
-        chosen = None if columns is None else self.picked(columns)
-        return (self.presented(rows, flat, chosen) for rows in self.batches(query, self.kept))
+        """Yield the fits that the query chooses as users see them, in batches. See `present`."""
+        names = None if columns is None else self.parse_columns(columns)
+        return (self.present(rows, flat, names) for rows in self.batches(query, self.kept))
 
-    def picked(self, asked: Texts) -> list[str]:
-        known = self._all_fields
-        names = [
-            part.strip() for it in texts(asked) for part in ([it] if it in known else it.split(","))
-        ]
+    def parse_columns(self, columns: Texts) -> list[str]:
+        """Check the user's choice of columns, and return their names. Commas may separate them."""
+        selectable = self._selectable_names
+        names = []
+        for text in texts(columns):
+            parts = [text] if text in selectable else text.split(",")
+            names += [part.strip() for part in parts]
         for name in names or [""]:
-            if name not in known:
-                raise UsageError(
-                    f"--columns {name!r} is no field: choose from {', '.join(dict.fromkeys(known))}"
-                )
+            if name not in selectable:
+                listing = ", ".join(dict.fromkeys(selectable))
+                raise UsageError(f"--columns {name!r} is no field: choose from {listing}")
         return list(dict.fromkeys(names))
 
-    @property
-    def _all_fields(self) -> list[str]:
-        return [*self._fields, *self._numbered(*LISTS.values())]
-
-    @property
-    def _fields(self) -> list[str]:
-        later = ["tvalues", "pvalues", *[Y_COLUMN] * self.labels.has_several_y]
-        return [*RESERVED[:2], *self.key_names, *RESERVED[2:], *later]
-
-    def presented(
-        self, rows: pl.DataFrame, flat: bool = False, columns: Collection[str] | None = None
+    def present(
+        self, rows: pl.DataFrame, flat: bool = False, names: Collection[str] | None = None
     ) -> pl.DataFrame:
-        """A key column keeps its name if a later field has it too, and that field is numbered."""
-        by = {it.name: it for it in self.labels.key_columns(rows, RESERVED)}
+        """Turn stored rows into the output: every field and key, or those in `names`.
 
-        if "time_unit" in rows and (unit := self.roles.duration_unit):
-            rows = rows.with_columns(time_unit=pl.lit(unit))
-
-        def column(name: str) -> pl.Series:
-            return (rows[name] if name in rows else self._derived(rows, name)).alias(name)
-
-        found: list[pl.Series] = []
-        for name in self._fields if columns is None else columns:
-            if name in by:
-                found.append(by.pop(name))
-            elif name not in LISTS:
-                found.append(column(name))
+        With `flat`, each entry of a list gets its own column. If a key column has the name of a
+        field, the first use of the name gives the key, and a second gives the field, numbered.
+        """
+        key_columns = {key.name: key for key in self.labels.key_columns(rows, _RESERVED_NAMES)}
+        columns: list[pl.Series] = []
+        for name in self._output_names if names is None else names:
+            field = FIELDS_BY_NAME.get(name)
+            if name in key_columns:
+                columns.append(key_columns.pop(name))
+            elif field is None:  # one entry of a list
+                columns.append(self.build_column(rows, name))
             elif flat:
-                found += map(column, self._numbered(LISTS[name]))
+                columns += self.build_flat_columns(rows, field)
             else:
-                entries = pl.DataFrame(list(map(column, self._numbered(LISTS[name]))))
-                defined = rows["c0" if name == "coefficients" else "se0"].is_not_null()
-                found.append(_lists(entries, rows["degree"] + 1, defined).alias(name))
-        return side_by_side(found)
+                columns.append(self.build_field(rows, field))
+        return side_by_side(columns)
 
-    def curves(self, rows: pl.DataFrame) -> Curves:
-        terms = rows["degree"].fill_null(0).to_numpy() + 1 - self.spec.model.lowest_degree
-        if rows["curve"].dtype == pl.Array:
-            condition, is_fitted = rows["condition"].to_numpy(), rows["degree"].is_not_null()
-            curves = Curves(rows["curve"].to_numpy(), terms * is_fitted.to_numpy())
-            return curves.as_packed(condition)
-        return Curves.unpack(rows["curve"].to_list(), terms)
+    def build_column(self, rows: pl.DataFrame, name: str) -> pl.Series:
+        """Return one flat column of stored rows, which is computed if it is a derived one."""
+        if name in self._derived_columns:
+            return self._derived_columns[name].compute(rows).alias(name)
+        if name == "time_unit" and self.roles.duration_unit:  # which is stored with the job
+            return pl.repeat(self.roles.duration_unit, len(rows), eager=True).alias(name)
+        return rows[name]
+
+    def build_flat_columns(self, rows: pl.DataFrame, field: ResultField) -> list[pl.Series]:
+        """Return a field of stored rows, with a column for each entry if it is a list."""
+        return [self.build_column(rows, name) for name in self._flatten([field])]
+
+    def build_field(self, rows: pl.DataFrame, field: ResultField) -> pl.Series:
+        """Return a field of stored rows as one column. A list ends at each fit's own degree."""
+        if not field.is_list:
+            return self.build_column(rows, field.name)
+        entries, lengths = pl.DataFrame(self.build_flat_columns(rows, field)), rows["degree"] + 1
+        lists = pl.concat_arr(pl.all()).arr.to_list()
+        if (lengths < entries.width).any():
+            lists = lists.list.head(pl.lit(lengths))
+        is_defined = rows[find_defining_list(field).column_names(0)[0]].is_not_null()
+        if not is_defined.all():
+            lists = pl.when(is_defined).then(lists)
+        return entries.select(lists).to_series().alias(field.name)
+
+    # The fields and columns of this job
+
+    @property
+    def _fields(self) -> Sequence[ResultField]:
+        """The result fields, with `y_column` only if the job has several y."""
+        return RESULT_FIELDS if self.labels.has_several_y else FIT_FIELDS
+
+    @property
+    def _output_names(self) -> list[str]:
+        """The columns of the default output. The key columns follow `series`."""
+        names = [field.name for field in self._fields]
+        split = names.index("series") + 1
+        return [*names[:split], *self.key_names, *names[split:]]
+
+    @property
+    def _selectable_names(self) -> list[str]:
+        """What `--columns` accepts: the default output, and each entry of a list."""
+        return self._output_names + self._flatten(field for field in self._fields if field.is_list)
+
+    @cached_property
+    def _derived_columns(self) -> dict[str, DerivedColumn]:
+        """How to compute each column that is not stored."""
+        return define_derived_columns(self.spec, self.labels)
+
+    @cached_property
+    def _vocabulary(self) -> Vocabulary:
+        """The names that `--where` and `--sort` accept."""
+        return build_vocabulary(self._fields, self.key_names, self.spec)
+
+    def _flatten(self, fields: Iterable[ResultField]) -> list[str]:
+        """Return the flat columns of some fields, up to the job's highest degree."""
+        return [name for field in fields for name in field.column_names(self.spec.model.top_degree)]
 
 
 def side_by_side(columns: Sequence[pl.Series]) -> pl.DataFrame:
-    """Where names repeat, the later ones are numbered."""
-    return pl.DataFrame(dict(zip(distinct(it.name for it in columns), columns, strict=True)))
+    """Put columns together in a frame. Where a name repeats, the later columns are numbered."""
+    names = distinct(column.name for column in columns)
+    return pl.DataFrame(dict(zip(names, columns, strict=True)))
 
 
-def _lists(entries: pl.DataFrame, lengths: pl.Series, defined: pl.Series) -> pl.Series:
-    values = pl.concat_arr(pl.all()).arr.to_list()
-    if (lengths < entries.width).any():
-        values = values.list.head(pl.lit(lengths))
-    return entries.select(values if defined.all() else pl.when(defined).then(values)).to_series()
-
-
-def _seconds(times: Instants) -> np.ndarray:
-    seconds: np.ndarray = times.seconds + times.nanos / 1e9
-    return seconds
-
-
-def _listed(values: Texts | None) -> tuple[str, ...]:
+def _list_texts(values: Texts | None) -> tuple[str, ...]:
+    """Return an argument's texts, of which None has none."""
     return () if values is None else texts(values)
-
-
-def _needs(derived: str) -> list[str]:
-    """The kept columns from which it is worked out."""
-    name = derived.removesuffix(_DERIVED)
-    if name[1:].isdigit():
-        return [f"c{name[1:]}", f"se{name[1:]}", "n", "degree"]
-    return [name] if name == "time_origin" else ["series", "keys"]

@@ -1,7 +1,12 @@
-"""Between a series' label and the columns that it came from."""
+"""Convert between the label of a series and the key values and y column that it was made of.
+
+`ingest.columns.keys` builds a label by joining those parts with "/", as in "north/3/voltage". A
+slash or a backslash within a part is escaped with a backslash.
+"""
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,65 +16,92 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from bulkfit.fields import FIRST_RELEASE_FIELDS
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.naming import distinct
-from bulkfit.results.query.conditions import as_stored
-from bulkfit.results.query.fields import numbered
 from bulkfit.spec.column_roles import ColumnRoles
 from bulkfit.spec.model import MAX_DEGREE
 
-_NUMBERED = {*numbered("c", MAX_DEGREE), *numbered("se", MAX_DEGREE)}
+# c0, c1, ..., se0, se1, ...: a key column never keeps one of these names.
+_RESERVED_LIST_COLUMNS = {
+    name
+    for field in FIRST_RELEASE_FIELDS
+    if field.is_list
+    for name in field.column_names(MAX_DEGREE)
+}
+_LAST_PART_OF_LABEL = r"(?s)^(?:(?:[^\\/]|\\.)*/)*((?:[^\\/]|\\.)*)$"
 
 
 @dataclass(frozen=True)
 class SeriesLabels:
-    """Its methods take rows with the columns `series` and `keys`."""
+    """Takes one job's labels apart. Its methods need rows with the columns `series` and `keys`."""
 
-    roles: ColumnRoles  # the names of x, y and by
-    layout: str
+    roles: ColumnRoles
+    layout: str  # "long", "columns" or "rows"
 
     @property
     def has_several_y(self) -> bool:
+        """Whether the name of a y column is part of each label."""
         return self.layout == "columns" or len(self.roles.y) > 1
 
-    def keys(self, rows: pl.DataFrame) -> list[pl.Series]:
-        """The value of each --by column."""
-        places = range(len(self.roles.by))
+    def extract_keys(self, rows: pl.DataFrame) -> list[pl.Series]:
+        """Return the values of each --by column. Where `keys` is null, the label is the value."""
+        indices = range(len(self.roles.by))
         if rows["keys"].null_count() == len(rows):
-            return [rows["series"] for _ in places]
+            return [rows["series"] for _ in indices]
         values = rows["keys"].str.json_decode(pl.List(pl.String))
-        return [values.list.get(i, null_on_oob=True).fill_null(rows["series"]) for i in places]
+        return [values.list.get(i, null_on_oob=True).fill_null(rows["series"]) for i in indices]
 
-    def key_names(self, taken: Collection[str]) -> list[str]:
-        """Each is the column's own or, where a field has that, by_<name>."""
-        return distinct(f"by_{n}" if n in taken or n in _NUMBERED else n for n in self.roles.by)
+    def name_keys(self, reserved: Collection[str]) -> list[str]:
+        """Return the output name of each --by column: its own, or by_<name> if that is reserved."""
+        return distinct(
+            f"by_{name}" if name in reserved or name in _RESERVED_LIST_COLUMNS else name
+            for name in self.roles.by
+        )
 
-    def key_columns(self, rows: pl.DataFrame, taken: Collection[str]) -> list[pl.Series]:
-        return [it.alias(n) for it, n in zip(self.keys(rows), self.key_names(taken), strict=True)]
+    def key_columns(self, rows: pl.DataFrame, reserved: Collection[str]) -> list[pl.Series]:
+        """Return the --by columns under their output names."""
+        return list(map(pl.Series.alias, self.extract_keys(rows), self.name_keys(reserved)))
 
     def y_names(self, rows: pl.DataFrame) -> pl.Series:
-        """After any keys, it is the last part of the label; see `ingest.columns.keys.label`."""
+        """Return the name of each series' y column."""
         if not self.has_several_y:
             return pl.repeat(next(iter(self.roles.y), "y"), len(rows), eager=True)
         if not self.roles.by:
             return rows["series"]
-        last = rows["series"].str.extract(r"(?s)^(?:(?:[^\\/]|\\.)*/)*((?:[^\\/]|\\.)*)$")
-        return last.str.replace_all(r"\\([\\/])", "$1")
+        last_part = rows["series"].str.extract(_LAST_PART_OF_LABEL)
+        return last_part.str.replace_all(r"\\([\\/])", "$1")
 
-    def axis_names(self, row: pl.DataFrame) -> tuple[str, str]:
-        """What the user's file calls one series' x and y."""
+    def name_axes(self, row: pl.DataFrame) -> tuple[str, str]:
+        """Return what the user's file calls the x and the y of one series."""
         y = self.y_names(row)[0]
         return self.roles.x_of_y.get(y) or self.roles.x or "x", y
 
 
-def spellings(key: Any) -> list[str]:
-    """The labels that a key may have got when it was read. A tuple has one value a key column."""
+def list_possible_labels(key: Any) -> list[str]:
+    """Return the labels that a Python value may have been given when it was read as a key.
+
+    A tuple has one value for each key column. A datetime has several possible labels, since its
+    text depends on the precision of its column.
+    """
     if isinstance(key, tuple):
-        parts = zip(*product(*map(spellings, key)), strict=True)
-        return keys.label([pl.Series(part) for part in parts]).to_list() if key else [""]
+        if not key:
+            return [""]
+        parts = zip(*product(*map(list_possible_labels, key)), strict=True)
+        return keys.label([pl.Series(part) for part in parts]).to_list()
     if isinstance(key, datetime):
-        typed = [pl.Series([key]).dt.cast_time_unit(unit) for unit in ("us", "ms", "ns")]
-        return [it.cast(pl.String)[0] for it in typed]
+        columns = [pl.Series([key]).dt.cast_time_unit(unit) for unit in ("us", "ms", "ns")]
+        return [column.cast(pl.String)[0] for column in columns]
     if isinstance(key, bool | np.bool_ | float):
         return [pl.Series([key]).cast(pl.String)[0]]
-    return [as_stored(str(key))]
+    return [normalize_text(str(key))]
+
+
+def normalize_text(text: str) -> str:
+    """Return a user's text as a label would be stored: storable, stripped and in Unicode NFC."""
+    return unicodedata.normalize("NFC", replace_unstorable(text).strip())
+
+
+def replace_unstorable(text: str) -> str:
+    """Replace the characters that a database cannot store: NUL and lone surrogates."""
+    return text.encode(errors="replace").decode().replace("\0", "\ufffd")
