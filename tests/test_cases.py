@@ -34,11 +34,16 @@ def test_a_trap_gives_the_exact_answer(site, trap):
     rows = [*zip(x, y, W, strict=True), ("", 1, 1), (1, "nan", 1), (1, "inf", 1)]
     path = site.write("case.csv", "x,y,w\n" + "".join("{},{},{}\n".format(*row) for row in rows))
     columns = {name: "w" if value is W else value for name, value in options.items()}
-    got, want = site.client.fit(path, degree=2, **columns).fit(), oracle.solve(x, y, 2, **options)
-    assert (got.n, got.n_dropped) == (6, 3)
-    assert want.digits_of(got.coefficients) >= 15
-    assert got.stderr == pytest.approx(want.stderr("sigma" in options), rel=1e-13, abs=0)
-    assert [got.rss, got.r2] == pytest.approx([want.rss, 1 - want.rss / want.tss], rel=1e-13, abs=0)
+    actual, expected = (
+        site.client.fit(path, degree=2, **columns).fit(),
+        oracle.solve(x, y, 2, **options),
+    )
+    assert (actual.n, actual.n_dropped) == (6, 3)
+    assert expected.digits_of(actual.coefficients) >= 15
+    assert actual.stderr == pytest.approx(expected.stderr("sigma" in options), rel=1e-13, abs=0)
+    assert [actual.rss, actual.r2] == pytest.approx(
+        [expected.rss, 1 - expected.rss / expected.tss], rel=1e-13, abs=0
+    )
 
 
 def test_what_is_undefined_is_null_and_stops_no_other_series(site):
@@ -51,8 +56,8 @@ def test_what_is_undefined_is_null_and_stops_no_other_series(site):
         "just enough": ["1,1,1", "2,3,1", "3,9,0"],
     }
     text = "g,x,y,w\n" + "".join(f"{key},{row}\n" for key, rows in series.items() for row in rows)
-    got = site.client.fit(site.write("case.csv", text), by="g", weight="w").results()
-    assert got.select("status", "n", "n_dropped", "coefficients", "stderr", "r2").rows() == [
+    actual = site.client.fit(site.write("case.csv", text), by="g", weight="w").results()
+    assert actual.select("status", "n", "n_dropped", "coefficients", "stderr", "r2").rows() == [
         ("too_few_points", 1, 0, None, None, None),
         ("too_few_points", 0, 2, None, None, None),
         ("rank_deficient", 2, 0, None, None, None),
@@ -62,15 +67,16 @@ def test_what_is_undefined_is_null_and_stops_no_other_series(site):
     ]
 
 
-def cases_in(folder):
+def load_cases(folder):
+    """Read the list of reference cases in a folder, or skip the test if it is absent."""
     listing = SHARED / folder / "cases.json"
     needs(listing.exists(), f"the reference data is not at {listing}")
     return json.loads(listing.read_text())
 
 
-def outcome(site, folder, case, *more):
-    """The fits, or None after a refusal, and what was said."""
-    arguments = [str(SHARED / folder / case["file"]), *case["args"], *more]
+def run_case(site, folder, case, *extra_arguments):
+    """Fit a case, and return its fits (None after a refusal) and the text of its messages."""
+    arguments = [str(SHARED / folder / case["file"]), *case["args"], *extra_arguments]
     options = fit.make_context("fit", arguments).params
     del options["format_"], options["output"], options["no_store"]
     try:
@@ -83,34 +89,43 @@ def outcome(site, folder, case, *more):
     return job.results().to_dicts(), " ".join(terminal_tables.notes(status))
 
 
-def check(results, case):
-    for got, want in zip(results, case["expect"], strict=True):
-        plain = want.keys() & {"series", "status", "n", "n_dropped"}
-        assert {k: got[k] for k in plain} == {k: want[k] for k in plain}, case["name"]
+def assert_matches_case(results, case):
+    """Compare fits with those that the case expects, to the digits that it asks for."""
+    for actual, expected in zip(results, case["expect"], strict=True):
+        exact_fields = expected.keys() & {"series", "status", "n", "n_dropped"}
+        assert {k: actual[k] for k in exact_fields} == {k: expected[k] for k in exact_fields}, case[
+            "name"
+        ]
         for field, digits in (("coefficients", case["digits"]), ("stderr", 11)):
-            assert (got[field] is None) == (want.get(field) is None), case["name"]
+            assert (actual[field] is None) == (expected.get(field) is None), case["name"]
             for a, b, floor in zip(
-                got[field] or (), want.get(field) or (), want.get("floors", ()), strict=False
+                actual[field] or (),
+                expected.get(field) or (),
+                expected.get("floors", ()),
+                strict=False,
             ):
                 assert abs(a - b) <= 10**-digits * max(abs(b), floor), case["name"]
-        for field in want.keys() & {"rss", "r2"}:
-            near = want[field] and pytest.approx(want[field], rel=1e-11, abs=0)
-            assert got[field] == near, case["name"]
+        for field in expected.keys() & {"rss", "r2"}:
+            near = expected[field] and pytest.approx(expected[field], rel=1e-11, abs=0)
+            assert actual[field] == near, case["name"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("folder", ["cases", "reference/nist", "reference/real"])
-def test_reference_data(site, folder, solver):
-    for case in cases_in(folder):
-        results, said = outcome(site, folder, case, "--solver", solver)
-        assert results, said
-        check(results, case)
+def test_reference_data_gives_its_exact_fits(site, folder, solver):
+    for case in load_cases(folder):
+        results, messages = run_case(site, folder, case, "--solver", solver)
+        assert results, messages
+        assert_matches_case(results, case)
 
 
 def test_files_as_people_have_them_give_their_exact_fits_or_the_right_refusal(site):
-    for case in cases_in("inputs"):
-        results, said = outcome(site, "inputs", case)
+    for case in load_cases("inputs"):
+        results, messages = run_case(site, "inputs", case)
         words = case.get("refusal_names") if results is None else case.get("says", [])
-        assert words is not None and all(it in said for it in words), (case["name"], said)
+        assert words is not None and all(word in messages for word in words), (
+            case["name"],
+            messages,
+        )
         if results is not None:
-            check(results, case)
+            assert_matches_case(results, case)

@@ -1,3 +1,5 @@
+"""Fixtures for the tests of arrays, cubes and rolling windows."""
+
 import pytest
 
 from bulkfit import cli

@@ -14,15 +14,15 @@ from tests.support.cubes import sample
 from tests.support.extras import needs_zarr
 
 
-def test_it_keeps_coordinates_and_agrees_with_polyfit():
+def test_fit_xarray_keeps_coordinates_and_agrees_with_polyfit():
     cube = sample()
     fits = bulkfit.fit_xarray(cube, "time", 2, time_origin="2020-01-01", pvalues=True)
     assert fits.coefficients.dims == fits.pvalues.dims == ("lat", "lon", "power")
     assert fits.lat.identical(cube.lat) and fits.area.identical(cube.area)
     assert (fits.attrs, fits.coefficients.attrs) == ({"time_unit": "d"}, {})
     days = cube.assign_coords(time=(cube.time - np.datetime64("2020")) / np.timedelta64(1, "D"))
-    peer = days.astype(float).polyfit("time", 2).polyfit_coefficients.sortby("degree")
-    np.testing.assert_allclose(fits.coefficients, peer.transpose("lat", "lon", ...), rtol=1e-9)
+    reference = days.astype(float).polyfit("time", 2).polyfit_coefficients.sortby("degree")
+    np.testing.assert_allclose(fits.coefficients, reference.transpose("lat", "lon", ...), rtol=1e-9)
     assert fits.status[1, 1] == "too_few_points" and (fits.status == "ok").sum() == 11
 
 
@@ -43,9 +43,9 @@ def test_a_cube_an_array_a_frame_and_a_job_give_the_same_bits(site, monkeypatch,
     assert not list(empty.iterdir())
 
     for name in ("c0", "c1", "se0", "se1", "rss", "r2", "n", "condition"):
-        found = array.to_frame(flat=True)[name].to_numpy()
-        np.testing.assert_array_equal(found, job[name].to_numpy())
-        np.testing.assert_array_equal(found, table[name].to_numpy(float, na_value=np.nan))
+        actual = array.to_frame(flat=True)[name].to_numpy()
+        np.testing.assert_array_equal(actual, job[name].to_numpy())
+        np.testing.assert_array_equal(actual, table[name].to_numpy(float, na_value=np.nan))
     for name in ("coefficients", "stderr", "rss", "r2", "n", "condition", "time_origin"):
         np.testing.assert_array_equal(grid[name], getattr(array, name))
 
@@ -67,7 +67,7 @@ def test_x_and_weights_are_matched_by_dimension():
     assert doubled.coefficients[0, 0].values.tolist() == [0, 2]
 
 
-def test_a_dataset_gets_fields_for_each_variable_and_one_series_no_dimension():
+def test_each_variable_of_a_dataset_gets_fields_on_its_own_dimensions():
     cube = sample()
     fits = bulkfit.fit_xarray(
         xr.Dataset({"a": cube, "b": cube[:, 0, 0].drop_vars(["lat", "lon", "area"])}), "time"
@@ -91,7 +91,7 @@ def test_on_dask_nothing_is_computed_until_it_is_asked_for():
         lazy = bulkfit.fit_xarray(cube.chunk(time=4, lat=2), "time", 2, sigma=cube.area)
         with pytest.raises(bulkfit.UsageError, match="whole number"):
             bulkfit.fit_xarray(cube.chunk(), "time", -1)
-    assert all(it.chunks for it in lazy.data_vars.values())
+    assert all(variable.chunks for variable in lazy.data_vars.values())
     xr.testing.assert_identical(
         lazy.compute(), bulkfit.fit_xarray(cube, "time", 2, sigma=cube.area)
     )
@@ -107,9 +107,13 @@ def test_a_cluster_of_two_processes_gives_the_same_bits(tmp_path):
         tmp_path / "cube.zarr", encoding={"sst": {"chunks": (15, 1, 4)}}, consolidated=False
     )
     stored = xr.open_zarr(tmp_path / "cube.zarr", consolidated=False).sst
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    addresses = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "local_directory": tmp_path,
+    }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster,
         Client(cluster),
         get_task_stream() as tasks,
     ):
@@ -137,7 +141,7 @@ def test_a_bad_argument_is_refused_with_a_reason(arguments, words):
         bulkfit.fit_xarray(**{"data": sample(), "dim": "time"} | arguments)
 
 
-def test_without_the_extra_it_says_what_to_install(monkeypatch):
+def test_without_the_extra_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(bulkfit.UsageError, match=r"bulkfit\[xarray\]"):
         bulkfit.fit_xarray(None, "time")

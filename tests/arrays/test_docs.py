@@ -15,8 +15,9 @@ from tests.support.site import ROOT
 def test_both_sides_of_each_row_give_the_same_numbers():
     rng = np.random.default_rng(0)
     x, y, w = np.sort(rng.uniform(1, 9, 60)), rng.standard_t(3, 60), rng.uniform(1, 2, 60)
-    names = {"np": np, "sm": sm, "RollingOLS": RollingOLS, "bulkfit": bulkfit} | {
-        **{"x": x, "y": y, "w": w, "new_x": [0, 10], "columns": rng.normal(size=(60, 4))},
+    names = {"np": np, "sm": sm, "RollingOLS": RollingOLS, "bulkfit": bulkfit}
+    names |= {"x": x, "y": y, "w": w, "new_x": [0, 10], "columns": rng.normal(size=(60, 4))}
+    names |= {
         "df": pd.DataFrame({"k": rng.choice(list("cab"), 60), "x": x, "y": y}),
         "cube": xr.DataArray(rng.normal(size=(60, 2, 3)), {"year": x}, ("year", "lat", "lon")),
     }

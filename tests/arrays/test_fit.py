@@ -16,13 +16,14 @@ DAYS = np.array([0, 1, 3, 4, 8, 9, 15.5])
 DATES = np.datetime64("2024-02-27T06:00") + (DAYS * 24).astype("m8[h]")
 
 
-def cube(*shape):
+def noise(*shape):
+    """Return seeded normal noise of this shape."""
     return np.random.default_rng(0).normal(size=shape)
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2, -1, -3])
 def test_series_run_along_any_axis(axis):
-    rows, w = cube(3, 4, 7), np.arange(1.0, 8)
+    rows, w = noise(3, 4, 7), np.arange(1.0, 8)
     fits = bulkfit.fit(DAYS, np.moveaxis(rows, -1, axis), 2, axis=axis, weight=w)
     assert (fits.shape, fits.status.shape, fits.solver.shape) == ((3, 4),) * 3
     assert fits.coefficients.shape == fits.p.shape == (3, 4, 3)
@@ -30,7 +31,7 @@ def test_series_run_along_any_axis(axis):
 
 
 def test_x_may_differ_along_only_some_axes():
-    x, y = cube(7, 3, 1), cube(7, 3, 2)
+    x, y = noise(7, 3, 1), noise(7, 3, 2)
     alone = bulkfit.fit(x[:, 2, 0], y[:, 2, 1])
     assert bulkfit.fit(x, y, axis=0).coefficients[2, 1].tolist() == alone.coefficients[0].tolist()
 
@@ -43,8 +44,8 @@ def test_x_may_differ_along_only_some_axes():
         list(DATES),
         DATES.tolist(),
         [
-            it.replace(tzinfo=dt.UTC).astimezone(dt.timezone(dt.timedelta(hours=9)))
-            for it in DATES.tolist()
+            date.replace(tzinfo=dt.UTC).astimezone(dt.timezone(dt.timedelta(hours=9)))
+            for date in DATES.tolist()
         ],
         pd.DatetimeIndex(DATES.astype("M8[s]")),
         list(pd.DatetimeIndex(DATES.astype("M8[s]"))),
@@ -56,7 +57,7 @@ def test_x_may_differ_along_only_some_axes():
     ],
 )
 def test_dates_count_in_days_since_the_first(x):
-    y = cube(7)
+    y = noise(7)
     fits = bulkfit.fit(x, y, 2)
     assert fits.coefficients.tolist() == bulkfit.fit(DAYS, y, 2).coefficients.tolist()
     assert (fits.time_unit, fits.time_origin[0]) == ("d", DATES[0])
@@ -95,30 +96,30 @@ def test_durations_count_from_zero_and_a_missing_time_drops_its_row():
 
 
 def test_fits_evaluate_accurately_where_their_coefficients_cancel():
-    x, y = 1.7e9 + 60 * DAYS, cube(2, 3, 7)
+    x, y = 1.7e9 + 60 * DAYS, noise(2, 3, 7)
     new = 1.7e9 + np.array([[5.0, 77], [300, 901]])
     values = bulkfit.fit(x, y, 4)(new)
     assert values.shape == (2, 3, 2, 2)
     assert values[1, 2, 1, 0] == pytest.approx(oracle.solve(x, y[1, 2], 4).at(new[1, 0]), rel=1e-15)
 
 
-def test_fits_over_dates_can_be_asked_at_text():
+def test_fits_over_dates_can_be_evaluated_at_dates_given_as_text():
     fits = bulkfit.fit(np.array(["2024-01-01", "2024-01-02"], "M8[D]"), [[0, 2], [1, 1]])
     assert fits("2024-01-03").tolist() == [4, 1]
     assert fits(["2024-01-03", "2024-01-03T12:00Z"]).tolist() == [[4, 5], [1, 1]]
 
 
 def test_t_and_p_are_those_of_statsmodels():
-    y = cube(7)
-    fits, peer = bulkfit.fit(DAYS, y, 2), sm.OLS(y, np.vander(DAYS, 3, True)).fit()
-    assert fits.t[0] == pytest.approx(peer.tvalues, rel=1e-10)
-    assert fits.p[0] == pytest.approx(peer.pvalues, rel=1e-10)
+    y = noise(7)
+    fits, reference = bulkfit.fit(DAYS, y, 2), sm.OLS(y, np.vander(DAYS, 3, True)).fit()
+    assert fits.t[0] == pytest.approx(reference.tvalues, rel=1e-10)
+    assert fits.p[0] == pytest.approx(reference.pvalues, rel=1e-10)
     known = sm.OLS(y, np.vander(DAYS, 3, True)).fit(cov_type="fixed scale")
     assert bulkfit.fit(DAYS, y, 2, sigma=1).p[0] == pytest.approx(known.pvalues, rel=1e-10)
 
 
 def test_one_index_gives_a_fit_and_several_give_fits():
-    y = cube(3, 4, 7)
+    y = noise(3, 4, 7)
     y[0, 1] = np.nan
     fits = bulkfit.fit(DATES, y, "auto", max_degree=3)
     one = fits[2, -1]
@@ -140,7 +141,7 @@ def test_one_index_gives_a_fit_and_several_give_fits():
 
 
 def test_a_frame_of_fits_has_a_row_for_each_named_series():
-    y = pd.DataFrame({"a": 1 + 2 * DAYS, "<b>": np.nan, "c": cube(7)})
+    y = pd.DataFrame({"a": 1 + 2 * DAYS, "<b>": np.nan, "c": noise(7)})
     fits = bulkfit.fit(DAYS, y, axis=0)
     table = fits.to_frame()
     assert table["series"].to_list() == ["a", "<b>", "c"]
@@ -152,7 +153,7 @@ def test_a_frame_of_fits_has_a_row_for_each_named_series():
 
 @pytest.mark.parametrize("shape", [(0, 7), (2, 0, 7), (1, 7), (40, 7)])
 def test_any_number_of_fits_can_be_shown_and_evaluated(shape):
-    fits = bulkfit.fit(DATES, cube(*shape))
+    fits = bulkfit.fit(DATES, noise(*shape))
     assert fits.to_frame().height == fits.n.size
     assert len(repr(fits).splitlines()) <= 13
     assert fits(DATES).shape == shape
@@ -162,9 +163,9 @@ def test_any_number_of_fits_can_be_shown_and_evaluated(shape):
     ("arguments", "words"),
     [
         ({"axis": 1}, "from -1 to 0"),
-        ({"y": cube(7, 2, 3)}, "give axis=0"),
+        ({"y": noise(7, 2, 3)}, "give axis=0"),
         ({"y": 3}, "one number"),
-        ({"y": cube(2, 7), "offsets": [0, 7]}, "leave out offsets"),
+        ({"y": noise(2, 7), "offsets": [0, 7]}, "leave out offsets"),
         ({"time_unit": "h"}, "needs dates"),
         ({"x": DATES, "time_unit": "week"}, "one of"),
         ({"x": DATES, "time_origin": 5}, "one date"),
@@ -176,4 +177,4 @@ def test_any_number_of_fits_can_be_shown_and_evaluated(shape):
 )
 def test_a_bad_argument_is_refused_with_a_reason(arguments, words):
     with pytest.raises(bulkfit.UsageError, match=words):
-        bulkfit.fit(**{"x": DAYS, "y": cube(7)} | arguments)
+        bulkfit.fit(**{"x": DAYS, "y": noise(7)} | arguments)

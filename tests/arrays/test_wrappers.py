@@ -1,4 +1,4 @@
-"""No mask, null or unit is stripped into a wrong number."""
+"""Arrays of other libraries: ignoring their masks, nulls or units would give wrong numbers."""
 
 from decimal import Decimal
 
@@ -21,7 +21,8 @@ X, Y, MASK = [0, 1, 2, 3], [1, 3, -999, 7], [False, False, True, False]
 NULLED = [1, 3, None, 7]
 UNITS = pint.UnitRegistry()
 
-HIDING = {
+# The same y in many containers, each of which marks its third cell as missing.
+MASKED_Y = {
     "masked array": np.ma.array(Y, mask=MASK),
     "list of masked arrays": [np.ma.array(Y, mask=MASK)] * 2,
     "nested tuples of them": ((np.ma.array(Y, mask=MASK),),),
@@ -50,23 +51,23 @@ HIDING = {
 }
 
 
-@pytest.mark.parametrize("name", HIDING)
-def test_a_hidden_cell_is_dropped(name):
-    fits = bulkfit.fit(X, HIDING[name])
+@pytest.mark.parametrize("name", MASKED_Y)
+def test_a_masked_cell_is_dropped(name):
+    fits = bulkfit.fit(X, MASKED_Y[name])
     assert (fits.coefficients == [1, 2]).all() and (fits.n_dropped == 1).all()
 
 
 def test_a_cube_on_masked_chunks_keeps_their_masks():
-    fits = bulkfit.fit_xarray(HIDING["xarray on dask"], "dim_0")
+    fits = bulkfit.fit_xarray(MASKED_Y["xarray on dask"], "dim_0")
     assert fits.coefficients.values.tolist() == [1, 2]
 
 
-def test_astropys_times_must_be_given_a_scale():
+def test_astropy_times_are_refused_with_advice_on_converting_them():
     with pytest.raises(bulkfit.UsageError, match="mjd"):
         bulkfit.fit(Time(X, format="mjd"), Y)
 
 
-def test_a_hidden_time_or_weight_is_dropped():
+def test_a_masked_time_or_weight_is_dropped():
     dates = np.ma.array(np.array(X, "M8[D]"), mask=MASK)
     assert bulkfit.fit(dates, Y).coefficients.tolist() == [[1, 2]]
     assert bulkfit.fit(X, Y, weight=Masked(np.ones(4), MASK)).coefficients.tolist() == [[1, 2]]
