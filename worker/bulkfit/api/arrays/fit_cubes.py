@@ -17,6 +17,7 @@ from bulkfit.api.arrays.fits import Fits
 from bulkfit.api.keywords import CubeKeywords
 from bulkfit.api.signatures import expand_options
 from bulkfit.errors import UsageError, naming_keywords
+from bulkfit.fields import GRID_FIELDS
 from bulkfit.ingest.formats import labelled
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.solutions import Status
@@ -26,11 +27,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 POWER = "power"  # the result's dimension for the coefficients
-_FIELDS = (
-    *("status", "n", "n_dropped", "degree", "coefficients", "stderr"),
-    *("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic"),
-    *("x_min", "x_max", "condition", "digits", "n_downweighted"),
-)
 _OPTIONS = {"degree", "x", "weight", "sigma", *CubeKeywords.__annotations__}
 _STATUS_NAMES = np.array([status.name for status in Status])  # indexed by status code
 # Cells are fitted in blocks of about this many points, which stay in the cache with their fits.
@@ -223,13 +219,11 @@ def _fit_variable(
 
 
 def _list_fields(fits: Fits, pvalues: bool) -> list[str]:
-    """List the names of the fields that go into the Dataset."""
-    names = list(_FIELDS)
-    if fits.time_origin is not None:
-        names.append("time_origin")
-    if pvalues:
-        names += ["tvalues", "pvalues"]
-    return names
+    """List the fields that go into the Dataset. `time_origin` is among them only for dates."""
+    omitted = set() if pvalues else {"tvalues", "pvalues"}
+    if fits.time_origin is None:
+        omitted.add("time_origin")
+    return [field.name for field in GRID_FIELDS if field.name not in omitted]
 
 
 def _get_field(fits: Fits, name: str) -> np.ndarray:
