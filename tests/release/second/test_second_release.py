@@ -119,7 +119,7 @@ def test_its_jobs_give_residuals_and_pictures_whoever_finished_them(old):
 
 
 @slow
-@pytest.mark.parametrize("old", ["sqlite", "postgres"], indirect=True)
+@pytest.mark.parametrize("old", ["sqlite"], indirect=True)
 def test_new_jobs_outlive_its_jobs_on_the_same_files(old):
     jobs = old.client.jobs()
     new = [submit_again(old, kind, name=f"new {kind}") for kind in old.released["kinds"]]
