@@ -1,4 +1,4 @@
-"""Numbers, missing values, keys and dates."""
+"""How single cells are read: numbers, missing values, keys and dates."""
 
 import random
 
@@ -8,13 +8,16 @@ from bulkfit import InputError, UsageError
 from tests.support.reading import read
 
 
-def ys(*cells, delimiter="\t", **options):
+def read_y(*cells, delimiter="\t", **options):
+    """Read the cells as a y column, and return its values, with None where one is missing."""
     text = f"x{delimiter}y\n" + "".join(f"1{delimiter}{cell}\n" for cell in cells)
     return [y for _, y in read(text, **options)["y"]]
 
 
-def days(*cells, **options):
-    return [x for x, _ in read("x\ty\n" + "".join(f"{c}\t1\n" for c in cells), **options)["y"]]
+def read_x(*cells, **options):
+    """Read the cells as an x column, and return its values. Dates become days by default."""
+    text = "x\ty\n" + "".join(f"{cell}\t1\n" for cell in cells)
+    return [x for x, _ in read(text, **options)["y"]]
 
 
 @pytest.mark.parametrize(
@@ -27,8 +30,8 @@ def days(*cells, **options):
         ("9007199254740993", 9007199254740992),
     ],
 )
-def test_spellings_of_numbers(cell, value):
-    assert ys("1", cell) == [1, value]
+def test_numbers_are_read_in_their_usual_spellings(cell, value):
+    assert read_y("1", cell) == [1, value]
 
 
 @pytest.mark.parametrize("mark", ".,")
@@ -38,7 +41,7 @@ def test_numbers_are_correctly_rounded(mark):
         f"{rng.randrange(10)}.{rng.randrange(10**25)}e{rng.randint(-320, 300)}" for _ in range(3000)
     ]
     texts += ["2.2250738585072011e-308", "9007199254740993.00000000000000000000001"]
-    assert ys(*(text.replace(".", mark) for text in texts)) == list(map(float, texts))
+    assert read_y(*(text.replace(".", mark) for text in texts)) == list(map(float, texts))
 
 
 @pytest.mark.parametrize(
@@ -60,13 +63,18 @@ def test_numbers_are_correctly_rounded(mark):
         "1e999",
     ],
 )
-def test_missing_cells(cell):
-    assert ys(cell, "1", cell) == [None, 1, None]
-    assert days("1", cell, "2") == [1, None, 2]
+def test_the_usual_markers_are_missing_values(cell):
+    assert read_y(cell, "1", cell) == [None, 1, None]
+    assert read_x("1", cell, "2") == [1, None, 2]
 
 
-def test_further_markers_match_by_text_or_by_value():
-    assert ys("gone", "-200,0", "-2e2", "1,5", missing=["gone", "-200"]) == [None, None, None, 1.5]
+def test_markers_given_as_missing_match_by_text_or_by_value():
+    assert read_y("gone", "-200,0", "-2e2", "1,5", missing=["gone", "-200"]) == [
+        None,
+        None,
+        None,
+        1.5,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -74,25 +82,25 @@ def test_further_markers_match_by_text_or_by_value():
 )
 def test_other_text_is_refused(cell):
     with pytest.raises(InputError, match="line 3, column 'y'"):
-        ys("1", cell, "2")
+        read_y("1", cell, "2")
 
 
 @pytest.mark.parametrize(("cell", "delimiter"), [("1,234", "\t"), ('"1,234"', ","), ("1.234", ";")])
-def test_an_ambiguous_mark_is_asked_about(cell, delimiter):
+def test_an_ambiguous_decimal_mark_is_refused_until_the_option_settles_it(cell, delimiter):
     with pytest.raises(InputError, match=r"line 2.*--decimal"):
-        ys(cell, "5", delimiter=delimiter)
-    assert {ys(cell, delimiter=delimiter, decimal=mark)[0] for mark in ".,"} == {1.234, 1234}
+        read_y(cell, "5", delimiter=delimiter)
+    assert {read_y(cell, delimiter=delimiter, decimal=mark)[0] for mark in ".,"} == {1.234, 1234}
 
 
-def test_another_column_settles_the_mark():
+def test_another_column_settles_the_decimal_mark():
     assert read("x\ty\n0,5\t1,234\n") == {"y": [(0.5, 1.234)]}
     assert read("x\ty\n0.5\t1,234\n") == {"y": [(0.5, 1234)]}
 
 
 def test_keys_stay_text():
     keys = ["007", "7", "7.0", "NA", "", " a ", "a", "caf\u00e9", "cafe\u0301"]
-    found = read("k,x,y\n" + "".join(f"{key},1,2\n" for key in keys), by="k")
-    lengths = {label: len(points) for label, points in found.items()}
+    series = read("k,x,y\n" + "".join(f"{key},1,2\n" for key in keys), by="k")
+    lengths = {label: len(points) for label, points in series.items()}
     assert lengths == {"007": 1, "7": 1, "7.0": 1, "NA": 1, "": 1, "a": 2, "caf\u00e9": 2}
 
 
@@ -117,22 +125,22 @@ def test_keys_stay_text():
         ("1659-12-31", "1660-01-02"),
     ],
 )
-def test_spellings_of_dates(cells):
-    assert days(*cells) == [0, 2]
+def test_dates_are_read_in_their_usual_spellings(cells):
+    assert read_x(*cells) == [0, 2]
 
 
-def test_months_as_dates():
-    assert days("2024-01", "Feb 2024", "03/2024") == [0, 31, 60]
+def test_a_month_is_read_as_its_first_day():
+    assert read_x("2024-01", "Feb 2024", "03/2024") == [0, 31, 60]
 
 
-def test_day_or_month_first_is_asked_about():
+def test_an_ambiguous_date_order_is_refused_until_the_option_settles_it():
     with pytest.raises(InputError, match=r"line 3.*'01/02/2024'.*--date-order"):
-        days("01/01/2024", "01/02/2024")
-    assert days("01/01/2024", "01/02/2024", date_order="dmy") == [0, 31]
-    assert days("01/01/2024", "01/02/2024", date_order="mdy") == [0, 1]
+        read_x("01/01/2024", "01/02/2024")
+    assert read_x("01/01/2024", "01/02/2024", date_order="dmy") == [0, 31]
+    assert read_x("01/01/2024", "01/02/2024", date_order="mdy") == [0, 1]
     with pytest.raises(InputError, match="--date-order"):
-        days("24-01-30", "24-01-31")
-    assert days("24-01-30", "24-01-31", date_order="ymd") == [0, 1]
+        read_x("24-01-30", "24-01-31")
+    assert read_x("24-01-30", "24-01-31", date_order="ymd") == [0, 1]
 
 
 @pytest.mark.parametrize(
@@ -146,20 +154,22 @@ def test_day_or_month_first_is_asked_about():
 )
 def test_bad_dates_are_refused(cells, words):
     with pytest.raises(InputError, match=f"line 3.*{words}"):
-        days(*cells)
+        read_x(*cells)
 
 
-def test_unit_origin_zone_and_format():
-    assert days("2024-01-02", time_unit="h", time_origin="2024-01-01T12:00") == [12]
-    assert days("2024-03-31 00:00", "2024-03-31 04:00", time_unit="h", timezone="Europe/Paris") == [
+def test_the_options_set_the_unit_origin_zone_and_format_of_dates():
+    assert read_x("2024-01-02", time_unit="h", time_origin="2024-01-01T12:00") == [12]
+    assert read_x(
+        "2024-03-31 00:00", "2024-03-31 04:00", time_unit="h", timezone="Europe/Paris"
+    ) == [
         0,
         3,
     ]
-    assert days("20240228", "20240301", date_format="%Y%m%d") == [0, 2]
+    assert read_x("20240228", "20240301", date_format="%Y%m%d") == [0, 2]
     nanos = ("2024-01-01T00:00:00.000000003", "2024-01-01T00:00:00.000000001")
-    assert days(*nanos, time_unit="s") == pytest.approx([2e-9, 0], rel=1e-15, abs=0)
+    assert read_x(*nanos, time_unit="s") == pytest.approx([2e-9, 0], rel=1e-15, abs=0)
     with pytest.raises(UsageError, match="for dates"):
-        days("1", "2", time_unit="h")
+        read_x("1", "2", time_unit="h")
 
 
 def test_each_series_counts_from_its_own_earliest_usable_row():
@@ -179,34 +189,34 @@ def test_each_series_counts_from_its_own_earliest_usable_row():
         ((" $ 1,200.50 ", " $ (3.25)", " $ (4.00)", " $ (5.00)"), "$"),
     ],
 )
-def test_one_sign_throughout_a_column_is_dropped_with_a_note(cells, sign):
+def test_one_unit_sign_throughout_a_column_is_dropped_with_a_note(cells, sign):
     notes = []
-    assert ys(*cells, "NA", notes=notes) == [1200.5, -3.25, -4, -5, None]
+    assert read_y(*cells, "NA", notes=notes) == [1200.5, -3.25, -4, -5, None]
     assert f"sign {sign} " in notes[0]
 
 
 @pytest.mark.parametrize(
     "cells", [("$1", "€2"), ("1%", "2"), ("1", "$2"), ("$1", "2%"), ("true", "2")]
 )
-def test_mixed_signs_are_refused(cells):
+def test_mixed_unit_signs_are_refused(cells):
     with pytest.raises(InputError, match=r"line 3.*one unit"):
-        ys(*cells)
+        read_y(*cells)
 
 
-def test_negatives_as_ledgers_write_them():
-    assert ys("(3.5)", "3.5-", "(1,234.5)", "( 2 )", "7") == [-3.5, -3.5, -1234.5, -2, 7]
-    assert ys("1.234,50-", "(0,5)", delimiter=";") == [-1234.5, -0.5]
+def test_brackets_or_a_trailing_minus_make_a_number_negative():
+    assert read_y("(3.5)", "3.5-", "(1,234.5)", "( 2 )", "7") == [-3.5, -3.5, -1234.5, -2, 7]
+    assert read_y("1.234,50-", "(0,5)", delimiter=";") == [-1234.5, -0.5]
 
 
 @pytest.mark.parametrize("cell", ["(-3)", "-3-", "-(3)", "(3)-"])
 def test_two_minuses_are_refused(cell):
     with pytest.raises(InputError, match="line 3"):
-        ys("1", cell)
+        read_y("1", cell)
 
 
 @pytest.mark.parametrize("cells", [("true", "false"), ("TRUE", "FALSE"), ("Yes", "No")])
 def test_booleans_are_one_and_zero(cells):
-    assert ys(*cells, "", *cells) == [1, 0, None, 1, 0]
+    assert read_y(*cells, "", *cells) == [1, 0, None, 1, 0]
     text = f"t,up\n1,{cells[0]}\n2,{cells[1]}\n3,{cells[1]}\n"
     assert read(text) == read(text, layout="columns", y="up") == {"up": [(1, 1), (2, 0), (3, 0)]}
 
@@ -216,9 +226,9 @@ def test_booleans_are_one_and_zero(cells):
 )
 def test_a_whole_number_that_is_rounded_gets_a_note(cell):
     notes = []
-    assert ys("1", cell, notes=notes) == [1, float(cell.replace(" ", ""))]
+    assert read_y("1", cell, notes=notes) == [1, float(cell.replace(" ", ""))]
     assert "rounded" in notes[0] and "line 3" in notes[0]
-    ys("1", str(2**60), "1e30", notes=notes)
+    read_y("1", str(2**60), "1e30", notes=notes)
     assert notes == []
 
 

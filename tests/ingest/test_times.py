@@ -1,4 +1,4 @@
-"""Formats of dates, periods, durations and times of day."""
+"""How x is read from formatted dates, periods, durations and times of day."""
 
 import random
 from datetime import UTC, datetime, timedelta
@@ -6,41 +6,45 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from bulkfit import InputError
-from bulkfit.ingest.values import dates
+from bulkfit.ingest.values import date_parts
 from tests.support.reading import check, read
 
 HOURS = {"time_unit": "h"}
 
 
-def column(*cells, mark="\t"):
-    return f"x{mark}y\n" + "".join(f"{cell}{mark}1\n" for cell in cells)
+def make_table(*cells, delimiter="\t"):
+    """Return the text of a table that has these cells as x, and 1 as every y."""
+    return f"x{delimiter}y\n" + "".join(f"{cell}{delimiter}1\n" for cell in cells)
 
 
-def points(*xs):
+def make_series(*xs):
+    """Return what reading such a table should give, if its cells mean these values of x."""
     return {"y": [(x, 1) for x in xs]}
 
 
 @pytest.mark.parametrize(
-    "pattern",
+    "date_format",
     [
         *("%Y-%m-%d %H:%M:%S.%f", "%d/%m/%y %I:%M %p", "%y%m%d", "%Y%m%d %H%M%S", "%Y%m%d%H%M"),
         *("%b %d %Y %I:%M:%S%p", "%A, %d %B %Y", "%Y-%j", "%Y %U %w", "%G-W%V-%u", "%d.%m.%Y %Hh"),
         *("%Y-%m-%dT%H:%M:%S,%f%z", "%m/%d/%Y %I %p", "%c", "%Y-%m-%d %H:%M %Z", "%Y.%m", "%d%b%y"),
     ],
 )
-@pytest.mark.parametrize("mark", "\t;,")
-def test_a_format_means_what_python_means_by_it(pattern, mark):
-    rng, cells = random.Random(pattern), []
+@pytest.mark.parametrize("delimiter", "\t;,")
+def test_a_date_format_means_what_it_means_to_strptime(date_format, delimiter):
+    rng, cells = random.Random(date_format), []
     for _ in range(30):
         time = datetime(1969, 1, 1, tzinfo=UTC) + timedelta(milliseconds=rng.randrange(3 * 10**12))
-        cell = time.strftime(pattern.replace("%f", f"{time:%f}"[: rng.randint(1, 6)]))
-        if " %I" in pattern or " %H:" in pattern:
+        cell = time.strftime(date_format.replace("%f", f"{time:%f}"[: rng.randint(1, 6)]))
+        if " %I" in date_format or " %H:" in date_format:
             cell = cell.replace(" 0", " ", rng.randrange(2))
         cells.append(cell)
-    want = [datetime.strptime(cell, pattern) for cell in cells]
-    text = column(*(f'"{cell}"' if mark in cell else cell for cell in cells), mark=mark)
-    found = read(text, date_format=pattern, time_unit="s")
-    assert found == points(*((time - min(want)).total_seconds() for time in want))
+    expected = [datetime.strptime(cell, date_format) for cell in cells]
+    text = make_table(
+        *(f'"{cell}"' if delimiter in cell else cell for cell in cells), delimiter=delimiter
+    )
+    series = read(text, date_format=date_format, time_unit="s")
+    assert series == make_series(*((time - min(expected)).total_seconds() for time in expected))
 
 
 @pytest.mark.parametrize(
@@ -60,12 +64,12 @@ def test_a_format_means_what_python_means_by_it(pattern, mark):
         (("2024-01-01/2024-01-07", "2024-01-08/2024-01-14"), (0, 7)),
     ],
 )
-@pytest.mark.parametrize("mark", "\t,")
-def test_a_period_is_the_time_at_which_it_starts(cells, days, mark):
-    assert read(column(*cells, mark=mark)) == points(*days)
+@pytest.mark.parametrize("delimiter", "\t,")
+def test_a_period_is_the_time_at_which_it_starts(cells, days, delimiter):
+    assert read(make_table(*cells, delimiter=delimiter)) == make_series(*days)
     assert read(
-        f"k{mark}{mark.join(cells)}\ny{f'{mark}1' * len(cells)}\n", layout="rows"
-    ) == points(*days)
+        f"k{delimiter}{delimiter.join(cells)}\ny{f'{delimiter}1' * len(cells)}\n", layout="rows"
+    ) == make_series(*days)
     keyed = "k,x,y\n" + "".join(f"{cell},1,2\n" for cell in cells)
     assert tuple(read(keyed, by="k")) == cells
 
@@ -86,10 +90,10 @@ def test_a_period_is_the_time_at_which_it_starts(cells, days, mark):
 def test_a_duration_is_the_time_since_zero(cells, hours):
     if hours is None:
         with pytest.raises(InputError, match="hours and minutes"):
-            read(column(*cells))
-        assert read(column(*cells), date_format="%H:%M", **HOURS) == points(0, 0.5, 25.75)
+            read(make_table(*cells))
+        assert read(make_table(*cells), date_format="%H:%M", **HOURS) == make_series(0, 0.5, 25.75)
     else:
-        assert read(column(*cells), **HOURS) == points(*hours)
+        assert read(make_table(*cells), **HOURS) == make_series(*hours)
 
 
 @pytest.mark.parametrize(
@@ -105,13 +109,13 @@ def test_a_duration_is_the_time_since_zero(cells, hours):
     ],
 )
 def test_times_of_day_that_may_pass_midnight_get_a_note(cells, options, hours):
-    check(column(*cells), options | HOURS, points(*hours), "midnight")
+    check(make_table(*cells), options | HOURS, make_series(*hours), "midnight")
 
 
 def test_each_series_passes_midnight_by_itself():
     text = "k,x,y\na,23:00,1\na,1:00,1\nb,23:00,1\nb,23:30,1\n"
-    want = {"a": [(0, 1), (2, 1)], "b": [(0, 1), (0.5, 1)]}
-    check(text, {"by": "k", "date_format": "%H:%M"} | HOURS, want, "midnight")
+    expected = {"a": [(0, 1), (2, 1)], "b": [(0, 1), (0.5, 1)]}
+    check(text, {"by": "k", "date_format": "%H:%M"} | HOURS, expected, "midnight")
 
 
 @pytest.mark.parametrize(
@@ -128,32 +132,33 @@ def test_each_series_passes_midnight_by_itself():
         ("2024-03-31,00:30 2024-03-31,04:00", {"timezone": "Europe/Paris"}),
     ],
 )
-@pytest.mark.parametrize("mark", ",\t")
-def test_the_time_of_day_may_have_a_column_of_its_own(rows, options, mark):
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_the_time_of_day_may_have_a_column_of_its_own(rows, options, delimiter):
     text = "day,clock,y\n" + "".join(f"{row.replace('_', ' ')},1\n" for row in rows.split())
-    found = read(text.replace(",", mark), x="day", time="clock", **options, **HOURS)
-    assert found == points(0, 2.5)
+    series = read(text.replace(",", delimiter), x="day", time="clock", **options, **HOURS)
+    assert series == make_series(0, 2.5)
 
 
-def instants(cells, **options):
-    found = read(column(*cells), time_unit="s", time_origin="2000-01-01T00:00:00Z", **options)
-    return [x for x, _ in found["y"]]
+def read_seconds(cells, **options):
+    """Read the cells as dates, and return them in seconds since the year 2000."""
+    series = read(make_table(*cells), time_unit="s", time_origin="2000-01-01T00:00:00Z", **options)
+    return [x for x, _ in series["y"]]
 
 
 @pytest.mark.parametrize("zone", ["", "Z", "+05:30", "-11:00"])
 @pytest.mark.parametrize("clock", ["T%H:%M", " %H:%M:%S", "T%H:%M:%S.%f"])
-def test_the_quick_way_with_dates_agrees_with_python(clock, zone, monkeypatch):
+def test_the_fixed_width_parser_agrees_with_python(clock, zone, monkeypatch):
     rng, origin = random.Random(0), datetime(2000, 1, 1, tzinfo=UTC)
     times = [origin + timedelta(milliseconds=rng.randint(-(10**13), 10**13)) for _ in range(500)]
     cells = [f"{time:%Y-%m-%d{clock}}" for time in (*times, datetime(2000, 2, 29, 23, 59, 59, 1))]
     cells = [(cell.rstrip("0").rstrip(".") if "." in cell else cell) + zone for cell in cells]
-    exact = (datetime.fromisoformat(cell + "Z" * (not zone)) - origin for cell in cells)
-    want = [it.total_seconds() for it in exact]
-    monkeypatch.setattr(dates, "_assembled", None)  # which the careful way needs
-    assert instants(cells) == pytest.approx(want, rel=3e-16, abs=0)
-    assert instants(["", *cells, "NA"]) == [None, *instants(cells), None]
+    exact = (datetime.fromisoformat(cell if zone else cell + "Z") - origin for cell in cells)
+    expected = [elapsed.total_seconds() for elapsed in exact]
+    monkeypatch.setattr(date_parts, "parse_dates", None)  # so the general parser cannot step in
+    assert read_seconds(cells) == pytest.approx(expected, rel=3e-16, abs=0)
+    assert read_seconds(["", *cells, "NA"]) == [None, *read_seconds(cells), None]
     dotted = [f"{cell[8:10]}.{cell[5:7]}.{cell[:4]}{cell[10:]}" for cell in cells]
-    assert instants(dotted, date_order="dmy") == instants(cells)
+    assert read_seconds(dotted, date_order="dmy") == read_seconds(cells)
 
 
 @pytest.mark.parametrize(
@@ -164,6 +169,6 @@ def test_the_quick_way_with_dates_agrees_with_python(clock, zone, monkeypatch):
         *("2024-01-01 00;00", "2o24-01-01 00:00", "2024-01-01 00:é"),
     ],
 )
-def test_the_quick_way_lets_no_impossible_date_through(cell):
+def test_the_fixed_width_parser_lets_no_impossible_date_through(cell):
     with pytest.raises(InputError, match="line 3"):
-        instants(["2024-01-01 00:00", cell, "2024-01-02 00:00"])
+        read_seconds(["2024-01-01 00:00", cell, "2024-01-02 00:00"])

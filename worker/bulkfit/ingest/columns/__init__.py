@@ -1,1 +1,1 @@
-"""From a table's columns to points, and the keys of their series."""
+"""Choose the columns of a table, and turn them into points and the labels of their series."""

@@ -1,4 +1,4 @@
-"""What each series of a file is called."""
+"""Give each series of a file its label, from its keys and the name of its y column."""
 
 from __future__ import annotations
 
@@ -18,58 +18,91 @@ from bulkfit.spec import ReadOptions
 # bytes, of which its header takes 8, the job's id 16 and the label's length 4. Whether a longer
 # label fits depends on the server's method of compression, so none is accepted.
 LABEL_BYTES = 2_676
+_Y_NAME_CHARACTERS = limits.KEY_BYTES // 8  # a label takes no more of a y column's name
 
-_NO_TEXT = pl.Series([None], dtype=pl.String)
+_NULL_TEXT = pl.Series([None], dtype=pl.String)
 
 
 class Labels:
-    """The label of each series and, where that is not simply its one key, its keys as JSON."""
+    """Makes the labels of a file's series, for any range of their numbers.
+
+    Series are numbered by key, and within a key by y column. In the rows layout each row of the
+    table is a series.
+    """
 
     def __init__(
         self,
-        chosen: Selection,
-        read_options: ReadOptions,
-        found: list[pl.Series],
+        selection: Selection,
+        options: ReadOptions,
+        key_columns: list[pl.Series],
         places: pl.Series,
     ) -> None:
-        self._keys, self._places = found, places
-        self._by = chosen.by
-        self._ys = self._rows = None
-        if read_options.layout == "rows":
-            labels = keys.label(found)
-            self._rows = labels if labels.is_unique().all() else pl.Series(distinct(labels))
-            self._is_key = len(found) == 1 and self._rows is labels
-            return
-        if not found or len(chosen.ys) > 1 or read_options.layout == "columns":
-            names = y_names(chosen, read_options)
-            _check_y_names(chosen, names)
-            _check_label_lengths(chosen, names, found, places)
-            self._ys = pl.Series(names, dtype=pl.String)
-        self._is_key = len(found) == 1 and self._ys is None
+        """Prepare the labels, and raise InputError if a database could not hold one of them.
+
+        `key_columns` has the cleaned and checked keys, with a row for each distinct key, or in the
+        rows layout for each row. `places` has the line or row in which each first appears.
+        """
+        self._key_columns = key_columns
+        self._places = places
+        self._y_names: pl.Series | None = None  # only if they are part of the labels
+        self._row_labels: pl.Series | None = None  # only in the rows layout
+        is_label_the_key = len(key_columns) == 1
+        if options.layout == "rows":
+            self._row_labels = keys.label(key_columns)
+            if not self._row_labels.is_unique().all():
+                self._row_labels = pl.Series(distinct(self._row_labels))
+                is_label_the_key = False
+        elif not key_columns or len(selection.ys) > 1 or options.layout == "columns":
+            names = y_names(selection, options)
+            _check_y_names(selection, names)
+            _check_label_lengths(selection, names, key_columns, places)
+            self._y_names = pl.Series(names, dtype=pl.String)
+            is_label_the_key = False
+        self._needs_key_list = bool(selection.by) and not is_label_the_key
 
     def of(self, first: int, count: int) -> pl.DataFrame:
-        """With `place`, the line or row in which the series first appears."""
-        width = 1 if self._ys is None else len(self._ys)
-        key, y = np.divmod(np.arange(first, first + count), width)
-        parts = [part[key] for part in self._keys]
-        if self._rows is not None:
-            series = self._rows[key]
+        """Return a row for each of `count` series, starting with the one numbered `first`.
+
+        `series` is its label, and `place` the line or row in which it first appears. `keys` is a
+        JSON array of its keys, or null if it has none or its label is simply its one key.
+        """
+        series_per_key = 1 if self._y_names is None else len(self._y_names)
+        key_numbers, y_numbers = np.divmod(np.arange(first, first + count), series_per_key)
+        key_columns = [cells[key_numbers] for cells in self._key_columns]
+        if self._row_labels is not None:
+            labels = self._row_labels[key_numbers]
+        elif self._y_names is not None:
+            labels = keys.label([*key_columns, self._y_names[y_numbers]])
         else:
-            series = keys.label(parts if self._ys is None else [*parts, self._ys[y]])
-        if self._is_key or not self._by:
-            listed = _NO_TEXT.new_from_index(0, count)
+            labels = keys.label(key_columns)
+        if self._needs_key_list:
+            key_lists = _encode_json_arrays(key_columns)
         else:
-            listed = pl.select(keys=pl.concat_list(parts)).to_struct().struct.json_encode()
-            listed = listed.str.strip_prefix('{"keys":').str.strip_suffix("}")
-        return pl.DataFrame({"series": series, "keys": listed, "place": self._places[key]})
+            key_lists = _NULL_TEXT.new_from_index(0, count)
+        places = self._places[key_numbers]
+        return pl.DataFrame({"series": labels, "keys": key_lists, "place": places})
 
 
-def y_names(chosen: Selection, read_options: ReadOptions) -> list[str]:
-    """In files that are combined, a y keeps one name however each header spells it."""
-    asked = {folded(name): name for name in read_options.y} if read_options.combine else {}
-    names = [chosen.labels[index] for index in chosen.ys]
-    names = [name if name in read_options.y else asked.get(folded(name), name) for name in names]
-    return distinct(encodable(name)[: limits.KEY_BYTES // 8] for name in names)
+def y_names(selection: Selection, options: ReadOptions) -> list[str]:
+    """Return the name that each y column has in labels: distinct, and cut if it is long.
+
+    With --combine a name is spelled as --y spells it, so that it is the same in every file.
+    """
+    spellings = {folded(name): name for name in options.y} if options.combine else {}
+    names = []
+    for index in selection.ys:
+        name = selection.labels[index]
+        if name not in options.y:
+            name = spellings.get(folded(name), name)
+        names.append(encodable(name)[:_Y_NAME_CHARACTERS])
+    return distinct(names)
+
+
+def _encode_json_arrays(columns: list[pl.Series]) -> pl.Series:
+    """Encode each row of these columns as a JSON array."""
+    # polars encodes only structs, so the array is cut out of an object.
+    objects = pl.select(keys=pl.concat_list(columns)).to_struct().struct.json_encode()
+    return objects.str.strip_prefix('{"keys":').str.strip_suffix("}")
 
 
 def _check_y_names(selection: Selection, names: list[str]) -> None:

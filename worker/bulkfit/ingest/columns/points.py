@@ -1,4 +1,4 @@
-"""From the blocks of a table to numbers."""
+"""Parse the selected columns of a table into x, y and weights, one block of rows at a time."""
 
 from __future__ import annotations
 
@@ -9,105 +9,133 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.columns.quantities import MarkInDoubt, Quantities
+from bulkfit.ingest.columns.number_columns import MarkInDoubt as MarkInDoubt
+from bulkfit.ingest.columns.number_columns import NumberColumnParser
 from bulkfit.ingest.columns.selection import Selection
-from bulkfit.ingest.columns.times import Times
+from bulkfit.ingest.columns.time_columns import TimeColumnParser
 from bulkfit.ingest.table import PLACE, Table, shown
-from bulkfit.ingest.values import marks
 from bulkfit.ingest.values.dates import Instants
+from bulkfit.ingest.values.marks import find_decimal_marks
 from bulkfit.spec import ReadOptions
 
-__all__ = ["DECIMAL_MARKS", "MarkInDoubt", "Points", "read"]
-
+# The file property that lists the decimal mark of each numeric column, from left to right.
 DECIMAL_MARKS = "decimal marks"
-_AN_X = re.compile(r"^[xt]\b|time|sec|min|hour|day|week|month|year|step|epoch", re.IGNORECASE)
-_SPELLED = ("text", "xlsx", "xls", "ods")  # formats whose numbers may be written by hand
+
+_USUAL_X_NAME = re.compile(
+    r"^[xt]\b|time|sec|min|hour|day|week|month|year|step|epoch", re.IGNORECASE
+)
+_FORMATS_WITH_DECIMAL_MARKS = ("text", "xlsx", "xls", "ods")  # a person may type their numbers
+
+_XParser = Callable[[pl.DataFrame], np.ndarray | Instants]
 
 
 @dataclass(frozen=True)
 class Points:
+    """A block of a table's rows, and the points that were parsed from it."""
+
     block: pl.DataFrame
-    x: np.ndarray | Instants  # one a row; in the rows layout one a column; with `xs`, ys × rows
-    y: np.ndarray  # rows × columns
-    w: np.ndarray | None
+    # One x for each row. In the rows layout there is one for each y column instead. Where each y
+    # has its own x column, the shape is y columns × rows.
+    x: np.ndarray | Instants
+    y: np.ndarray  # rows × y columns
+    w: np.ndarray | None  # the column of --weight or --sigma
 
 
 def read(
-    table: Table, chosen: Selection, read_options: ReadOptions, undecided: bool
+    table: Table, selection: Selection, options: ReadOptions, undecided: bool
 ) -> Iterator[Points]:
-    """While the decimal mark is `undecided` it is taken to be a point, until MarkInDoubt."""
-    numeric = sorted(chosen.numbers)
-    decided = [read_options.decimal or "."] * len(numeric)
-    if not read_options.decimal:
-        if not undecided:
-            decided = table.settled(DECIMAL_MARKS, lambda: _marks(table, numeric, read_options))
-        if table.guesses["input-format"] in _SPELLED:
-            table.guesses["decimal"] = " and ".join(sorted(set(decided))) or "."
-    is_open = undecided and not read_options.decimal
-    by_column = dict(zip(numeric, decided, strict=True))
-    parse = Quantities(table, by_column, read_options, is_open, chosen.x).parse
+    """Yield the points of each block that has rows. An unreadable cell raises InputError.
 
-    x_of = _x_reader(table, chosen, read_options, parse)
-    is_first = read_options.x is None and not table.is_split
-    for block in table.blocks(
-        chosen.used, chosen.numbers, decided[0] if len(set(decided)) == 1 else ""
-    ):
+    Finding the decimal marks takes a pass of its own, which `undecided` skips. The mark is then
+    assumed to be a point, and a cell that casts doubt on this raises DecimalMarkInDoubt. The caller
+    must then start again without `undecided`.
+    """
+    numeric = sorted(selection.numbers)
+    decimal_marks = _choose_decimal_marks(table, numeric, options, undecided)
+    parser = NumberColumnParser(
+        table,
+        dict(zip(numeric, decimal_marks, strict=True)),
+        options,
+        are_marks_assumed=undecided and not options.decimal,
+        x_column=selection.x,
+    )
+    parse_x = _make_x_parser(table, selection, options, parser)
+    common_mark = decimal_marks[0] if len(set(decimal_marks)) == 1 else ""
+    should_check_x = options.x is None and not table.is_split  # in the first block only
+    for block in table.blocks(selection.used, selection.numbers, common_mark):
         if block.is_empty():
             continue
-        x = x_of(block)
-        if is_first and isinstance(x, np.ndarray):
-            _note_row_numbers(table, chosen, x)
-        is_first = False
-        y = parse(block, chosen.ys).T
-        yield Points(block, x, y, None if chosen.w is None else parse(block, [chosen.w])[0])
+        x = parse_x(block)
+        if should_check_x and isinstance(x, np.ndarray):
+            _note_if_x_counts_rows(table, selection, x)
+        should_check_x = False
+        y = parser.parse(block, selection.ys).T
+        w = None if selection.w is None else parser.parse(block, [selection.w])[0]
+        yield Points(block, x, y, w)
 
 
-def _x_reader(
-    table: Table,
-    chosen: Selection,
-    read_options: ReadOptions,
-    parse: Callable[[pl.DataFrame, Sequence[int]], np.ndarray],
-) -> Callable[[pl.DataFrame], np.ndarray | Instants]:
-    if (x := chosen.x) is None:
-        header = _header_x(table, chosen, read_options)
-        return lambda _: header
-    if not chosen.xs:
-        return (
-            Times(table, chosen, read_options).of
-            if chosen.is_time
-            else lambda it: parse(it, [x])[0]
+def _choose_decimal_marks(
+    table: Table, numeric: Sequence[int], options: ReadOptions, undecided: bool
+) -> list[str]:
+    """Return the decimal mark of each numeric column, and record it if it is a guess."""
+    if options.decimal:
+        return [options.decimal] * len(numeric)
+
+    def find_marks() -> list[str]:
+        blocks = table.blocks(numeric, numeric, "") if numeric else ()
+        by_column = find_decimal_marks(
+            table, numeric, blocks, are_one_quantity=options.layout == "rows"
         )
-    columns, places = np.unique(chosen.xs, return_inverse=True)
-    if not chosen.is_time:
-        return lambda block: parse(block, columns.tolist())[places]
-    clocks = [Times(table, replace(chosen, x=it), read_options) for it in columns.tolist()]
+        return [by_column[index] for index in numeric]
 
-    def times(block: pl.DataFrame) -> np.ndarray | Instants:
-        found: np.ndarray = np.array([clock.of(block) for clock in clocks])[places]
-        return Instants(found[:, 0], found[:, 1]) if chosen.dated else found
-
-    return times
+    decimal_marks = ["."] * len(numeric) if undecided else table.settled(DECIMAL_MARKS, find_marks)
+    if table.guesses["input-format"] in _FORMATS_WITH_DECIMAL_MARKS:
+        table.guesses["decimal"] = " and ".join(sorted(set(decimal_marks))) or "."
+    return decimal_marks
 
 
-def _note_row_numbers(table: Table, chosen: Selection, x: np.ndarray) -> None:
-    if chosen.x is None or not chosen.ys or x.ndim > 1 or len(x) < 2:
-        return
-    name = chosen.labels[chosen.x]
-    if x[0] in (0, 1) and not _AN_X.search(name) and (np.diff(x) == 1).all():
-        table.note(f"x is {shown(name)}, which only counts the rows: if that is wrong, give --x.")
+def _make_x_parser(
+    table: Table, selection: Selection, options: ReadOptions, number_parser: NumberColumnParser
+) -> _XParser:
+    """Return a function that gives a block's x, in the shape that `PointBlock` describes."""
+    x_column = selection.x
+    if x_column is None:
+        header_x = _parse_header_x(table, selection, options)
+        return lambda _: header_x
+    if selection.xs:
+        return _make_paired_x_parser(table, selection, options, number_parser)
+    if selection.is_time:
+        return TimeColumnParser(table, selection, options).parse
+    return lambda block: number_parser.parse(block, [x_column])[0]
 
 
-def _marks(table: Table, numeric: Sequence[int], read_options: ReadOptions) -> list[str]:
-    blocks = table.blocks(numeric, numeric, "") if numeric else ()
-    found = marks.decide(table, numeric, blocks, alike=read_options.layout == "rows")
-    return [found[index] for index in numeric]
+def _make_paired_x_parser(
+    table: Table, selection: Selection, options: ReadOptions, number_parser: NumberColumnParser
+) -> _XParser:
+    """Return a function that gives the x of each y, in a table that has several x columns."""
+    x_columns, x_of_each_y = np.unique(selection.xs, return_inverse=True)
+    if not selection.is_time:
+        return lambda block: number_parser.parse(block, x_columns.tolist())[x_of_each_y]
+    parsers = [
+        TimeColumnParser(table, replace(selection, x=index), options)
+        for index in x_columns.tolist()
+    ]
+
+    def parse_times(block: pl.DataFrame) -> np.ndarray | Instants:
+        # For dates, the array has a middle axis for the seconds and the nanoseconds.
+        times: np.ndarray = np.array([parser.parse(block) for parser in parsers])[x_of_each_y]
+        return Instants(times[:, 0], times[:, 1]) if selection.dated else times
+
+    return parse_times
 
 
-def _header_x(table: Table, chosen: Selection, read_options: ReadOptions) -> np.ndarray | Instants:
-    """The headers of the rows layout, read as if they stood in a column of their own."""
-    names = [table.columns[index].name for index in chosen.ys]
-    block = pl.DataFrame({"0": names, PLACE: [index + 1 for index in chosen.ys]})
-    header = replace(
+def _parse_header_x(
+    table: Table, selection: Selection, options: ReadOptions
+) -> np.ndarray | Instants:
+    """Parse the headers of the rows layout as x, by treating them as a table of one column."""
+    names = [table.columns[index].name for index in selection.ys]
+    block = pl.DataFrame({"0": names, PLACE: [index + 1 for index in selection.ys]})
+    header_table = replace(
         table,
         columns=[replace(table.columns[0], name="the header")],
         blocks=lambda *_: iter([block]),
@@ -115,8 +143,17 @@ def _header_x(table: Table, chosen: Selection, read_options: ReadOptions) -> np.
         facts={},
         is_split=False,
     )
-    read_options = replace(read_options, missing=())
-    if chosen.is_time:
-        return Times(header, replace(chosen, x=0, by=()), read_options).of(block)
-    mark = read_options.decimal or marks.decide(header, [0], [block])[0]
-    return Quantities(header, {0: mark}, read_options).parse(block, [0]).ravel()
+    options = replace(options, missing=())
+    if selection.is_time:
+        return TimeColumnParser(header_table, replace(selection, x=0, by=()), options).parse(block)
+    mark = options.decimal or find_decimal_marks(header_table, [0], [block])[0]
+    return NumberColumnParser(header_table, {0: mark}, options).parse(block, [0]).ravel()
+
+
+def _note_if_x_counts_rows(table: Table, selection: Selection, x: np.ndarray) -> None:
+    """Add a note if the column that was guessed to be x looks like mere row numbers."""
+    if selection.x is None or not selection.ys or x.ndim > 1 or len(x) < 2:
+        return
+    name = selection.labels[selection.x]
+    if x[0] in (0, 1) and not _USUAL_X_NAME.search(name) and (np.diff(x) == 1).all():
+        table.note(f"x is {shown(name)}, which only counts the rows: if that is wrong, give --x.")

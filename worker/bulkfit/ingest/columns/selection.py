@@ -1,22 +1,20 @@
-"""Which columns are x, y, the keys and the weights."""
+"""Decide which columns of a table are x, y, the keys and the weights."""
 
 from __future__ import annotations
 
-import re
-import unicodedata
-from bisect import bisect
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 from bulkfit.errors import InputError, UsageError
-from bulkfit.ingest.naming import distinct
-from bulkfit.ingest.structure.shape import UNNAMED_INDEX, kind_in
-from bulkfit.ingest.table import Column, Table, shown
-from bulkfit.ingest.values.cells import FLAG, Kind, folded
+from bulkfit.ingest.columns import layouts
+from bulkfit.ingest.columns.column_finder import Finder as Finder
+from bulkfit.ingest.columns.layouts import XYColumns
+from bulkfit.ingest.structure.shape import UNNAMED_INDEX
+from bulkfit.ingest.table import Table, shown
+from bulkfit.ingest.values.cells import Kind, folded
 from bulkfit.spec import ReadOptions
 
-_LISTED = 40
-_ONE_COLUMN = {
+# What to do about a table of only one column, by its format.
+_ONE_COLUMN_ADVICE = {
     "text": "if its cells were not told apart, give --delimiter",
     "jsonl": "if the records lie within it, save them as a JSON array of their own",
 }
@@ -24,251 +22,159 @@ _ONE_COLUMN = {
 
 @dataclass(frozen=True)
 class Selection:
-    """Indices of columns. In the rows layout there is no `x`: the names of the `ys` are x."""
+    """The columns that have a role in the fit, as indices from 0."""
 
-    x: int | None
+    x: int | None  # None in the rows layout, where the headers of the `ys` are x
     ys: tuple[int, ...]
-    by: tuple[int, ...]
-    w: int | None
-    labels: list[str]  # of all the table's columns, distinct
-    dated: bool  # x is a date
-    elapsed: bool = False  # x is a duration, which becomes a number in the time unit
-    time: int | None = None  # the time of day, beside a date
-    xs: tuple[int, ...] = ()  # one for each y, where they have x columns of their own
+    by: tuple[int, ...]  # the key columns
+    w: int | None  # the column of --weight or --sigma
+    labels: list[str]  # a unique name for every column of the table, selected or not
+    dated: bool  # whether x holds dates
+    elapsed: bool = False  # whether x holds durations, which become numbers in the time unit
+    time: int | None = None  # the column of --time: the time of day that completes x's date
+    xs: tuple[int, ...] = ()  # the x column of each y, if there are several x columns
 
     @property
     def is_time(self) -> bool:
+        """Whether x holds dates or durations."""
         return self.dated or self.elapsed
 
     @property
     def numbers(self) -> set[int]:
+        """The columns that are parsed as numbers."""
         xs = () if self.is_time else (self.x, *self.xs)
         return {index for index in (*xs, *self.ys, self.w) if index is not None}
 
     @property
     def used(self) -> list[int]:
+        """The columns that must be read, from left to right."""
         indices = (self.x, self.time, *self.xs, *self.numbers, *self.by)
         return sorted({index for index in indices if index is not None})
 
 
-class Finder:
-    def __init__(self, table: Table) -> None:
-        self._table = table
-        self._names = [unicodedata.normalize("NFC", it.name.strip()) for it in table.columns]
-        self.labels = distinct(self._names)
+def select(table: Table, options: ReadOptions) -> Selection:
+    """Return the columns that the options name, completed by the rules of the layout.
 
-    def matches(self, name: str) -> list[int]:
-        """By name as written, else despite case and form, else in another header row, or place."""
-        columns, wanted = self._table.columns, folded(name)
-        places = range(len(columns))
-        return (
-            [i for i in places if self._names[i] == name.strip()]
-            or [i for i in places if wanted in (folded(self._names[i]), folded(self.labels[i]))]
-            or [i for i in places if wanted in map(folded, columns[i].aliases)]
-            or [i for i in places if str(i + 1) == wanted]
-        )
-
-    def all(self, option: str, name: str) -> list[int]:
-        if found := self.matches(name):
-            return found
-        raise UsageError(f"--{option} {shown(name)} names no column; {self.listing()}")
-
-    def one(self, option: str, name: str) -> int:
-        first, *others = self.all(option, name)
-        if others:
-            places = " or ".join(str(index + 1) for index in (first, *others))
-            raise UsageError(
-                f"--{option} {shown(name)} names several columns: give {places} instead"
-            )
-        return first
-
-    def listing(self) -> str:
-        more = f" and {len(self.labels) - _LISTED} more" if len(self.labels) > _LISTED else ""
-        if self._table.guesses.get("header-line") == "0":
-            more += " (no header was found: if there is one, give its --header-line)"
-        return f"the columns are {', '.join(map(shown, self.labels[:_LISTED]))}{more}"
-
-
-def select(table: Table, read_options: ReadOptions) -> Selection:
-    find, read_options = Finder(table), replace(read_options, **table.options)
+    What had to be guessed is added to the table's guesses and notes. Options that do not suit the
+    table raise UsageError, and a table of one column raises InputError.
+    """
+    finder = Finder(table)
+    options = replace(options, **table.options)
     if len(table.columns) < 2:
-        advice = _ONE_COLUMN.get(table.guesses["input-format"], "write it again with both")
+        advice = _ONE_COLUMN_ADVICE.get(table.guesses["input-format"], "write it again with both")
         raise InputError(
-            f"it has only the column {shown(find.labels[0])}, and a fit needs x and y: {advice}"
+            f"it has only the column {shown(finder.labels[0])}, and a fit needs x and y: {advice}"
         )
-    by = [find.one("by", name) for name in read_options.by]
-    option, name = (
-        ("weight", read_options.weight)
-        if read_options.sigma is None
-        else ("sigma", read_options.sigma)
-    )
-    w = None if name is None else find.one(option, name)
-    time = None if read_options.time is None else find.one("time", read_options.time)
-    x = None if read_options.x is None else find.all("x", read_options.x)[0]
-    ys = [index for name in read_options.y for index in find.all("y", name)]
-    margin = _margin(table)
-    index = find.matches(UNNAMED_INDEX) if find.labels[-1] == UNNAMED_INDEX else []
-    free = sorted(set(range(margin, len(table.columns))) - {x, w, time, *by, *ys, *index})
 
-    xs: list[int] = []
-    if read_options.layout == "rows":
-        ys, kind = _header_points(table, free, find, read_options)
-        if not by and margin not in ys:
-            by, table.guesses["by"] = [margin], find.labels[margin]
+    by = [finder.one("by", name) for name in options.by]
+    w = _find_weight_column(finder, options)
+    time = None if options.time is None else finder.one("time", options.time)
+    x = None if options.x is None else finder.require_some("x", options.x)[0]
+    ys = [index for name in options.y for index in finder.require_some("y", name)]
+    first = _find_first_column(table)
+    claimed = {x, w, time, *by, *ys, *_find_unnamed_index(finder)}
+    free = sorted(set(range(first, len(table.columns))) - claimed)
+
+    if options.layout == "rows":
+        xy = layouts.choose_rows_layout(table, finder, free, options)
+        if not by and first not in xy.ys:
+            by = [first]
+            table.guesses["by"] = finder.labels[first]
     else:
-        if read_options.layout == "columns":
-            x, ys, xs = _columns_layout(table, x, ys, free, find, read_options)
+        if options.layout == "columns":
+            xy = layouts.choose_columns_layout(table, finder, x, ys, free, options)
         else:
-            x, ys = _long_layout(table, x, ys, free, find)
-        if read_options.x is None:
-            table.guesses["x"] = find.labels[x]
-            if index and folded(find.labels[x]) != "x":
-                table.note(
-                    f"x is the column {shown(find.labels[x])}, and the frame's unnamed index was "
-                    "passed over: give --x index to fit against that."
-                )
-        elif not xs:
-            find.one("x", read_options.x)
-        if not read_options.y and read_options.layout == "long":
-            table.guesses["y"] = ", ".join(find.labels[index] for index in ys)
-        kind = table.columns[x].kind
-    dated = kind is Kind.DATE or read_options.date_format is not None or time is not None
-    elapsed = kind is Kind.DURATION and not dated
-    if kind is Kind.DATE and x is not None and x + 1 in free and x + 1 not in ys:
-        _note_clock(table, x + 1, find)
-    if elapsed and read_options.time_origin:
-        raise UsageError("--time-origin is for dates, and x holds durations: leave it out")
-    if not dated and not elapsed and (read_options.time_unit or read_options.time_origin):
+            xy = layouts.choose_long_layout(table, finder, x, ys, free)
+        if options.x is not None and not xy.xs:
+            finder.one("x", options.x)  # only paired x columns may share the name
+        _record_guesses(table, finder, xy, options)
+        x = xy.x
+
+    is_dated = xy.x_kind is Kind.DATE or options.date_format is not None or time is not None
+    is_duration = xy.x_kind is Kind.DURATION and not is_dated
+    if xy.x_kind is Kind.DATE and x is not None and x + 1 in free and x + 1 not in xy.ys:
+        _note_if_time_of_day(table, finder, x + 1)
+    _check_time_options(options, is_dated, is_duration)
+    if fitted_keys := set(by) & {x, w, *xy.ys}:
+        name = shown(finder.labels[fitted_keys.pop()])
+        raise UsageError(f"column {name} cannot be both --by and a number to fit: choose another")
+
+    # A column that the options name twice counts once.
+    unique_ys, unique_by = tuple(dict.fromkeys(xy.ys)), tuple(dict.fromkeys(by))
+    xs = tuple(dict(zip(xy.ys, xy.xs, strict=True)).values()) if xy.xs else ()
+    return Selection(x, unique_ys, unique_by, w, finder.labels, is_dated, is_duration, time, xs)
+
+
+def select_probes(table: Table, options: ReadOptions, is_dated: bool = False) -> Selection:
+    """Return the x and key columns of a table of query points, such as those to predict at.
+
+    `options` names the columns that the job had, and `is_dated` says whether its x held dates. The
+    table must have all of the job's key columns or none. If it has only one column, that is x.
+    """
+    finder = Finder(table)
+    has_keys = all(map(finder.matches, options.by))
+    if not has_keys and any(map(finder.matches, options.by)):
+        names = ", ".join(map(shown, options.by))
         raise UsageError(
-            "--time-unit and --time-origin are for dates, and x holds none: leave them out, or "
-            "describe the dates with --date-format"
+            f"it must have all of the key columns {names}, or none; {finder.listing()}"
         )
-    if clash := set(by) & {x, w, *ys}:
-        label = shown(find.labels[clash.pop()])
-        raise UsageError(f"column {label} cannot be both --by and a number to fit: choose another")
-    own = dict(zip(ys, xs or ys, strict=True))
-    keys, paired = tuple(dict.fromkeys(by)), tuple(own.values()) if xs else ()
-    return Selection(x, tuple(own), keys, w, find.labels, dated, elapsed, time, paired)
+    by = [finder.one("by", name) for name in options.by] if has_keys else []
+    x = 0 if len(table.columns) == 1 else finder.one("x", options.x or "x")
+    is_duration = table.columns[x].kind is Kind.DURATION and not is_dated
+    time = None
+    if options.time and is_dated:
+        time = next(iter(finder.matches(options.time)), None)
+    return Selection(x, (), tuple(by), None, finder.labels, is_dated, is_duration, time)
 
 
-def _note_clock(table: Table, index: int, find: Finder) -> None:
-    if table.columns[index].kind is Kind.DURATION:
-        name = shown(find.labels[index])
-        table.note(f"The column {name} was not used: if it completes the date, give it as --time.")
+def _find_weight_column(finder: Finder, options: ReadOptions) -> int | None:
+    """Return the column that --sigma or --weight names, if either is given."""
+    if options.sigma is not None:
+        return finder.one("sigma", options.sigma)
+    return None if options.weight is None else finder.one("weight", options.weight)
 
 
-def _margin(table: Table) -> int:
-    """How many columns on the left have neither a name nor anything in them."""
+def _find_first_column(table: Table) -> int:
+    """Return the first column that has a name or any cells, or 0 if none has."""
     for index, column in enumerate(table.columns):
         if column.kind is not Kind.EMPTY or column.name != f"column {index + 1}":
             return index
     return 0
 
 
-def select_probes(table: Table, read_options: ReadOptions, dated: bool = False) -> Selection:
-    """For a file of points to predict at. `reading` names the columns that the job had."""
-    find = Finder(table)
-    has_keys = all(map(find.matches, read_options.by))
-    if not has_keys and any(map(find.matches, read_options.by)):
-        names = ", ".join(map(shown, read_options.by))
-        raise UsageError(f"it must have all of the key columns {names}, or none; {find.listing()}")
-    by = [find.one("by", name) for name in read_options.by] if has_keys else []
-    x = 0 if len(table.columns) == 1 else find.one("x", read_options.x or "x")
-    elapsed = table.columns[x].kind is Kind.DURATION and not dated
-    time = (
-        next(iter(find.matches(read_options.time)), None) if read_options.time and dated else None
-    )
-    return Selection(x, (), tuple(by), None, find.labels, dated, elapsed, time)
+def _find_unnamed_index(finder: Finder) -> list[int]:
+    """Return the column of a pandas index of unnamed integers, which comes last, or nothing."""
+    return finder.matches(UNNAMED_INDEX) if finder.labels[-1] == UNNAMED_INDEX else []
 
 
-def _long_layout(
-    table: Table, x: int | None, ys: list[int], free: list[int], find: Finder
-) -> tuple[int, list[int]]:
-    if x is None and set(find.matches("x")) & set(free):
-        x = find.one("x", "x")
-    ys = ys or [index for index in find.matches("y") if index in free]
-    free = sorted(set(free) - {x, *ys})
-    if len(free) > (x is None) + (not ys):
-        free = [index for index in free if table.columns[index].own != ""]
-    if len(free) == (x is None) + (not ys):
-        x, ys = free[0] if x is None else x, ys or free[-1:]
-    if x is None or not ys:
-        raise UsageError(f"say which columns to fit with --x and --y; {find.listing()}")
-    return x, ys
+def _record_guesses(table: Table, finder: Finder, xy: XYColumns, options: ReadOptions) -> None:
+    """Record the x and y that no option named, in the long or the columns layout."""
+    assert xy.x is not None
+    if options.x is None:
+        name = finder.labels[xy.x]
+        table.guesses["x"] = name
+        if _find_unnamed_index(finder) and folded(name) != "x":
+            table.note(
+                f"x is the column {shown(name)}, and the frame's unnamed index was "
+                "passed over: give --x index to fit against that."
+            )
+    if not options.y and options.layout == "long":
+        table.guesses["y"] = ", ".join(finder.labels[index] for index in xy.ys)
 
 
-def _columns_layout(
-    table: Table,
-    x: int | None,
-    ys: list[int],
-    free: list[int],
-    find: Finder,
-    read_options: ReadOptions,
-) -> tuple[int, list[int], list[int]]:
-    """x, the ys, and the x of each y if they have their own."""
-    if x is None and free:
-        x, *free = free
-    is_explicit = ys and read_options.x and len(find.matches(read_options.x)) == 1
-    starts = [] if x is None or is_explicit else _repeats_of(table, x)
-    if not ys:
-        free = [i for i in free if i not in starts and not (starts and _is_spacer(table, i))]
-        ys = [index for index in free if table.columns[index].kind in (Kind.NUMBER, Kind.EMPTY)]
-        if skipped := sorted(set(free) - set(ys)):
-            table.guesses["y"] = "all but " + ", ".join(find.labels[index] for index in skipped)
-    if x is None or not ys:
+def _note_if_time_of_day(table: Table, finder: Finder, index: int) -> None:
+    """Suggest --time if this unused column, which follows the dates, holds times of day."""
+    if table.columns[index].kind is Kind.DURATION:
+        name = shown(finder.labels[index])
+        table.note(f"The column {name} was not used: if it completes the date, give it as --time.")
+
+
+def _check_time_options(options: ReadOptions, is_dated: bool, is_duration: bool) -> None:
+    """Raise UsageError if --time-origin or --time-unit does not apply to what x holds."""
+    if is_duration and options.time_origin:
+        raise UsageError("--time-origin is for dates, and x holds durations: leave it out")
+    if not is_dated and not is_duration and (options.time_unit or options.time_origin):
         raise UsageError(
-            f"no column of numbers stands beside x: give --x and --y; {find.listing()}"
+            "--time-unit and --time-origin are for dates, and x holds none: leave them out, or "
+            "describe the dates with --date-format"
         )
-    if not starts:
-        return x, ys, []
-    table.note(
-        f"The column {shown(find.labels[x])} comes again as {shown(find.labels[starts[1]])}, so "
-        "each y was fitted against the x on its left: to choose, give --y, and --x by position."
-    )
-    return x, ys, [starts[max(0, bisect(starts, y) - 1)] for y in ys]
-
-
-def _is_spacer(table: Table, index: int) -> bool:
-    return table.columns[index].kind is Kind.EMPTY and table.columns[index].own == ""
-
-
-def _repeats_of(table: Table, x: int) -> list[int]:
-    """x and the columns named like it, as in t,a,t,b or x1,y1,x2,y2, if each has a y beside it."""
-
-    def tokens(column: Column) -> list[str]:
-        return re.findall(r"[^\W_0-9]+", column.name if column.own is None else column.own)
-
-    def stem(index: int) -> list[str]:
-        """Without digits, and blank in what it shares with its y, as in time_a,a. t is not T."""
-        shared = {folded(it) for y in columns[index + 1 : index + 2] for it in tokens(y)}
-        return ["" if folded(word) in shared else word for word in tokens(columns[index])]
-
-    columns = table.columns
-    if not any(wanted := stem(x)):
-        return []
-    alike = (index for index in range(x, len(columns)) if columns[index].kind is columns[x].kind)
-    found = [i for i in alike if tokens(columns[i]) == tokens(columns[x]) or stem(i) == wanted]
-    has_ys = all(after - before > 1 for before, after in pairwise([*found, len(columns)]))
-    return found if len(found) > 1 and has_ys else []
-
-
-def _header_points(
-    table: Table, free: list[int], find: Finder, read_options: ReadOptions
-) -> tuple[list[int], Kind]:
-    """The columns whose headers are x, and what those are."""
-    kinds = {}
-    for index in free:
-        name = table.columns[index].name.strip()
-        kind = kind_in(re.sub(rf"(?<=[0-9]){FLAG}$", "", name), read_options)
-        if kind.is_value:
-            kinds[index] = Kind.NUMBER if kind is Kind.MARKED else kind
-    if len(found := set(kinds.values())) != 1:
-        raise UsageError(
-            "--layout rows takes x from headers that are all numbers or all dates: rename them, or "
-            f"give --date-format or --header-line; {find.listing()}"
-        )
-    others = [i for i in free[0 if read_options.by else 1 :] if i not in kinds]
-    if passed := [shown(find.labels[i]) for i in others if table.columns[i].kind is Kind.NUMBER]:
-        listed = ", ".join(passed[:10]) + " and more" * (len(passed) > 10)
-        table.note(f"Columns whose header is no x were left out: {listed}.")
-    return list(kinds), found.pop()

@@ -1,1 +1,1 @@
-"""What a cell means: a number, a time, or nothing."""
+"""Parse cells into values: numbers, dates, durations, or a missing value."""

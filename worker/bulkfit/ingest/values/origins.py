@@ -1,4 +1,7 @@
-"""Between dates and x, for series that each count time from their own origin."""
+"""Convert between dates and x for fitted series, each of which has its own time origin.
+
+A series with dates is fitted against the time since its origin, which is the date at which x is 0.
+"""
 
 from __future__ import annotations
 
@@ -13,41 +16,48 @@ from bulkfit.solvers.preparation import Ranges, ranges_of
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.read_options import SECONDS_IN
 
-_YEARS_0_TO_9999 = -62_167_219_200, 253_402_300_799  # in seconds
+# The start of the year 0 and the end of the year 9999, in seconds since 1970.
+_FIRST_SECOND, _LAST_SECOND = -62_167_219_200, 253_402_300_799
 
 
 def of(series: pl.DataFrame) -> Instants:
-    """The time that is x = 0, from the column `time_origin`."""
+    """Return the origin of each series, parsed from its column `time_origin`."""
+    # Many series tend to share an origin, so each distinct text is parsed once.
     texts = series["time_origin"].unique(maintain_order=True)
-    found = dates.DateReader(ReadOptions(), None).parse(texts)
-    assert isinstance(found, Instants)
-    places = series["time_origin"].replace_strict(
-        texts, np.arange(len(texts)), return_dtype=pl.Int64
-    )
-    return take(found, places.to_numpy())
+    distinct_origins = dates.DateReader(ReadOptions(), None).parse(texts)
+    assert isinstance(distinct_origins, Instants)
+    rows = series["time_origin"].replace_strict(texts, np.arange(len(texts)), return_dtype=pl.Int64)
+    return take(distinct_origins, rows.to_numpy())
 
 
 def take(times: Instants, rows: np.ndarray) -> Instants:
+    """Return the instants at these indices."""
     return Instants(times.seconds[rows], times.nanos[rows])
 
 
 def after(origins: Instants, x: np.ndarray, unit: str) -> Instants:
-    """To the microsecond, which is all that x holds. NaN beyond the years of four digits."""
+    """Return the instant that lies `x`, in `unit`, after each origin.
+
+    x is rounded to the microsecond, since it holds no more. The result is NaN outside the years 0
+    to 9999.
+    """
     with np.errstate(all="ignore"):
-        seconds, nanos = np.divmod(np.rint(x * SECONDS_IN[unit] * 1e6), 1e6)
-        carry, nanos = np.divmod(origins.nanos + nanos * 1000, 1e9)
+        seconds, micros = np.divmod(np.rint(x * SECONDS_IN[unit] * 1e6), 1e6)
+        carry, nanos = np.divmod(origins.nanos + micros * 1000, 1e9)
     seconds += origins.seconds + carry
-    is_date = (_YEARS_0_TO_9999[0] <= seconds) & (seconds <= _YEARS_0_TO_9999[1])
+    is_date = (seconds >= _FIRST_SECOND) & (seconds <= _LAST_SECOND)
     return Instants(np.where(is_date, seconds, np.nan), np.where(is_date, nanos, np.nan))
 
 
-def ranges(
-    option: str, spans: Sequence[str], series: pl.DataFrame, read_options: ReadOptions
-) -> Ranges:
-    """Spans as x of each of the `series`, which have the columns `time_unit` and `time_origin`."""
-    if not spans or not series["time_unit"].count():
-        return ranges_of(option, spans)
+def ranges(option: str, texts: Sequence[str], series: pl.DataFrame, options: ReadOptions) -> Ranges:
+    """Parse the ranges that were given to an option, such as --x-range, into values of x.
+
+    `series` has the columns `time_unit` and `time_origin`. If the series have dates, the ends of
+    the ranges are dates too, and each becomes a different x for each series.
+    """
+    if not texts or not series["time_unit"].count():
+        return ranges_of(option, texts)
     origins, unit = of(series), series["time_unit"].drop_nulls()[0]
     return ranges_of(
-        option, spans, lambda end: dates.instant(end, read_options, option).since(origins, unit)
+        option, texts, lambda end: dates.instant(end, options, option).since(origins, unit)
     )
