@@ -1,8 +1,9 @@
-"""CSV and its relatives.
+"""Read CSV and other delimited text as a table.
 
-polars reads a block of lines where it is regular: one row of data a line, with no extra field. Any
-other block is split line by line. The choice is made for each block, so that nothing learnt from
-the top of a file is trusted further down, and a flaw slows only the block that holds it.
+The file is read in blocks of lines. polars parses a block in which every line is a plain row of
+data, and any other block is parsed row by row in Python. The choice is made anew for each block.
+Nothing learnt from the top of a file is thus trusted further down, and a flaw slows only the block
+that holds it.
 """
 
 from __future__ import annotations
@@ -10,229 +11,231 @@ from __future__ import annotations
 import io
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import islice
 
 import numpy as np
 import polars as pl
 
-from bulkfit.errors import InputError
-from bulkfit.ingest.structure import cuts, dialect, footer, rows, sections, text, top
-from bulkfit.ingest.structure.body import AnotherTable, Body
-from bulkfit.ingest.structure.regular import Regular
+from bulkfit.ingest.structure import delimiters, row_by_row, sections, split_points
+from bulkfit.ingest.structure.body import AnotherTable, BodyFilter
+from bulkfit.ingest.structure.polars_parser import ParsedBlock, PolarsParser
 from bulkfit.ingest.structure.sections import Section
-from bulkfit.ingest.structure.shape import SPACE, Shape, extent
+from bulkfit.ingest.structure.shape import SPACE
+from bulkfit.ingest.structure.table_structure import TableStructure
+from bulkfit.ingest.structure.text import blocks, read_byte_range, slice_lines
+from bulkfit.ingest.structure.text_footer import trim_blocks
+from bulkfit.ingest.structure.tokenizer import find_row_start, parse_rows, rejoin_words
+from bulkfit.ingest.structure.top import HEAD_ROWS, LONG_HEAD_ROWS, TopAnalyzer
 from bulkfit.ingest.table import PLACE, File, Guesses, Row, Split, Table, Unsplittable
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.read_options import DELIMITERS
 
-_HEAD_BYTES = 4 << 20
-_FOOTER_BYTES = 64 << 10
-_QUOTED_LINES = 1000  # how far back a cut looks for the start of a quoted cell
-_CAREFUL_BYTES = 1 << 20  # rows in Python take thirty times the room of their text
+# The head of a file with very long lines is limited by size, once it has a few lines.
+_HEAD_READ_BYTES, _HEAD_READ_LINES = 4 << 20, 3
+_HEAD_KEPT_BYTES, _HEAD_KEPT_LINES = 1 << 20, 10
+# How much text is parsed row by row at a time. Rows in Python take thirty times its memory.
+_ROW_BY_ROW_BYTES = 1 << 20
 
 
-def open_table(file: File, read_options: ReadOptions, section: Section | None = None) -> Table:
-    grid = TextGrid(file, read_options)
-    section = section or sections.chosen(grid, read_options)
-    reader = top.Top(section.narrowed(read_options), grid.delimiter, grid.place, grid.guesses)
-    shape = sections.shape_of(grid, section, reader)
-    data = _Data(grid, section, shape, reader.notes)
-    table = Table(
-        shape.columns, data.blocks, grid.place, grid.guesses, grid.delimiter == ";", reader.notes
+def open_table(file: File, options: ReadOptions, section: Section | None = None) -> Table:
+    """Infer the structure of a text file, and return its table. The data is read on demand.
+
+    The table is the one in `section`, or else the one that the options choose. Only a table that
+    takes up its whole file can be read in splits.
+    """
+    reader = TextGrid(file, options)
+    section = section or sections.select_section(reader, options)
+    analyzer = TopAnalyzer(
+        section.restrict_options(options), reader.delimiter, reader.place, reader.guesses
     )
-    if (section.first, section.last) != (1, None):
+    structure = sections.infer_section_structure(reader, section, analyzer)
+    data = _TextData(reader, section, structure, analyzer.notes)
+    table = Table(
+        structure.columns,
+        data.read_frames,
+        reader.place,
+        reader.guesses,
+        suggests_decimal_comma=reader.delimiter == ";",
+        notes=analyzer.notes,
+    )
+    if not section.is_whole_file:
         return table
+    data_line = structure.first_row.line
     return replace(
         table,
-        splits=lambda size: cuts.splits(file, size, shape.first.line, grid.encoding),
-        stretch=lambda split: replace(data, split=split).blocks,
+        splits=lambda size: split_points.plan_byte_ranges(file, size, data_line, reader.encoding),
+        stretch=lambda split: replace(data, split=split).read_frames,
     )
 
 
 class TextGrid:
+    """The `RowReader` of a text file. Creating one reads the head and guesses the delimiter."""
+
     place = "line"
 
-    def __init__(self, file: File, read_options: ReadOptions) -> None:
-        self.file, self.read_options = file, read_options
+    def __init__(self, file: File, options: ReadOptions) -> None:
+        self.file, self.options = file, options
         self.guesses: Guesses = {"input-format": "text"}
-        self._top = self._head_text(Section(), read_options)
-        self.delimiter = read_options.delimiter or dialect.guess(self._top, read_options)
-        if not read_options.delimiter:
-            names = {mark: name for name, mark in DELIMITERS.items()}
+        self._file_head = self._read_head_text(Section(), options)
+        self.delimiter = options.delimiter or delimiters.guess_delimiter(self._file_head, options)
+        if not options.delimiter:
+            names = {delimiter: name for name, delimiter in DELIMITERS.items()}
             self.guesses["delimiter"] = names.get(self.delimiter, self.delimiter)
 
     @property
     def encoding(self) -> str:
-        return self.read_options.encoding or self.guesses["encoding"]
+        """The encoding that the options name, or else the one guessed so far."""
+        return self.options.encoding or self.guesses["encoding"]
 
-    def texts(self, section: Section, padded: int) -> Iterator[bytes]:
-        """`padded` lines at the file's top may hold NULs."""
-        blocks = text.blocks(self.file, self.read_options, self.guesses, padded)
-        return text.between(blocks, section.first, section.last)
+    def read_lines(self, section: Section, padded_lines: int) -> Iterator[bytes]:
+        """Yield a section in blocks of lines. The file's first `padded_lines` may hold NULs."""
+        whole_file = blocks(self.file, self.options, self.guesses, padded_lines)
+        return slice_lines(whole_file, section.first, section.last)
 
-    def head(self, section: Section, read_options: ReadOptions) -> list[Row]:
-        is_whole = (section.first, section.last) == (1, None) and read_options == self.read_options
-        head = self._top if is_whole else self._head_text(section, read_options)
-        found = list(dialect.split(head, self.delimiter, section.first))
+    def read_head(self, section: Section, options: ReadOptions) -> list[Row]:
+        """Return enough of a section's first rows to infer its structure."""
+        is_at_hand = section.is_whole_file and options == self.options
+        head = self._file_head if is_at_hand else self._read_head_text(section, options)
+        rows = list(parse_rows(head, self.delimiter, section.first))
         if self.delimiter == SPACE and head.strip():
-            return dialect.respace(found, head, read_options)
-        return found
+            return rejoin_words(rows, head, options)
+        return rows
 
-    def rows(self, section: Section) -> Iterator[Row]:
-        line, held = section.first, b""
-        for block in self.texts(section, top.LONG_HEAD_ROWS):
-            held += block
-            cut = _outside_quotes(held, len(held)) if b'"' in held else len(held)
-            yield from dialect.split(held[:cut].decode(), self.delimiter, line)
-            line, held = line + held.count(b"\n", 0, cut), held[cut:]
-        yield from dialect.split(held.decode(), self.delimiter, line)
+    def read_rows(self, section: Section) -> Iterator[Row]:
+        """Yield all the rows of a section."""
+        line, buffer = section.first, b""
+        for block in self.read_lines(section, LONG_HEAD_ROWS):
+            buffer += block
+            end = find_row_start(buffer, len(buffer))
+            yield from parse_rows(buffer[:end].decode(), self.delimiter, line)
+            line, buffer = line + buffer.count(b"\n", 0, end), buffer[end:]
+        yield from parse_rows(buffer.decode(), self.delimiter, line)
 
-    def _head_text(self, section: Section, read_options: ReadOptions) -> str:
-        """The first lines, and more of them where a long preamble may fill those."""
-        skipped = max(0, (read_options.data_line or read_options.header_line or 0) - section.first)
-        for count in (top.HEAD_ROWS + skipped, top.LONG_HEAD_ROWS + skipped):
-            head = _head(self.texts(section, section.first + count), count)
-            if head.count("\n") < count or dialect.reaches_table(head, read_options):
+    def _read_head_text(self, section: Section, options: ReadOptions) -> str:
+        """Return a section's first lines, and more of them if a long preamble fills those."""
+        skipped = max(0, (options.data_line or options.header_line or 0) - section.first)
+        for count in (HEAD_ROWS + skipped, LONG_HEAD_ROWS + skipped):
+            head = _take_first_lines(self.read_lines(section, section.first + count), count)
+            if head.count("\n") < count or delimiters.reaches_table(head, options):
                 break
         return head
 
 
-def _head(blocks: Iterator[bytes], rows: int) -> str:
+def _take_first_lines(text_blocks: Iterator[bytes], count: int) -> str:
+    """Return the first `count` lines, or fewer if they are very long."""
     head = b""
-    for block in blocks:
+    for block in text_blocks:
         head += block
         lines = head.count(b"\n")
-        if lines >= rows or (len(head) >= _HEAD_BYTES and lines > 3):
+        if lines >= count or (len(head) >= _HEAD_READ_BYTES and lines > _HEAD_READ_LINES):
             break
     size = 0
-    for count in range(1, rows + 1):
+    for lines in range(1, count + 1):
         size = head.find(b"\n", size) + 1 or size
-        if size == len(head) or (size > _HEAD_BYTES // 4 and count > 10):
+        if size == len(head) or (size > _HEAD_KEPT_BYTES and lines > _HEAD_KEPT_LINES):
             break
     return head[:size].decode()
 
 
 @dataclass(frozen=True)
-class _Data:
-    grid: TextGrid
+class _TextData:
+    """The rows of data in a section of a text file, or in one split of the file."""
+
+    reader: TextGrid
     section: Section
-    shape: Shape
-    notes: list[str]
+    structure: TableStructure
+    notes: list[str]  # the table's notes, to which reading adds
     split: Split | None = None
 
-    def blocks(
-        self, used: Sequence[int], numbers: Collection[int], mark: str
+    def read_frames(
+        self, used: Sequence[int], float_columns: Collection[int], decimal_mark: str
     ) -> Iterator[pl.DataFrame]:
-        body = Body(self.shape, self.grid.place, self.notes)
+        """Yield the data as data frames, as `Table` describes.
+
+        A split raises `Unsplittable` at any row that is not plainly data, since the meaning of
+        such a row depends on the rows above it.
+        """
+        reader, structure = self.reader, self.structure
+        body = BodyFilter(structure, reader.place, self.notes)
+        parser = PolarsParser(
+            body, reader.delimiter, decimal_mark, float_columns, structure.missing_marker
+        )
         try:
-            for block in self._blocks(body, used, numbers, mark):
+            for frame in self._parse_blocks(body, parser, used):
                 if self.split and not body.is_plain:
                     raise Unsplittable
-                yield block
-        except AnotherTable as following:
+                yield frame
+        except AnotherTable as next_table:
             if self.split:
                 raise Unsplittable from None
-            raise sections.refusal(self.grid, self.grid.read_options, following.line) from None
+            error = sections.make_several_tables_error(reader, reader.options, next_table.line)
+            raise error from None
 
-    def _blocks(
-        self, body: Body, used: Sequence[int], numbers: Collection[int], mark: str
+    def _parse_blocks(
+        self, body: BodyFilter, parser: PolarsParser, used: Sequence[int]
     ) -> Iterator[pl.DataFrame]:
-        delimiter, line = self.grid.delimiter, self.shape.first.line
-        regular = Regular(body, delimiter, numbers, mark, self.shape.gap)
-        for block in self._texts():
-            parsed = None if body.waiting else regular.parse(block)
+        """Parse each block with polars if it can be, and otherwise row by row."""
+        line = self.structure.first_row.line
+        for block in self._read_data_lines():
+            parsed = None if body.pending else parser.parse(block)
             if self.split and b'"' in block:
-                unproven = 0 if parsed is None else block.rfind(b"\n", 0, -1) + 1
-                cuts.check_closed(block[unproven:], delimiter)
+                # If polars found a row for each line, only the last can have left a quote open.
+                unchecked = block if parsed is None else _take_last_line(block)
+                split_points.check_quotes_closed(unchecked, self.reader.delimiter)
             if parsed is None:
-                count = block.count(b"\n")
-                data = body.data(dialect.split(block.decode(), delimiter, line))
-                size = max(1, _CAREFUL_BYTES * count // len(block))
-                while some := list(islice(data, size)):
-                    yield rows.to_block(some, body, used)
-                line += count
-                continue
-            frame, filled = parsed
-            if rows.has_labels(self.shape) and frame["0"].dtype == pl.String:
-                rows.note_totals(frame["0"], body)
-            places = pl.Series(PLACE, np.arange(line, line + len(frame)))
-            line += len(frame)
-            if latest := block[block.rfind(b"\n", 0, -1) + 1 :].strip(b"\n"):
-                body.last = next(dialect.split(latest.decode() + "\n", delimiter, line - 1))
-            body.last = body.last or self.shape.first
-            chosen = frame[list(map(str, used))].hstack([places], in_place=True)
-            yield chosen if filled is None else chosen.filter(filled)
-        if body.waiting:
-            yield rows.to_block(body.rest(), body, used)
+                line_count = block.count(b"\n")
+                rows = body.filter_rows(parse_rows(block.decode(), self.reader.delimiter, line))
+                batch_size = max(1, _ROW_BY_ROW_BYTES * line_count // len(block))
+                while batch := list(islice(rows, batch_size)):
+                    yield row_by_row.build_frame(batch, body, used)
+            else:
+                line_count = len(parsed.frame)
+                self._update_body(body, block, parsed.frame, last_line=line + line_count - 1)
+                yield _select_data(parsed, used, line)
+            line += line_count
+        if body.pending:
+            yield row_by_row.build_frame(body.flush_pending(), body, used)
 
-    def _texts(self) -> Iterator[bytes]:
-        """The lines between header and footer, cut where no quoted cell is open."""
-        first = self.shape.first.line
+    def _update_body(
+        self, body: BodyFilter, block: bytes, frame: pl.DataFrame, last_line: int
+    ) -> None:
+        """Give `body` the notes and the last row of a block that polars parsed in its stead."""
+        if row_by_row.has_row_labels(self.structure) and frame["0"].dtype == pl.String:
+            row_by_row.note_labelled_totals(frame["0"], body)
+        if text := _take_last_line(block).strip(b"\n"):
+            body.last_row = next(parse_rows(text.decode() + "\n", self.reader.delimiter, last_line))
+        body.last_row = body.last_row or self.structure.first_row
+
+    def _read_data_lines(self) -> Iterator[bytes]:
+        """Yield the lines between the top and the footer, in blocks of whole rows."""
+        reader, data_line = self.reader, self.structure.first_row.line
         if self.split is None:
-            lines = self.section._replace(first=first)
-            yield from self._cut(self.grid.texts(lines, first - 1), has_bottom=True)
+            lines = reader.read_lines(Section(data_line, self.section.last), data_line - 1)
+            yield from trim_blocks(lines, self.structure, reader.guesses, has_table_end=True)
             return
-        with self.grid.file.open() as stream:
+        with reader.file.open() as stream:
             size = stream.seek(0, io.SEEK_END)
             start, end = (
-                cuts.line_start(stream, place, self.grid.delimiter) if 0 < place < size else place
-                for place in self.split
+                split_points.find_split_start(stream, offset, reader.delimiter)
+                if 0 < offset < size
+                else offset
+                for offset in self.split
             )
             if start > end:
                 raise Unsplittable
-            blocks = text.stretch(stream, start, end, self.grid.encoding)
-            yield from self._cut(text.between(blocks, 1 if start else first, None), end == size)
-
-    def _cut(self, blocks: Iterator[bytes], has_bottom: bool) -> Iterator[bytes]:
-        held, unended = b"", False
-        for block in blocks:
-            unended = isinstance(block, text.UnendedBlock)
-            # The end of the file is not known until it comes, so its last lines are held back.
-            if len(block) < _FOOTER_BYTES:
-                held += block
-                continue
-            cut = _outside_quotes(held, len(held)) if b'"' in held else len(held)
-            if cut:
-                yield held if cut == len(held) else held[:cut]
-            held = held[cut:] + block
-        if last := self._without_footer(held, unended) if has_bottom else held:
-            yield last
-
-    def _without_footer(self, last: bytes, unended: bool) -> bytes:
-        delimiter = self.grid.delimiter
-
-        @cache
-        def tail(count: int) -> list[Row]:
-            """Their lines count up to -1, which is the last."""
-            start = len(last.rstrip(b"\n \t" + delimiter.encode()))
-            for _ in range(count):
-                start = last.rfind(b"\n", 0, max(start - 1, 0)) + 1
-            lines = last[_outside_quotes(last, start) if b'"' in last else start :]
-            return list(dialect.split(lines.decode(), delimiter, -lines.count(b"\n")))
-
-        if (line := footer.first_line(tail, self.shape, self.grid.guesses)) is not None:
-            end = len(last)
-            for _ in range(-line):
-                end = last.rfind(b"\n", 0, end - 1) + 1
-            return last[:end]
-        found = tail(footer.TAIL_ROWS)
-        widths = [len(row.cells) for row in found]
-        cut_short = unended and len(widths) > 2 and widths[-1] < min(widths[:-1])
-        if cut_short and extent(found[-1].cells) and widths[-1] < len(self.shape.columns):
-            raise InputError(
-                "its last line stops short, as if the file were truncated: fetch it again, or "
-                "leave that line out with --footer-lines 1"
-            )
-        return last
+            lines = read_byte_range(stream, start, end, reader.encoding)
+            if start == 0:
+                lines = slice_lines(lines, data_line, None)
+            yield from trim_blocks(lines, self.structure, reader.guesses, has_table_end=end == size)
 
 
-def _outside_quotes(block: bytes, cut: int) -> int:
-    """The last line start, up to `cut`, with an even number of quotes before it."""
-    quotes, place = text.count_of(memoryview(block)[:cut], b'"'), cut
-    for _ in range(_QUOTED_LINES):
-        if quotes % 2 == 0:
-            return place
-        before = block.rfind(b"\n", 0, place - 1) + 1
-        quotes, place = quotes - block.count(b'"', before, place), before
-    return cut  # a stray quote, such as an inch mark
+def _select_data(parsed: ParsedBlock, used: Sequence[int], first_line: int) -> pl.DataFrame:
+    """Return the `used` columns of the rows that are not empty, with each row's line number."""
+    lines = pl.Series(PLACE, np.arange(first_line, first_line + len(parsed.frame)))
+    frame = parsed.frame[list(map(str, used))].hstack([lines], in_place=True)
+    return frame if parsed.is_filled is None else frame.filter(parsed.is_filled)
+
+
+def _take_last_line(block: bytes) -> bytes:
+    """Return the last line of a block, with its line feed."""
+    return block[block.rfind(b"\n", 0, -1) + 1 :]

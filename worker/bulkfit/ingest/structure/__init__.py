@@ -1,1 +1,17 @@
-"""From a file's bytes to its header, its rows and its footer."""
+"""Find the header, the data and the footer of a table in a text file or a sheet.
+
+A text file passes through these modules in order. A sheet already has cells, and starts at step 3.
+
+1. Bytes become lines of UTF-8: `unpacking`, `encoding_detection`, `text_blocks`.
+2. Lines become rows of cells: `delimiters`, `tokenizer`.
+3. The first rows give a `TableStructure`: `top`, which uses `sample`, `header`, `data_start` and
+   `column_names`.
+4. The rows of data are told from all others: `body`, `footer`, and `sections` for a file with
+   several tables.
+5. Data becomes data frames: `polars_parser` where it can, and `row_by_row` elsewhere.
+
+`split_points` divides a large file, so that several tasks can read it at once.
+
+Two words recur. A *value* is a cell that holds a number, a date or a duration. The *filled width*
+of a row is its number of cells without the empty ones at its end.
+"""

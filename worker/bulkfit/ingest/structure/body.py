@@ -1,7 +1,8 @@
-"""Give each line below the header its role.
+"""Tell the rows of data from whatever else stands among them.
 
-Most rows are data by their own look. Words among them wait for the next row of data, which shows
-whether they were a comment, the header again, the top of another table, or a flaw in the data.
+Most rows are plainly data. Any other row is kept pending until the next row of data, which shows
+whether it was a comment, a repeat of the header, the top of another table, or a flaw in the data.
+A flawed row is passed on as data, so that its cells are refused with their line.
 """
 
 from __future__ import annotations
@@ -11,220 +12,264 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from bulkfit.ingest.structure.shape import SPACE, Role, Shape, cell, extent, is_hashed, words
+from bulkfit.ingest.structure import table_breaks
+from bulkfit.ingest.structure.shape import SPACE, cell_at, filled_width, row_text
+from bulkfit.ingest.structure.table_structure import RowRole, TableStructure
 from bulkfit.ingest.table import Row, shown
-from bulkfit.ingest.values.cells import SUBTOTAL, TOTAL, Kind, folded
+from bulkfit.ingest.values.cells import SUBTOTAL, TOTAL, Kind
 
 _TOTAL = re.compile(rf"{TOTAL}:?", re.IGNORECASE)
-_POOLED = "After an empty {} x starts again, and all was fitted as one, which --table all prevents"
-_MOST_WAITING = 20_000  # rows
+_MAX_PENDING_ROWS = 20_000
+_CHECKED_NAMES = 50  # to see whether the header holds values
 
 
 class AnotherTable(Exception):
+    """Raised when a second table starts among the rows of the first."""
+
     def __init__(self, line: int) -> None:
         self.line = line  # where its title or header starts
 
 
 @dataclass
-class Body:
-    """Takes the rows of one table in order, and lets its data through."""
+class BodyFilter:
+    """Takes the rows below a table's top in order, and lets the data through."""
 
-    shape: Shape
-    place: str
-    notes: list[str]
-    parts_at_gaps: bool = False  # an empty line after which x starts again ends the table
-    last: Row | None = None  # the latest row of data
-    waiting: list[tuple[Role, Row]] = field(default_factory=list)
-    is_plain: bool = True  # so far no row's role hung on the rows above it
-    _after_blank: bool = False
-    _noted: set[str] = field(default_factory=set)
+    structure: TableStructure
+    place: str  # what a message calls a row: "line" or "row"
+    notes: list[str]  # new notes are appended to this list
+    ends_at_blank: bool = False  # whether an empty line ends the table, if x restarts below it
+    last_row: Row | None = None  # the latest row of data
+    pending: list[tuple[RowRole, Row]] = field(default_factory=list)  # the rows since `last_row`
+    # True as long as no row has needed a note, or the rows above it to be understood. A split does
+    # not see those rows, so its result holds only while this does.
+    is_plain: bool = True
+    _is_after_blank: bool = False  # whether an empty line has come since `last_row`
+    _noted_events: set[str] = field(default_factory=set)
 
-    def data(self, rows: Iterable[Row]) -> Iterator[Row]:
+    def filter_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Yield the rows of data, and raise `AnotherTable` where the table ends.
+
+        Call it again with the following rows, and call `flush_pending` after the last.
+        """
         for row in rows:
-            role = self.role(row)
-            if role is Role.BLANK:
-                self._after_blank = True
-            elif role is not Role.DATA:
+            role = self._assign_role(row)
+            if role is RowRole.BLANK:
+                self._is_after_blank = True
+            elif role is not RowRole.DATA:
                 self.is_plain = False
-                self.waiting.append((role, row))
-                if len(self.waiting) > _MOST_WAITING:
-                    yield from self.rest()
+                self.pending.append((role, row))
+                if len(self.pending) > _MAX_PENDING_ROWS:
+                    yield from self.flush_pending()
             else:
-                if self.waiting:
-                    yield from self._settle(row)
-                elif self._after_blank and self.starts_again(row):
-                    if self.parts_at_gaps:
-                        raise AnotherTable(row.line)
-                    self.note(_POOLED, row)
-                self.last, self._after_blank = row, False
+                if self.pending:
+                    yield from self._resolve_pending(row)
+                elif self._is_after_blank:
+                    self._check_restart(row)
+                self.last_row, self._is_after_blank = row, False
                 yield row
 
-    def rest(self) -> Iterator[Row]:
-        """At the end, what still waits was no footer: it is data, for its cells to be refused."""
-        waiting = self._without_totals()
-        header = self.shape.header and words(self.shape.header)
-        yield from (
-            row for role, row in waiting if role is not Role.COMMENT and words(row) != header
-        )
+    def flush_pending(self) -> Iterator[Row]:
+        """Yield the pending rows as flawed data, except comments, totals and repeated headers.
 
-    def role(self, row: Row) -> Role:
-        """By its own look."""
-        shape, cells = self.shape, row.cells
-        if not (count := extent(cells)):
-            return Role.BLANK
-        if shape.is_comment(cells):
-            return Role.COMMENT
-        if self.has_numbers_for_names and self._echoes_header(row):
-            return Role.HEADER
-        if count > 1 and _starts_as_number(cell(cells, shape.lead)) and shape.delimiter != SPACE:
-            return Role.DATA
+        The footer is removed before rows come here, so these rows are not part of one.
+        """
+        for role, row in self._take_pending():
+            if role is not RowRole.COMMENT and not self._is_header_text(row):
+                yield row
+
+    def add_note(self, event: str, row: Row) -> None:
+        """Tell the user of an event, with its row. Only the first of each kind is reported."""
+        self.is_plain = False
+        if event not in self._noted_events:
+            self._noted_events.add(event)
+            note = f"{event}; first at {self.place} {row.line}: {shown(row_text(row))}."
+            if note not in self.notes:
+                self.notes.append(note)
+
+    @cached_property
+    def has_values_as_names(self) -> bool:
+        """Whether the header holds values, as in the rows layout, so that it looks like data."""
+        structure = self.structure
+        indices = structure.value_columns[:_CHECKED_NAMES]
+        return any(structure.classify(structure.columns[i].own or "").is_value for i in indices)
+
+    @cached_property
+    def _top_texts(self) -> set[str]:
+        """The text of each row above the data, and of an empty comment. Each may come again."""
+        return {row_text(row) for _, row in self.structure.top_rows} | {"#"}
+
+    def _assign_role(self, row: Row) -> RowRole:
+        """Return the role that a row appears to have, before the rows below it are known."""
+        structure, cells = self.structure, row.cells
+        if not (width := filled_width(cells)):
+            return RowRole.BLANK
+        if structure.is_comment(cells):
+            return RowRole.COMMENT
+        if self.has_values_as_names and self._is_header_of_values(row):
+            return RowRole.HEADER
+        is_spaced = structure.delimiter == SPACE
+        if width > 1 and not is_spaced and _starts_like_number(cell_at(cells, structure.x_column)):
+            return RowRole.DATA  # the common case
         if self._is_total(cells):
-            return Role.FOOTER
-        if count == 1:
-            return Role.TITLE if self._is_title(cells[0]) else Role.DATA
-        if shape.delimiter == SPACE and _is_worded(row, shape):
-            return Role.TITLE if any(shape.kind(it).is_value for it in cells) else Role.HEADER
-        found = set()
-        for index in shape.values:
-            if (kind := shape.kind(cell(cells, index))).is_value:
-                is_setting = shape.lead == 0 and Kind.TEXT in found and index == shape.values[1]
-                return Role.TITLE if is_setting else Role.DATA
-            found.add(kind)
-        is_repeated = bool(self.waiting) and words(row) in self._known  # such as a rule of dashes
-        return Role.HEADER if Kind.TEXT in found or is_repeated else Role.DATA
+            return RowRole.FOOTER
+        if width == 1:
+            return RowRole.TITLE if self._is_lone_title(cells[0]) else RowRole.DATA
+        if is_spaced and self._is_text_cut_at_spaces(cells):
+            has_value = any(structure.classify(text).is_value for text in cells)
+            return RowRole.TITLE if has_value else RowRole.HEADER
+        return self._assign_role_by_values(row)
+
+    def _assign_role_by_values(self, row: Row) -> RowRole:
+        """Return the role of a row by what it holds in the value columns.
+
+        For example::
+
+            t,v
+            1,2.5
+            Sample,2    <- a title: a word for x in the first column, and then a value
+            t,v         <- a header: words and no value
+            NA,5        <- data
+        """
+        structure = self.structure
+        has_text = False
+        for index in structure.value_columns:
+            kind = structure.classify(cell_at(row.cells, index))
+            if kind.is_value:
+                is_setting = (
+                    has_text and structure.x_column == 0 and index == structure.value_columns[1]
+                )
+                return RowRole.TITLE if is_setting else RowRole.DATA
+            has_text = has_text or kind is Kind.TEXT
+        # Dashes look like missing numbers, but may be the underline of a repeated header.
+        repeats_top = bool(self.pending) and row_text(row) in self._top_texts
+        return RowRole.HEADER if has_text or repeats_top else RowRole.DATA
+
+    def _is_header_of_values(self, row: Row) -> bool:
+        """Tell whether a row is another header, in a table whose header holds values.
+
+        Its first cell gives it away. With ``--layout rows``::
+
+            site,2020,2021
+            mill,1,2
+            site,2020,2021    <- a header
+            farm,5,6
+        """
+        structure = self.structure
+        assert structure.header
+        corner = cell_at(structure.header.cells, 0)
+        if cell_at(row.cells, 0) != corner:
+            return False
+        is_set_apart = self._is_after_blank or bool(self.pending)
+        if not corner and is_set_apart and cell_at(structure.first_row.cells, 0):
+            return True
+        return structure.classify(corner) is Kind.TEXT or self._is_header_text(row)
+
+    def _is_header_text(self, row: Row) -> bool:
+        """Tell whether a row has exactly the header's words."""
+        header = self.structure.header
+        return header is not None and row_text(row) == row_text(header)
 
     def _is_total(self, cells: list[str]) -> bool:
-        """Has it such a word for its x, or in a key and no x?"""
-        shape = self.shape
-        if shape.lead not in shape.values or shape.read_options.layout == "rows":
-            return False
-        if x := cell(cells, shape.lead):
-            return bool(_TOTAL.fullmatch(x))
-        return any(re.search(SUBTOTAL, cell(cells, index)) for index in shape.keys)
+        """Tell whether a row has a word such as "Total" for its x, or in a key and no x.
 
-    def _is_title(self, text: str) -> bool:
-        """Of a lone cell. It may be a year or a date, where the first table has such a title."""
-        shape, kind = self.shape, self.shape.kind(text)
+        With ``--by k``::
+
+            k,t,v
+            a,1,2
+            a,Total,2     <- a total
+            b,1,5
+            b Total,,5    <- a total
+            c,1,7
+        """
+        structure = self.structure
+        if structure.x_column not in structure.value_columns or structure.options.layout == "rows":
+            return False
+        if x := cell_at(cells, structure.x_column):
+            return bool(_TOTAL.fullmatch(x))
+        return any(re.search(SUBTOTAL, cell_at(cells, index)) for index in structure.key_columns)
+
+    def _is_lone_title(self, text: str) -> bool:
+        """Tell whether the only cell of a row is a title.
+
+        A word is one. A year or a date is one if the table's own title is of that kind::
+
+            2023
+            t,v
+            1,2.5
+
+            2024    <- a title
+            t,v
+            1,5
+        """
+        structure = self.structure
+        kind = structure.classify(text)
         if not kind.is_value:
             return kind is Kind.TEXT
-        titles = (row.cells[0] for _, row in shape.top if extent(row.cells) == 1)
-        is_apart = self._after_blank or kind is not shape.columns[0].kind
-        return is_apart and kind in map(shape.kind, titles)
+        titles = (row.cells[0] for _, row in structure.top_rows if filled_width(row.cells) == 1)
+        is_set_apart = self._is_after_blank or kind is not structure.columns[0].kind
+        return is_set_apart and kind in map(structure.classify, titles)
 
-    @cached_property
-    def has_numbers_for_names(self) -> bool:
-        """As in the rows layout. Such a header looks like data when it comes again."""
-        names = (self.shape.columns[index].own or "" for index in self.shape.values[:50])
-        return any(self.shape.kind(name).is_value for name in names)
+    def _is_text_cut_at_spaces(self, cells: list[str]) -> bool:
+        """Tell whether a row is a title such as ``Scan 2``, which spaces have cut into cells.
 
-    def _echoes_header(self, row: Row) -> bool:
-        assert self.shape.header
-        corner = cell(self.shape.header.cells, 0)
-        if cell(row.cells, 0) != corner:
+        Such a row does not start like a number. It is too short, or has a word for its first value.
+        """
+        structure = self.structure
+        if not structure.value_columns or _starts_like_number(cells[0]):
             return False
-        if not corner and cell(self.shape.first.cells, 0) and (self._after_blank or self.waiting):
+        if len(cells) < structure.min_width:
             return True
-        return self.shape.kind(corner) is Kind.TEXT or words(row) == words(self.shape.header)
+        return structure.classify(cell_at(cells, structure.value_columns[0])) is Kind.TEXT
 
-    def _without_totals(self) -> list[tuple[Role, Row]]:
-        """Take the rows that wait."""
-        waiting, self.waiting = self.waiting, []
-        for role, row in waiting:
-            if role is Role.FOOTER:
-                self.note("Totals among the data were passed over", row)
-        return [it for it in waiting if it[0] is not Role.FOOTER]
-
-    def _settle(self, following: Row) -> Iterator[Row]:
-        waiting = self._without_totals()
-        header = self.shape.header and words(self.shape.header)
-        new = [(role, row) for role, row in waiting if words(row) not in self._known]
-        repeat = next((row for _, row in waiting if words(row) == header), None)
-        if repeat and not new:
-            self.note("The header comes again, and the rows below it continue the table", repeat)
+    def _check_restart(self, row: Row) -> None:
+        """End the table, or add a note, if x restarts at this row below an empty line."""
+        last_row = self.last_row or self.structure.first_row
+        if not table_breaks.is_restart(self.structure, last_row, row):
             return
-        if self.last and (repeat or self._is_another_table(new, following)):
-            raise AnotherTable(waiting[0][1].line)
-        for role, row in waiting:
-            if role is not Role.COMMENT:
-                yield row
-            elif self.shape.read_options.comment is None:
-                self.note("Comments among the data were passed over", row)
-
-    @cached_property
-    def _known(self) -> set[str]:
-        return {words(row) for _, row in self.shape.top} | {"#"}
-
-    def _is_another_table(self, new: list[tuple[Role, Row]], following: Row) -> bool:
-        if not new:
-            return False
-        shape, last = self.shape, self.last or self.shape.first
-        names = {folded(column.name) for column in shape.columns}
-        for role, row in new:
-            is_apart = self._after_blank or row is not new[0][1]
-            if role is Role.HEADER and (is_apart or names & set(map(folded, row.cells))):
-                return True
-            if role is Role.COMMENT and self._is_like_header(row):
-                return True
-        is_same_width = len(following.cells) in (shape.width, len(last.cells), len(shape.columns))
-        if not is_same_width and any(role is not Role.COMMENT for role, _ in new):
-            return True
-        stems = {_stem(row) for _, row in shape.top}
-        is_like_title = any(_stem(row) in stems for _, row in new)
-        has_title = 0 in shape.values and any(role is Role.TITLE for role, _ in new)
-        if has_title and (is_like_title or self._after_blank):
-            return True
-        return self.starts_again(following) or (is_like_title and self._turns_back(following))
-
-    def _is_like_header(self, comment: Row) -> bool:
-        """Of a header that is a comment too, with as many words, half of them the same."""
-        header = self.shape.header
-        if header is None or not is_hashed(header.cells, self.shape.read_options):
-            return False
-        ours, theirs = (words(row).lstrip("# ").split() for row in (comment, header))
-        is_alike = len(ours) == len(theirs) <= 2 * len(set(ours) & set(theirs))
-        return is_alike and ours != theirs
-
-    def starts_again(self, row: Row) -> bool:
-        """Does it repeat the first row's key and x, which the row above it did not?"""
-        shape, last = self.shape, self.last or self.shape.first
-        places = shape.keys if shape.read_options.layout == "rows" else [*shape.keys, shape.lead]
-        ours, first, above = (
-            [cell(it.cells, i) for i in places] for it in (row, shape.first, last)
+        if self.ends_at_blank:
+            raise AnotherTable(row.line)
+        self.add_note(
+            f"After an empty {self.place} x starts again, and all was fitted as one, "
+            "which --table all prevents",
+            row,
         )
-        return ours == first != above
 
-    def _turns_back(self, row: Row) -> bool:
-        shape, last = self.shape, self.last or self.shape.first
-        if any(cell(row.cells, index) != cell(last.cells, index) for index in shape.keys):
-            return False
-        texts = [cell(it.cells, shape.lead).replace(",", ".") for it in (shape.first, last, row)]
-        try:
-            first, latest, following = map(float, texts)
-        except ValueError:
-            return texts[0] <= texts[2] < texts[1]
-        return (latest - first) * (following - latest) < 0
+    def _take_pending(self) -> list[tuple[RowRole, Row]]:
+        """Empty the list of pending rows, and return them. Totals are dropped with a note."""
+        pending, self.pending = self.pending, []
+        for role, row in pending:
+            if role is RowRole.FOOTER:
+                self.add_note("Totals among the data were passed over", row)
+        return [(role, row) for role, row in pending if role is not RowRole.FOOTER]
 
-    def note(self, what: str, row: Row) -> None:
-        """Once for each kind of event, with its first line."""
-        self.is_plain = False
-        if what not in self._noted:
-            self._noted.add(what)
-            where = f"first at {self.place} {row.line}: {shown(words(row))}"
-            sentence = f"{what.format(self.place)}; {where}."
-            self.notes.extend([sentence] * (sentence not in self.notes))
+    def _resolve_pending(self, next_row: Row) -> Iterator[Row]:
+        """Decide what the pending rows are, now that `next_row` of data has come.
+
+        If they only repeat the top, with its header, the table continues. If they start another
+        table, raise `AnotherTable`. Otherwise drop the comments, and yield the rest as flawed data.
+        """
+        pending = self._take_pending()
+        new_rows = [(role, row) for role, row in pending if row_text(row) not in self._top_texts]
+        header = next((row for _, row in pending if self._is_header_text(row)), None)
+        if header and not new_rows:
+            event = "The header comes again, and the rows below it continue the table"
+            self.add_note(event, header)
+            return
+        if self.last_row and (
+            header
+            or table_breaks.is_table_break(
+                self.structure, self.last_row, new_rows, next_row, self._is_after_blank
+            )
+        ):
+            _, first_pending = pending[0]
+            raise AnotherTable(first_pending.line)
+        for role, row in pending:
+            if role is not RowRole.COMMENT:
+                yield row
+            elif self.structure.options.comment is None:
+                self.add_note("Comments among the data were passed over", row)
 
 
-def _starts_as_number(text: str) -> bool:
+def _starts_like_number(text: str) -> bool:
+    """Tell whether a cell starts with a digit, after any sign or decimal point."""
     return text.lstrip("+-.")[:1].isdigit()
-
-
-def _is_worded(row: Row, shape: Shape) -> bool:
-    """Cut at its spaces, a title such as ``Scan 2`` has a word where the first number belongs."""
-    if not shape.values or _starts_as_number(row.cells[0]):
-        return False
-    return len(row.cells) < shape.least or shape.kind(cell(row.cells, shape.values[0])) is Kind.TEXT
-
-
-def _stem(row: Row) -> str:
-    """What the titles of several scans share: their first word."""
-    return next(iter(re.findall(r"[^\W0-9_]+", words(row))), "").casefold()

@@ -1,135 +1,288 @@
 """Find the totals, results and notes below a table.
 
-Of the last rows that are not like data, the footer starts at the first that is plainly something
-else. One above that stays data, and is refused if it cannot be read.
+The search goes up from the end of the table, to the last row that looks like data. Among the rows
+below that one, the footer starts at the first that is plainly something else. Any row between the
+two stays data, and is refused later if it cannot be read.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from typing import NamedTuple
 
-from bulkfit.ingest.structure.shape import SPACE, Shape, cell, extent, number
+from bulkfit.ingest.structure.shape import SPACE, cell_at, estimate_number, filled_width
+from bulkfit.ingest.structure.table_structure import TableStructure
 from bulkfit.ingest.table import Guesses, Row
 from bulkfit.ingest.values.cells import TOTAL, Kind
 
-TAIL_ROWS = 120
-LONG_TAIL_ROWS = 1000  # where the last rows are all footer
+TAIL_ROWS = 120  # how many of the last rows are searched
+LONG_TAIL_ROWS = 1000  # how many, if none of those looks like data
 
 _TOTAL = re.compile(rf"(?:{TOTAL}|min|max|count|std ?dev)(?::|(?P<more>[ :(].*))?", re.IGNORECASE)
-_NO_X = (Kind.EMPTY, Kind.TEXT)
+# A name and then a colon or an equals sign, but not the colon of a time of day.
 _RESULT = re.compile(r"[^\W\d][^:=]*(?:: ?|=)(?![0-9]{2}\b:)")
+_LABEL_COLUMNS = 50  # the first columns, in which a row's label is looked for
+_TOTAL_COLUMNS = 5  # the first columns, in which a word such as "Total" is looked for
+_RESULT_CELLS = 6  # how many cells the name of a result may have been cut into
+_SUMMED_COLUMNS = 20
+_SUM_TOLERANCE = 0.01  # relative, since a total may be rounded
 
 
-def first_line(tail: Callable[[int], Sequence[Row]], shape: Shape, guesses: Guesses) -> int | None:
-    """The line at which a table's footer starts. `tail` gives so many of its last rows."""
-    for size in (TAIL_ROWS, LONG_TAIL_ROWS):
-        rows = [row for row in tail(size) if extent(row.cells)]
-        start = len(rows)
-        while start > 1 and not _is_like_data(rows[start - 1], rows[: start - 1], shape):
-            start -= 1
-        if start > 1:
-            break
-    if shape.read_options.footer_lines is not None:
-        count = min(shape.read_options.footer_lines, len(rows))
+class _RowLabel(NamedTuple):
+    """The first cell of a row that is neither empty nor a dash."""
+
+    column: int
+    text: str
+
+
+def find_footer_line(
+    read_tail: Callable[[int], Sequence[Row]], structure: TableStructure, guesses: Guesses
+) -> int | None:
+    """Return the line at which the footer starts, or None if there is no footer.
+
+    `read_tail(n)` returns the table's last n rows. The guess of --footer-lines is recorded in
+    `guesses`, unless the footer is only comments.
+    """
+    rows, data_end = _find_data_end(read_tail, structure)
+    if structure.options.footer_lines is not None:
+        count = min(structure.options.footer_lines, len(rows))
         return rows[-count].line if count else None
-    remarks = [at for at in range(start, len(rows)) if not shape.is_comment(rows[at].cells)]
-    first = next((at for at in remarks if _starts_footer(rows[at], rows[:at], shape)), None)
-    if len(remarks) > 1 and all(_is_labelled(rows[at], shape) for at in remarks[:2]):
-        first = remarks[0]  # one such row may be a slip of the hand, but two are results
-    if first is not None:
-        guesses["footer-lines"] = str(len(rows) - first)
-        return rows[first].line
-    return rows[start].line if start < len(rows) and not remarks else None
-
-
-def _label(row: Row) -> tuple[int, str]:
-    """Its first cell, after any that are empty or a dash."""
-    filled = [(index, text.strip()) for index, text in enumerate(row.cells[:50]) if text.strip()]
-    return next((it for it in filled if it[1] != "-"), filled[0] if filled else (0, ""))
-
-
-def _found(row: Row, shape: Shape) -> list[Kind]:
-    return [shape.kind(cell(row.cells, index)) for index in shape.values]
-
-
-def _is_like_data(row: Row, above: Sequence[Row], shape: Shape) -> bool:
-    if shape.is_comment(row.cells):
-        return False
-    index, label = _label(row)
-    found = _found(row, shape)
-    is_whole = len(row.cells) > max(shape.values, default=0) and Kind.TEXT not in found
-    if shape.kind(label) is not Kind.TEXT:
-        return is_whole and extent(row.cells) > 1 and not _has_total(row, above, shape)
-    if index not in shape.values and any(cell(other.cells, index) == label for other in above):
-        return not _has_total(row, above, shape)  # a key like any other
-    is_filled = any(kind is not Kind.EMPTY for kind in found)
-    is_result = label.endswith(":") and not _label(above[0])[1].endswith(":")
-    return is_whole and is_filled and not is_result and not _has_total(row, above, shape)
-
-
-def _starts_footer(row: Row, above: Sequence[Row], shape: Shape) -> bool:
-    if _has_total(row, above, shape):
-        return True
-    index, label = _label(row)
-    gaps = [_gap(*pair) for pair in pairwise([*above[-2:], row])]
-    is_apart = gaps[-1] > (gaps[0] if len(gaps) > 1 else 0) or shape.is_comment(above[-1].cells)
-    if shape.kind(label) is not Kind.TEXT:
-        return is_apart and extent(row.cells) == 1
-    is_cut = shape.delimiter == SPACE or extent(row.cells) != len(shape.columns)
-    start = " ".join(row.cells[index:][:6]).strip() if is_cut else label
-    if extent(row.cells) == 1 or is_apart or _RESULT.match(start):
-        return True
-    is_prose = not any(shape.kind(text).is_value for text in row.cells)
-    return is_prose and (extent(row.cells) != len(shape.columns) or _is_labelled(row, shape))
-
-
-def _is_labelled(row: Row, shape: Shape) -> bool:
-    """Does it start with a word where a number belongs?"""
-    index, label = _label(row)
-    return index in shape.values and shape.kind(label) is Kind.TEXT and label[0].isalpha()
-
-
-def _gap(before: Row, after: Row) -> int:
-    """The empty lines between two rows."""
-    return after.line - before.line - 1 - sum(text.count("\n") for text in before.cells)
-
-
-def _has_total(row: Row, above: Sequence[Row], shape: Shape) -> bool:
-    for index, text in enumerate(row.cells[: min(len(shape.columns), 5)]):
-        if not (total := _TOTAL.fullmatch(label := text.strip())):
-            continue
-        if index not in shape.values and any(cell(it.cells, index) == label for it in above):
-            return False
-        found = _found(row, shape)
-        if Kind.EMPTY in found or Kind.TEXT in found or "-" in row.cells:
-            return index == _label(row)[0] or shape.kind(cell(row.cells, shape.lead)) in _NO_X
-        if index != _label(row)[0]:
-            return False
-        if shape.read_options.layout == "rows":
-            return True
-        return not total["more"] and (index not in shape.keys or _sums_up(row, above, shape))
-    return False
-
-
-def _sums_up(row: Row, above: Sequence[Row], shape: Shape) -> bool:
-    """A full row with such a key may be a series, unless its numbers bear its label out."""
-    data = [it for it in above if not any(_TOTAL.fullmatch(cell(it.cells, i)) for i in shape.keys)]
-    if len(above) >= TAIL_ROWS // 2 and above[0].cells != shape.first.cells:
-        return True  # not all rows are at hand, and a series would have more than this one
-    for index in shape.values[:20]:
-        numbers = [it for other in data if (it := number(cell(other.cells, index))) is not None]
-        if (claimed := number(cell(row.cells, index))) is not None and len(numbers) > 1:
-            total = sum(numbers)
-            summaries = [total, total / len(numbers)]
-            if index == shape.lead and claimed in numbers:
-                continue
-            if any(abs(claimed - it) <= 0.01 * abs(claimed) for it in summaries):
-                return True
-    return False
+    doubtful = [i for i in range(data_end, len(rows)) if not structure.is_comment(rows[i].cells)]
+    if not doubtful:
+        return rows[data_end].line if data_end < len(rows) else None
+    start = _find_footer_start(rows, doubtful, structure)
+    if start is None:
+        return None
+    guesses["footer-lines"] = str(len(rows) - start)
+    return rows[start].line
 
 
 def could_be_total(line: str) -> bool:
-    """Whatever its delimiter is."""
+    """Tell whether a line has a cell such as "Total", whatever its delimiter is."""
     return any(_TOTAL.fullmatch(text.strip(' "\r\n')) for text in re.split("[,;\t|]", line))
+
+
+def _find_data_end(
+    read_tail: Callable[[int], Sequence[Row]], structure: TableStructure
+) -> tuple[list[Row], int]:
+    """Return the last rows that are not empty, and the index after the last that is like data."""
+    for count in (TAIL_ROWS, LONG_TAIL_ROWS):
+        rows = [row for row in read_tail(count) if filled_width(row.cells)]
+        end = len(rows)
+        while end > 1 and not _is_like_data(rows[end - 1], rows[: end - 1], structure):
+            end -= 1
+        if end > 1:
+            break
+    return rows, end
+
+
+def _find_footer_start(
+    rows: Sequence[Row], doubtful: Sequence[int], structure: TableStructure
+) -> int | None:
+    """Return the first of the `doubtful` indices into `rows` at which a footer starts.
+
+    One row with a word in a value column may be a typing error, but two are results::
+
+        t,v
+        1,2.5
+        2,4
+        3,7
+        slope,2.25     <- the footer starts
+        intercept,0
+    """
+    if len(doubtful) > 1 and all(_has_word_for_value(rows[i], structure) for i in doubtful[:2]):
+        return doubtful[0]
+    return next((i for i in doubtful if _is_plainly_footer(rows[i], rows[:i], structure)), None)
+
+
+def _is_like_data(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
+    """Tell whether a row looks like data, so that no footer can start above it."""
+    if structure.is_comment(row.cells):
+        return False
+    return _fits_columns(row, above, structure) and not _is_total(row, above, structure)
+
+
+def _fits_columns(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
+    """Tell whether a row has a key that is known already, or no word in any value column.
+
+    A new key must come with some value, and must not end in a colon unless the first key does::
+
+        k,v
+        a,2.5
+        b,4         <- fits
+        Slope:,2    <- does not fit
+    """
+    label, kinds = _find_label(row), _classify_row(row, structure)
+    is_complete = (
+        len(row.cells) > max(structure.value_columns, default=0) and Kind.TEXT not in kinds
+    )
+    if structure.classify(label.text) is not Kind.TEXT:
+        return is_complete and filled_width(row.cells) > 1
+    if _is_known_key(label.text, label.column, above, structure):
+        return True
+    is_result = label.text.endswith(":") and not _find_label(above[0]).text.endswith(":")
+    return is_complete and not is_result and any(kind is not Kind.EMPTY for kind in kinds)
+
+
+def _is_plainly_footer(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
+    """Tell whether a row that is unlike data is surely not a flawed row of data either.
+
+    That holds for a total, a lone word such as ``END``, a result such as ``Slope: 1.5``, and prose
+    that does not fit the columns::
+
+        t,v
+        1,2.5
+        2,4
+        Approved by,J. Doe    <- the footer starts
+
+    It also holds for a row that is set apart, if it starts with a word or has a single cell.
+    """
+    if _is_total(row, above, structure):
+        return True
+    label, width = _find_label(row), filled_width(row.cells)
+    is_set_apart = _is_set_apart(row, above, structure)
+    if structure.classify(label.text) is not Kind.TEXT:
+        return is_set_apart and width == 1
+    if width == 1 or is_set_apart or _is_result(row, label, structure):
+        return True
+    is_prose = not any(structure.classify(text).is_value for text in row.cells)
+    return is_prose and (width != len(structure.columns) or _has_word_for_value(row, structure))
+
+
+def _is_set_apart(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
+    """Tell whether a row follows a comment, or more empty lines than the row above it does."""
+    usual = _count_blank_lines(above[-2], above[-1]) if len(above) > 1 else 0
+    return _count_blank_lines(above[-1], row) > usual or structure.is_comment(above[-1].cells)
+
+
+def _is_result(row: Row, label: _RowLabel, structure: TableStructure) -> bool:
+    """Tell whether a row starts like ``Slope: 1.5`` or ``chi2 = 0.5``."""
+    text = label.text
+    if structure.delimiter == SPACE or filled_width(row.cells) != len(structure.columns):
+        # The delimiter may have cut a line of text into cells.
+        text = " ".join(row.cells[label.column : label.column + _RESULT_CELLS]).strip()
+    return bool(_RESULT.match(text))
+
+
+def _has_word_for_value(row: Row, structure: TableStructure) -> bool:
+    """Tell whether a row starts with a word, and that word stands in a value column."""
+    label = _find_label(row)
+    return (
+        label.column in structure.value_columns
+        and structure.classify(label.text) is Kind.TEXT
+        and label.text[0].isalpha()
+    )
+
+
+def _is_total(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
+    """Tell whether a row is a total, a mean or the like.
+
+    It needs such a word in one of its first cells, and the word must not be a key of the rows
+    above. If the row lacks a value, the word must come first, or x must be what it lacks::
+
+        k,t,v
+        a,1,2
+        a,2,3
+        Total,,5    <- a total
+    """
+    cells = [text.strip() for text in row.cells[: min(len(structure.columns), _TOTAL_COLUMNS)]]
+    for column, text in enumerate(cells):
+        if not (match := _TOTAL.fullmatch(text)):
+            continue
+        if _is_known_key(text, column, above, structure):
+            return False
+        is_label = column == _find_label(row).column
+        kinds = _classify_row(row, structure)
+        if Kind.EMPTY in kinds or Kind.TEXT in kinds or "-" in row.cells:
+            x_kind = structure.classify(cell_at(row.cells, structure.x_column))
+            return is_label or x_kind in (Kind.EMPTY, Kind.TEXT)
+        return is_label and _is_full_row_total(row, column, bool(match["more"]), above, structure)
+    return False
+
+
+def _is_full_row_total(
+    row: Row, column: int, has_more_words: bool, above: Sequence[Row], structure: TableStructure
+) -> bool:
+    """Tell whether a row that has every value, and starts with a word such as "Max", is a total.
+
+    In the rows layout it always is. Otherwise the word must stand alone in its `column`. If that
+    column is a key, the row may be a series, so its numbers must bear the word out::
+
+        name,x,y
+        a,1,2
+        Max Planck,3,5    <- data
+        Max,3,5           <- a total
+    """
+    if structure.options.layout == "rows":
+        return True
+    if has_more_words:
+        return False
+    return column not in structure.key_columns or _has_sum(row, above, structure)
+
+
+def _has_sum(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
+    """Tell whether one of a row's numbers is the sum or the mean of the column above it.
+
+    With ``--by k``::
+
+        k,t,v
+        a,1,2
+        a,2,3
+        Total,3,5    <- has the sums
+    """
+    if len(above) >= TAIL_ROWS // 2 and above[0].cells != structure.first_row.cells:
+        # Not all rows are at hand to add up. But in so long a table, a series would have more
+        # rows than this one.
+        return True
+    data = [
+        other
+        for other in above
+        if not any(_TOTAL.fullmatch(cell_at(other.cells, i)) for i in structure.key_columns)
+    ]
+    return any(
+        _is_sum_of_column(row, data, column, is_x=column == structure.x_column)
+        for column in structure.value_columns[:_SUMMED_COLUMNS]
+    )
+
+
+def _is_sum_of_column(row: Row, data: Sequence[Row], column: int, is_x: bool) -> bool:
+    """Tell whether a row's number in a column is about the sum or the mean of the data's."""
+    claimed = estimate_number(cell_at(row.cells, column))
+    estimates = (estimate_number(cell_at(other.cells, column)) for other in data)
+    numbers = [number for number in estimates if number is not None]
+    if claimed is None or len(numbers) < 2:
+        return False
+    if is_x and claimed in numbers:
+        return False  # another series may well share an x with the others
+    total, tolerance = sum(numbers), _SUM_TOLERANCE * abs(claimed)
+    return any(abs(claimed - summary) <= tolerance for summary in (total, total / len(numbers)))
+
+
+def _is_known_key(text: str, column: int, above: Sequence[Row], structure: TableStructure) -> bool:
+    """Tell whether a row above has the same text in this column, which holds no values."""
+    return column not in structure.value_columns and any(
+        cell_at(other.cells, column) == text for other in above
+    )
+
+
+def _find_label(row: Row) -> _RowLabel:
+    """Return a row's first cell that is neither empty nor a dash, or else its first dash."""
+    dash = None
+    for column, cell in enumerate(row.cells[:_LABEL_COLUMNS]):
+        text = cell.strip()
+        if text == "-":
+            dash = dash or _RowLabel(column, text)
+        elif text:
+            return _RowLabel(column, text)
+    return dash or _RowLabel(0, "")
+
+
+def _classify_row(row: Row, structure: TableStructure) -> list[Kind]:
+    """Return what a row holds in each of the value columns."""
+    return [structure.classify(cell_at(row.cells, index)) for index in structure.value_columns]
+
+
+def _count_blank_lines(upper: Row, lower: Row) -> int:
+    """Count the empty lines between two rows. Quoted cells may make the upper one span lines."""
+    return lower.line - upper.line - 1 - sum(text.count("\n") for text in upper.cells)

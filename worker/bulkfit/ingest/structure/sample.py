@@ -1,118 +1,189 @@
-"""Rows that are surely data, by which the lines around them are judged."""
+"""Choose a few rows that are surely data, to compare the other rows of a file with.
+
+The sample shows which columns hold values and how wide a row is. A header is then a row of that
+width with words in those columns.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import filterfalse, groupby, pairwise, takewhile, zip_longest
+from itertools import filterfalse, takewhile, zip_longest
 
-from bulkfit.ingest.structure.shape import cell, column_kind, extent, is_hashed, kind_in, usual
+from bulkfit.ingest.structure.shape import (
+    cell_at,
+    column_kind,
+    count_values,
+    filled_width,
+    has_comment_mark,
+    is_certain_comment,
+    kind_in,
+    most_common,
+)
 from bulkfit.ingest.table import Row
 from bulkfit.ingest.values.cells import Kind, is_plain_number, kind_of
 from bulkfit.spec import ReadOptions
 
-_JUDGED_ROWS = 40
+_SAMPLE_ROWS = 40
+_SEARCHED_ROWS = 4 * _SAMPLE_ROWS
+_SEARCHED_COLUMNS = 50  # for the spelling of a missing number
 
 
 @dataclass(frozen=True)
-class Sample:
-    rows: Sequence[Row]
-    read_options: ReadOptions
+class DataSample:
+    """Some consecutive rows of data, and what they show about the table's columns."""
 
-    @classmethod
-    def of(cls, rows: Sequence[Row], read_options: ReadOptions) -> Sample:
-        """Some of the unbroken run that holds the most values, among the last of these rows."""
-        plain = [row for row in rows if not is_hashed(row.cells, read_options)]
-        if not any(value_count(row, read_options) for row in plain[-3:]):
-            plain = [row for row in rows if not is_remark(row, read_options)] or list(rows)
-        lines = {row.line for row in plain}
-        last = [row for row in rows if plain and row.line <= plain[-1].line][-4 * _JUDGED_ROWS :]
-        counted = [
-            (row, value_count(row, read_options) if row.line in lines else 0) for row in last
-        ]
-        groups = [list(run) for _, run in groupby(counted, lambda pair: pair[1] > 0)]
-        runs = [(above, run) for above, run in pairwise([[], *groups]) if run[0][1]]
-        found = [row for row, _ in max(runs, key=_merit, default=([], []))[1]]
-        while len(found) > 1 and _is_result(found[-1], found[0]):
-            found.pop()
-        return cls(found[-_JUDGED_ROWS:], read_options)
+    rows: Sequence[Row]
+    options: ReadOptions
 
     @cached_property
     def kinds(self) -> list[Kind]:
-        columns = zip_longest(*(row.cells[: extent(row.cells)] for row in self.rows), fillvalue="")
-        return [column_kind(cells, self.read_options) for cells in columns]
+        """What each column holds, up to the last column that any row fills."""
+        trimmed = (row.cells[: filled_width(row.cells)] for row in self.rows)
+        return [column_kind(cells, self.options) for cells in zip_longest(*trimmed, fillvalue="")]
 
     @cached_property
-    def values(self) -> list[int]:
-        """The columns of numbers and times, other than keys that were given by position."""
-        found = (index for index, kind in enumerate(self.kinds) if kind.is_value)
-        return [index for index in found if str(index + 1) not in self.read_options.by]
+    def value_columns(self) -> list[int]:
+        """The indices of the columns of values, other than keys that --by gives by position."""
+        return [
+            index
+            for index, kind in enumerate(self.kinds)
+            if kind.is_value and str(index + 1) not in self.options.by
+        ]
 
     @cached_property
-    def extent(self) -> int:
-        return usual(extent(row.cells) for row in self.rows) if self.rows else 0
+    def filled_width(self) -> int:
+        """The number of cells in a typical row, without the empty ones at its end."""
+        return most_common(filled_width(row.cells) for row in self.rows) if self.rows else 0
 
     @cached_property
     def width(self) -> int:
-        return usual(len(row.cells) for row in self.rows) if self.rows else 0
+        """The number of cells in a typical row, with the empty ones at its end."""
+        return most_common(len(row.cells) for row in self.rows) if self.rows else 0
 
-    def found(self, row: Row) -> list[Kind]:
-        """What a row has where values belong."""
-        return [kind_in(cell(row.cells, index), self.read_options) for index in self.values]
+    def classify_row(self, row: Row) -> list[Kind]:
+        """Return what a row holds in each of the value columns."""
+        return [kind_in(cell_at(row.cells, index), self.options) for index in self.value_columns]
 
     def has_values(self, row: Row) -> bool:
-        return any(kind.is_value for kind in self.found(row))
+        """Tell whether a row has a value in any of the value columns."""
+        return any(kind.is_value for kind in self.classify_row(row))
 
     def is_text(self, row: Row) -> bool:
-        return Kind.TEXT in self.found(row) and not self.has_values(row)
+        """Tell whether a row has words and no values in the value columns, as a header does."""
+        return Kind.TEXT in self.classify_row(row) and not self.has_values(row)
 
     def is_full(self, row: Row) -> bool:
-        found = self.found(row)
+        """Tell whether a row fills most of the value columns, and none of them with a word.
+
+        If the sample has over two rows, the row must also leave empty the columns on the left
+        that the sample leaves empty.
+        """
         margin = takewhile(
             lambda pair: pair[0] is Kind.EMPTY, zip(self.kinds, row.cells, strict=False)
         )
         if len(self.rows) > 2 and any(text.strip() for _, text in margin):
             return False
-        return Kind.TEXT not in found and 2 * found.count(Kind.EMPTY) < len(found)
+        kinds = self.classify_row(row)
+        return Kind.TEXT not in kinds and 2 * kinds.count(Kind.EMPTY) < len(kinds)
 
-    def gap(self) -> str | None:
-        cells = (cell(row.cells, index) for row in self.rows for index in self.values[:50])
-        others = filterfalse(is_plain_number, cells)
-        return next(
-            (text for text in others if kind_in(text, self.read_options) is Kind.MISSING), None
-        )
-
-
-def _merit(pair: tuple[list[tuple[Row, int]], list[tuple[Row, int]]]) -> tuple[bool, int]:
-    """Settings may outnumber the rows of a table, but have no header, and start with a word."""
-    above, run = pair
-    is_headed = bool(above) and 1 < extent(above[-1][0].cells) <= len(run[0][0].cells)
-    is_settings = not is_headed and all(kind_of(row.cells[0]) is Kind.TEXT for row, _ in run)
-    labels = {row.cells[0] for row, _ in run}
-    is_settings = (is_settings and len(labels) == len(run)) or all(it[-1:] == ":" for it in labels)
-    return len(run) > 1 and not is_settings, sum(count**2 for _, count in run)
+    def find_missing_marker(self) -> str | None:
+        """Return the first text, such as ``NA``, that stands for a missing number."""
+        columns = self.value_columns[:_SEARCHED_COLUMNS]
+        cells = (cell_at(row.cells, index) for row in self.rows for index in columns)
+        for text in filterfalse(is_plain_number, cells):
+            if kind_in(text, self.options) is Kind.MISSING:
+                return text
+        return None
 
 
-def _is_result(row: Row, first: Row) -> bool:
-    """Such as ``Slope: 1.5`` right below a table, where there may be more of them than of rows."""
-    label = row.cells[0].strip()
-    if kind_of(label) is not Kind.TEXT or first.cells[0].strip().endswith(":"):
+@dataclass
+class _ValueRows:
+    """Consecutive rows that all hold values: a table's data, or else settings or results."""
+
+    row_above: Row | None
+    rows: list[Row] = field(default_factory=list)
+    score: int = 0  # the sum of each row's squared count of values, which favours wide rows
+
+
+def choose_sample(rows: Sequence[Row], options: ReadOptions) -> DataSample:
+    """Return a sample from the consecutive rows that look most like a table.
+
+    Only the last of `rows` are searched, since the first may be a long preamble.
+    """
+    best = max(_group_value_rows(rows, options), key=_rank, default=None)
+    data = best.rows if best else []
+    while len(data) > 1 and _is_result(data[-1], data[0]):
+        data.pop()
+    return DataSample(data[-_SAMPLE_ROWS:], options)
+
+
+def _drop_comments(rows: Sequence[Row], options: ReadOptions) -> list[Row]:
+    """Return the rows that may be data. Those that start with ``#`` count as a last resort."""
+    unmarked = [row for row in rows if not has_comment_mark(row.cells, options)]
+    if any(count_values(row, options) for row in unmarked[-3:]):
+        return unmarked
+    return [row for row in rows if not is_certain_comment(row, options)] or list(rows)
+
+
+def _group_value_rows(rows: Sequence[Row], options: ReadOptions) -> list[_ValueRows]:
+    """Group the last rows that hold values. A comment or a row without values ends a group."""
+    candidates = _drop_comments(rows, options)
+    if not candidates:
+        return []
+    candidate_lines = {row.line for row in candidates}
+    searched = [row for row in rows if row.line <= candidates[-1].line][-_SEARCHED_ROWS:]
+    groups = [_ValueRows(row_above=None)]
+    for row in searched:
+        if row.line in candidate_lines and (count := count_values(row, options)):
+            groups[-1].rows.append(row)
+            groups[-1].score += count**2
+        else:
+            groups.append(_ValueRows(row_above=row))
+    return [group for group in groups if group.rows]
+
+
+def _rank(group: _ValueRows) -> tuple[bool, int]:
+    """Return a sort key that prefers a table to settings or a lone row, and then more values."""
+    return len(group.rows) > 1 and not _is_settings(group), group.score
+
+
+def _is_settings(group: _ValueRows) -> bool:
+    """Tell whether rows are an instrument's settings, which may outnumber the rows of its table.
+
+    Either every label ends in a colon, or there is no header and each row starts with a different
+    word::
+
+        Gain,2     <- settings
+        Rate,100
+        Range,10
+        t,v
+        1,2.5
+        2,4
+    """
+    labels = {row.cells[0] for row in group.rows}
+    if all(label.endswith(":") for label in labels):
+        return True
+    above = group.row_above
+    if above and 1 < filled_width(above.cells) <= len(group.rows[0].cells):
+        return False  # that row may be their header
+    return len(labels) == len(group.rows) and all(kind_of(label) is Kind.TEXT for label in labels)
+
+
+def _is_result(row: Row, first_row: Row) -> bool:
+    """Tell whether a row is a result right below the data. Such rows may outnumber the data.
+
+    A result starts with a word. It has a colon or an equals sign, or is shorter than the data::
+
+        t,v
+        1,2.5
+        2,4
+        Slope:,1.5    <- a result
+    """
+    if kind_of(row.cells[0].strip()) is not Kind.TEXT or first_row.cells[0].strip().endswith(":"):
         return False
-    return any(text.strip()[-1:] in (":", "=") for text in row.cells[:4]) or (
-        kind_of(first.cells[0]).is_value and extent(row.cells) < extent(first.cells)
-    )
-
-
-def value_count(row: Row, read_options: ReadOptions) -> int:
-    ends = row.cells if len(row.cells) < 40 else row.cells[:20] + row.cells[-20:]
-    others = list(filterfalse(is_plain_number, ends))
-    return len(ends) - len(others) + sum(kind_in(text, read_options).is_value for text in others)
-
-
-def is_remark(row: Row, read_options: ReadOptions) -> bool:
-    """A comment for sure, unlike ``#7,1,2``, which may start with a key."""
-    if not is_hashed(row.cells, read_options):
-        return False
-    first = row.cells[0].strip()
-    return read_options.comment is not None or len(row.cells) < 2 or first[1:2] in ("", " ")
+    if any(text.strip().endswith((":", "=")) for text in row.cells[:4]):
+        return True
+    is_shorter = filled_width(row.cells) < filled_width(first_row.cells)
+    return is_shorter and kind_of(first_row.cells[0]).is_value

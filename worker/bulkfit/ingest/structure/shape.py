@@ -1,160 +1,115 @@
-"""What is known of a table once its top has been read, and the roles that its lines can have."""
+"""Classify and measure the cells of a row, before any of them is converted."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from enum import Enum
-from functools import cached_property
+from itertools import filterfalse
 
-from bulkfit.ingest.table import Column, Row
+from bulkfit.ingest.table import Row
 from bulkfit.ingest.values import strptime
-from bulkfit.ingest.values.cells import FLAG, Kind, folded, is_plain_number, kind_of
+from bulkfit.ingest.values.cells import FLAG, Kind, is_plain_number, kind_of
 from bulkfit.spec import ReadOptions
 
-UNNAMED_INDEX = "__index_level_0__"  # pandas' name for it
-SPACE = " "  # as a delimiter, any run of spaces and tabs
+UNNAMED_INDEX = "__index_level_0__"  # what pandas calls an index that has no name
+SPACE = " "  # as a delimiter, it stands for any number of spaces and tabs
 
+# What laboratories write for an amount that was too small to measure.
 _UNDETECTED = re.compile(r"n\.? ?[dq]\.?|b[dq]l|lo[dq]|tr(?:ace)?|not? detect.*", re.IGNORECASE)
-_NUMBER = Kind.NUMBER  # looking up a member takes longer than judging a cell
-_RULE = re.compile(r"[-=_+ ]*[-=_]{4}[-=_+ ]*")
+_NUMBER = Kind.NUMBER  # looking up an enum's member takes longer than classifying a plain number
+# Of a long row only the ends are counted, this many cells of each.
+_COUNTED_CELLS = 20
 
 
-class Role(Enum):
-    TITLE = "title"
-    HEADER = "header"
-    UNITS = "units"  # or any other line between the header and the data
-    DATA = "data"
-    COMMENT = "comment"
-    BLANK = "blank"
-    FOOTER = "footer"
-
-
-@dataclass(frozen=True)
-class Shape:
-    columns: list[Column]
-    top: list[tuple[Role, Row]]  # the lines above the data
-    first: Row  # of the data
-    width: int  # of a typical row, trailing separators included
-    least: int  # the cells that a row aligned with spaces must have
-    delimiter: str | None  # None in a sheet, whose cells cannot slip
-    read_options: ReadOptions
-    gap: str | None  # how the first rows spell a missing number
-
-    @cached_property
-    def header(self) -> Row | None:
-        return next((row for role, row in self.top if role is Role.HEADER), None)
-
-    @cached_property
-    def values(self) -> list[int]:
-        """The columns of numbers and times, other than keys."""
-        found = (index for index, column in enumerate(self.columns) if column.kind.is_value)
-        return [index for index in found if index not in self.keys]
-
-    @cached_property
-    def keys(self) -> list[int]:
-        found, is_x = self._named(self.read_options.by), kind_of(self.columns[0].name).is_value
-        return found or [0] * (self.read_options.layout == "rows" and not is_x)
-
-    @cached_property
-    def lead(self) -> int:
-        """The column of x, as far as can be told before columns are chosen."""
-        return (self._named([self.read_options.x or "x"]) or self.values or [0])[0]
-
-    def _named(self, names: Sequence[str]) -> list[int]:
-        wanted = set(map(folded, names))
-        return [
-            index
-            for index, column in enumerate(self.columns if wanted else ())
-            if wanted & {str(index + 1), *map(folded, (column.name, *column.aliases))}
-        ]
-
-    def kind(self, cell: str) -> Kind:
-        return kind_in(cell, self.read_options)
-
-    def is_comment(self, cells: Sequence[str]) -> bool:
-        """Unless --comment says so, a row such as ``#7,1,2`` is data where a key may stand."""
-        if not is_hashed(cells, self.read_options):
-            return self._is_rule(cells)
-        if self.read_options.comment is not None or len(cells) < 2:
-            return True
-        if extent(cells) == 1 and cells[0].lstrip().startswith("# "):
-            return True
-        is_error = self.kind(cells[0]) is Kind.MISSING  # such as #N/A
-        if extent(cells) > len(self.columns) or (0 in self.values and not is_error):
-            return True
-        found = {self.kind(cell(cells, index)) for index in self.values if index}
-        is_full = len(cells) >= len(self.columns)
-        return not (any(it.is_value for it in found) or (is_full and Kind.TEXT not in found))
-
-    def _is_rule(self, cells: Sequence[str]) -> bool:
-        if cells[0][-1:].isalnum() or not _RULE.fullmatch("".join(cells)):
-            return False
-        return Kind.TEXT in map(self.kind, cells)
-
-
-def kind_in(text: str, read_options: ReadOptions) -> Kind:
-    """What a cell holds, given what the user said of missing values and dates."""
+def kind_in(text: str, options: ReadOptions) -> Kind:
+    """Return what a cell holds, taking --missing, --ignore-flags and --date-format into account."""
     if is_plain_number(text):
         return _NUMBER
     kind = kind_of(text)
-    if read_options.missing and kind in (Kind.TEXT, Kind.MARKED):
-        bare = re.sub(f"{FLAG}$", "", text.strip()) if read_options.ignore_flags else text.strip()
-        if text.strip() in read_options.missing or bare in read_options.missing:
+    if options.missing and kind in (Kind.TEXT, Kind.MARKED):
+        unflagged = re.sub(f"{FLAG}$", "", text.strip()) if options.ignore_flags else text.strip()
+        if text.strip() in options.missing or unflagged in options.missing:
             return Kind.MISSING
-    if (
-        read_options.date_format
-        and kind is Kind.TEXT
-        and strptime.fits(text, read_options.date_format)
-    ):
+    if options.date_format and kind is Kind.TEXT and strptime.fits(text, options.date_format):
         return Kind.DATE
     return kind
 
 
-def column_kind(cells: Iterable[str], read_options: ReadOptions) -> Kind:
-    """What most of a column's cells hold. On a tie, values win."""
+def column_kind(cells: Iterable[str], options: ReadOptions) -> Kind:
+    """Return what most of a column's cells hold, leaving out the empty and the missing ones.
+
+    On a tie, values win over text. If the column has any number, words such as ``ND`` (not
+    detected) do not count as text.
+    """
     texts = list(cells)
-    found = Counter(kind_in(text, read_options) for text in texts)
-    found[Kind.NUMBER] += found[Kind.MARKED]
-    if 0 < found[Kind.NUMBER] < found[Kind.TEXT]:
-        found[Kind.TEXT] -= sum(bool(_UNDETECTED.fullmatch(text.strip())) for text in texts)
-    kind = max((Kind.NUMBER, Kind.DATE, Kind.DURATION, Kind.TEXT), key=found.__getitem__)
-    return kind if found[kind] else Kind.EMPTY
+    counts = Counter(kind_in(text, options) for text in texts)
+    counts[Kind.NUMBER] += counts[Kind.MARKED]
+    if 0 < counts[Kind.NUMBER] < counts[Kind.TEXT]:
+        counts[Kind.TEXT] -= sum(bool(_UNDETECTED.fullmatch(text.strip())) for text in texts)
+    kind = max((Kind.NUMBER, Kind.DATE, Kind.DURATION, Kind.TEXT), key=counts.__getitem__)
+    return kind if counts[kind] else Kind.EMPTY
 
 
-def is_hashed(cells: Sequence[str], read_options: ReadOptions) -> bool:
-    mark = "#" if read_options.comment is None else read_options.comment
+def count_values(row: Row, options: ReadOptions) -> int:
+    """Count the numbers, dates and durations in a row, or at both ends of a long row."""
+    cells = row.cells
+    if len(cells) >= 2 * _COUNTED_CELLS:
+        cells = cells[:_COUNTED_CELLS] + cells[-_COUNTED_CELLS:]
+    others = list(filterfalse(is_plain_number, cells))
+    return len(cells) - len(others) + sum(kind_in(text, options).is_value for text in others)
+
+
+def has_comment_mark(cells: Sequence[str], options: ReadOptions) -> bool:
+    """Tell whether a row starts with ``#``, or with the text that --comment names instead."""
+    mark = "#" if options.comment is None else options.comment
     return bool(mark) and cells[0].lstrip().startswith(mark)
 
 
-def cell(cells: Sequence[str], index: int) -> str:
+def is_certain_comment(row: Row, options: ReadOptions) -> bool:
+    """Tell whether a row is a comment whatever the table's columns are.
+
+    ``# a note`` is one. ``#7,1,2`` is not, since ``#7`` may be a key, unless --comment is given.
+    """
+    if not has_comment_mark(row.cells, options):
+        return False
+    first = row.cells[0].strip()
+    return options.comment is not None or len(row.cells) < 2 or first[1:2] in ("", " ")
+
+
+def cell_at(cells: Sequence[str], index: int) -> str:
+    """Return a cell without surrounding spaces, or an empty string if the row is too short."""
     return cells[index].strip() if index < len(cells) else ""
 
 
-def number(text: str) -> float | None:
-    """Roughly, for judging rows before the decimal mark is known."""
+def estimate_number(text: str) -> float | None:
+    """Parse a number before the file's decimal mark is known, or return None if there is none.
+
+    The last point or comma is taken for the decimal mark. That is good enough to classify rows,
+    but not to fit them.
+    """
     digits = re.sub(r"[^-0-9.,eE]", "", text)
-    mark = max(".,", key=digits.rfind)
+    decimal_mark = max(".,", key=digits.rfind)
+    thousands_mark = "," if decimal_mark == "." else "."
     try:
-        return float(digits.replace("," if mark == "." else ".", "").replace(",", "."))
+        return float(digits.replace(thousands_mark, "").replace(",", "."))
     except ValueError:
         return None
 
 
-def words(row: Row) -> str:
-    """A row's text, whatever its delimiter and spacing."""
+def row_text(row: Row) -> str:
+    """Return a row's words with single spaces between them, whatever its delimiter was."""
     return " ".join(" ".join(row.cells).replace("\ufeff", "").split())
 
 
-def extent(cells: Sequence[str]) -> int:
-    """How many cells a row has, up to its last one that is not empty."""
+def filled_width(cells: Sequence[str]) -> int:
+    """Count a row's cells, up to the last one that is not empty."""
     count = len(cells)
     while count and not cells[count - 1].strip():
         count -= 1
     return count
 
 
-def usual(counts: Iterable[int]) -> int:
-    return Counter(counts).most_common(1)[0][0]
+def most_common(widths: Iterable[int]) -> int:
+    """Return the width that occurs most often, or on a tie the one that comes first."""
+    return Counter(widths).most_common(1)[0][0]

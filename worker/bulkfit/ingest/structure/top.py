@@ -1,7 +1,8 @@
-"""Give each line above a table's data its role, and so find the table's shape.
+"""Infer a table's structure from the first rows of a text file or a sheet.
 
-A row with a number where numbers belong is never taken for decoration below the header: it is
-data, and is refused if it cannot be read.
+The top of a table is all that stands above its data: titles, settings, comments, the header and
+units. `TopAnalyzer.infer_structure` finds the header, then the first row of data, and then the
+columns.
 """
 
 from __future__ import annotations
@@ -9,249 +10,252 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import dropwhile, groupby
+from itertools import groupby
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.structure import header as headers
-from bulkfit.ingest.structure import names
-from bulkfit.ingest.structure.sample import Sample, is_remark, value_count
+from bulkfit.ingest.structure import column_names
+from bulkfit.ingest.structure.data_start import find_data
+from bulkfit.ingest.structure.header import (
+    REMARK_COLUMN,
+    find_requested_header,
+    is_units,
+    strip_comment_mark,
+)
+from bulkfit.ingest.structure.header_guessing import MAX_HEADER_SPREAD, guess_header
+from bulkfit.ingest.structure.sample import DataSample, choose_sample
 from bulkfit.ingest.structure.shape import (
     SPACE,
-    Role,
-    Shape,
-    cell,
-    extent,
-    is_hashed,
+    cell_at,
+    count_values,
+    filled_width,
+    has_comment_mark,
+    is_certain_comment,
     kind_in,
-    words,
+    row_text,
 )
+from bulkfit.ingest.structure.table_structure import RowRole, TableStructure
 from bulkfit.ingest.table import Column, Guesses, Row, check_width, shown
-from bulkfit.ingest.values.cells import Kind, is_plain_number
+from bulkfit.ingest.values.cells import Kind
 from bulkfit.spec import ReadOptions
 
-HEAD_ROWS = 1000
-LONG_HEAD_ROWS = 20_000  # where the first rows show no table
+HEAD_ROWS = 1000  # how many of the first rows are analysed
+LONG_HEAD_ROWS = 20_000  # how many, if those do not reach a table
 
-_REMARKS = re.compile(rf"{headers.REMARKS.pattern}|flags?|events?|status", re.I)
+_OPTIONAL_COLUMN = re.compile(rf"{REMARK_COLUMN.pattern}|flags?|events?|status", re.IGNORECASE)
 
 
 @dataclass
-class Top:
-    """Reads the first rows of a text file or a sheet, and records what it guessed."""
+class TopAnalyzer:
+    """Infers a table's structure, and collects the guesses and the notes that go with it."""
 
-    read_options: ReadOptions
-    delimiter: str | None
-    place: str  # the word for a line in a message
+    options: ReadOptions
+    delimiter: str | None  # None in a sheet
+    place: str  # what a message calls a row: "line" or "row"
     guesses: Guesses = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def shape(self, head: Sequence[Row], by_names: bool = True) -> Shape:
-        """Of the first table, or `by_names` of the first that has the columns asked for."""
-        read_options = self.read_options
-        rows = [row for row in head if extent(row.cells) and not _declares_delimiter(row)]
-        if not rows:
-            raise InputError("it is empty: check that the export finished")
-        check_width(max(extent(row.cells) for row in rows))
-        header = headers.named(rows, read_options)
-        is_settled = read_options.header_line is not None or read_options.data_line is not None
-        is_settled |= by_names and header is not None
-        if header is None and read_options.header_line != 0:
-            below = [row for row in rows if row.line >= (read_options.data_line or 0)]
-            header = headers.guess(rows, Sample.of(below, read_options))
-            if header and not read_options.data_line:  # which may be a repeat
-                header = next(row for row in rows if row.cells == header.cells)
-        sample, first = self._data(rows, header)
-        above = [row for row in rows if row.line < (header or first).line]
-        if not is_settled and (end := _end_of_table(above, read_options)):
-            return self.shape([row for row in above if row.line <= end], by_names)
+    def infer_structure(self, head: Sequence[Row], by_names: bool = True) -> TableStructure:
+        """Return the structure of a table that starts within `head`, the first rows of a file.
 
-        top = [(self._role(row, header), row) for row in rows if row.line < first.line]
+        With `by_names`, that is the first table with the requested columns, if there is one.
+        Otherwise it is the first table.
+        """
+        rows = _keep_filled_rows(head)
+        requested_header = find_requested_header(rows, self.options)
+        header = requested_header or self._guess_header(rows)
+        first_row, sample = find_data(rows, header, self.delimiter, self.options)
+
+        is_line_given = self.options.header_line is not None or self.options.data_line is not None
+        if not is_line_given and not (by_names and requested_header):
+            above = [row for row in rows if row.line < (header or first_row).line]
+            if earlier_table := _find_earlier_table(above, self.options):
+                return self.infer_structure(earlier_table, by_names)
+        return self._build_structure(rows, header, first_row, sample)
+
+    def _guess_header(self, rows: Sequence[Row]) -> Row | None:
+        """Return the likely header, unless ``--header-line 0`` says that there is none."""
+        if self.options.header_line == 0:
+            return None
+        data_line = self.options.data_line or 0
+        sample = choose_sample([row for row in rows if row.line >= data_line], self.options)
+        header = guess_header(rows, sample)
+        if header is None or data_line:
+            return header
+        # The sample comes from the last rows, so this may be a repeat of the header above them.
+        return next(row for row in rows if row.cells == header.cells)
+
+    def _build_structure(
+        self, rows: Sequence[Row], header: Row | None, first_row: Row, sample: DataSample
+    ) -> TableStructure:
+        """Name the columns, record the guesses and notes, and return the structure."""
+        top_rows = [
+            (self._assign_role(row, header), row) for row in rows if row.line < first_row.line
+        ]
         if header is None:
-            count = max(extent(row.cells) for row in sample.rows or rows)
-            columns = names.numbered(sample, count)
+            count = max(filled_width(row.cells) for row in sample.rows or rows)
+            columns = column_names.number_columns(sample, count)
         else:
-            stack = [row for role, row in top if _is_stacked(role, row, header, sample)]
-            columns = names.columns(header, stack, sample, self.delimiter, self.notes)
-        self._account(top, first)
-        width = max(sample.width or len(first.cells), len(columns))
-        least = _least(columns, sample.rows, read_options) if self.delimiter == SPACE else 0
-        return Shape(columns, top, first, width, least, self.delimiter, read_options, sample.gap())
+            name_rows = [row for role, row in top_rows if _is_name_row(role, row, header, sample)]
+            columns = column_names.name_columns(
+                header, name_rows, sample, self.delimiter, self.notes
+            )
+        if self.options.header_line is None:
+            self._record_header_line(top_rows, first_row)
+        if self.options.data_line is None:
+            self._record_data_line(top_rows, first_row)
+        return TableStructure(
+            columns=columns,
+            top_rows=top_rows,
+            first_row=first_row,
+            width=max(sample.width or len(first_row.cells), len(columns)),
+            min_width=_count_required_cells(columns, sample) if self.delimiter == SPACE else 0,
+            delimiter=self.delimiter,
+            options=self.options,
+            missing_marker=sample.find_missing_marker(),
+        )
 
-    def _data(self, rows: Sequence[Row], header: Row | None) -> tuple[Sample, Row]:
-        """A sample of the table below the header, and its first row."""
-        read_options = self.read_options
-        start = read_options.data_line or (header.line + 1 if header else 0)
-        below = [row for row in rows if row.line >= start]
-        if header is None and not read_options.data_line:
-            below = _from_data(below, Sample.of(below, read_options), self.delimiter == SPACE)
-        sample = Sample.of(_first_stretch(below, read_options), read_options)
-        if header is not None and not read_options.data_line:
-            below = [*dropwhile(lambda row: _is_decoration(row, sample), below[:100]), *below[100:]]
-            if self.delimiter == SPACE and below and _is_numbered_title(below[0], sample):
-                below = below[1:]
-        if (
-            not below
-            and len(rows) > 2
-            and self.delimiter
-            and all(extent(r.cells) == 1 for r in rows)
-        ):
-            raise InputError("its lines were not cut into cells: name the mark with --delimiter")
-        if not below:
-            raise InputError("it has no rows of data: check that the export finished")
-        return sample, below[0]
-
-    def _role(self, row: Row, header: Row | None) -> Role:
+    def _assign_role(self, row: Row, header: Row | None) -> RowRole:
+        """Return the role of a row above the data."""
         if row is header:
-            return Role.HEADER
-        if is_hashed(row.cells, self.read_options):
-            return Role.COMMENT
-        return Role.UNITS if header and row.line > header.line else Role.TITLE
+            return RowRole.HEADER
+        if has_comment_mark(row.cells, self.options):
+            return RowRole.COMMENT
+        return RowRole.UNITS if header and row.line > header.line else RowRole.TITLE
 
-    def _account(self, top: Sequence[tuple[Role, Row]], first: Row) -> None:
-        """Record the guesses, and point out the lines that were passed over but could be data."""
-        read_options = self.read_options
-        if read_options.data_line is not None and read_options.header_line is not None:
+    def _record_header_line(self, top_rows: Sequence[tuple[RowRole, Row]], first_row: Row) -> None:
+        """Record the guess of --header-line, and note the first title that could be data."""
+        line = next((row.line for role, row in top_rows if role is RowRole.HEADER), 0)
+        self.guesses["header-line"] = str(line)
+        if self.options.data_line:
             return
-        if read_options.header_line is None:
-            line = next((row.line for role, row in top if role is Role.HEADER), 0)
-            self.guesses["header-line"] = str(line)
-            titles = [row for role, row in top if role is Role.TITLE]
-            numeric = [row for row in titles if _could_be_data(row, first, read_options)]
-            if numeric and not read_options.data_line:
+        for role, row in top_rows:
+            if role is RowRole.TITLE and _could_be_data(row, first_row, self.options):
                 self.notes.append(
                     f"Numbers above the table were passed over, from {self.place} "
-                    f"{numeric[0].line}: {shown(words(numeric[0]))}."
+                    f"{row.line}: {shown(row_text(row))}."
                 )
-        if read_options.data_line is None:
-            self.guesses["data-line"] = str(first.line)
-            for role, row in top:
-                if role is Role.UNITS and extent(row.cells) > 1 and not headers.is_units(row.cells):
-                    self.notes.append(
-                        f"{self.place.capitalize()} {row.line} was taken for part of the header: "
-                        f"{shown(words(row))}. If it is data, give --data-line {row.line}."
-                    )
+                return
+
+    def _record_data_line(self, top_rows: Sequence[tuple[RowRole, Row]], first_row: Row) -> None:
+        """Record the guess of --data-line, and note each skipped row that is not plainly units."""
+        self.guesses["data-line"] = str(first_row.line)
+        for role, row in top_rows:
+            if role is RowRole.UNITS and filled_width(row.cells) > 1 and not is_units(row.cells):
+                self.notes.append(
+                    f"{self.place.capitalize()} {row.line} was taken for part of the header: "
+                    f"{shown(row_text(row))}. If it is data, give --data-line {row.line}."
+                )
 
 
-def _declares_delimiter(row: Row) -> bool:
-    return row.line == 1 and row.cells[0].lower().startswith("sep=")
-
-
-def _from_data(rows: Sequence[Row], sample: Sample, aligned: bool) -> list[Row]:
-    """With no header. One or two rows with a word for x are flawed data, and more are settings."""
-    flawed = 0
-    for place, row in enumerate(rows):
-        if not _starts_data(row, sample, aligned):
-            flawed = 0
-        elif 0 in sample.values and sample.found(row)[0] is Kind.TEXT:
-            flawed += 1
-        else:
-            return list(rows[place - flawed * (flawed < 3) :])
-    return []
-
-
-def _starts_data(row: Row, sample: Sample, aligned: bool) -> bool:
-    is_comment = is_hashed(row.cells, sample.read_options) and 0 in sample.values
-    # Cut at its spaces, a title such as "Scan 1" has a number where one belongs.
-    is_title = aligned and sample.found(row)[:1] == [Kind.TEXT] and row.cells[0][:1].isalpha()
-    return (
-        sample.has_values(row)
-        and not (is_comment or is_title)
-        and not is_remark(row, sample.read_options)
-    )
-
-
-def _first_stretch(rows: Sequence[Row], read_options: ReadOptions) -> Sequence[Row]:
-    """The rows up to where words stand between values, since another table may follow."""
-    count = 0
-    for place, row in enumerate(rows):
-        if _has_value(row, read_options) and not is_remark(row, read_options):
-            count += 1
-        elif count > 1 and not any(kind_in(it, read_options) is Kind.MISSING for it in row.cells):
-            is_remarked = is_remark(row, read_options) and place + 1 < len(rows)
-            if not is_remarked or extent(rows[place + 1].cells) != extent(rows[place - 1].cells):
-                return rows[:place]
+def _keep_filled_rows(head: Sequence[Row]) -> list[Row]:
+    """Drop empty rows and Excel's ``sep=;`` line. Refuse a table that is empty or too wide."""
+    rows = [
+        row
+        for row in head
+        if filled_width(row.cells)
+        and not (row.line == 1 and row.cells[0].lower().startswith("sep="))
+    ]
+    if not rows:
+        raise InputError("it is empty: check that the export finished")
+    check_width(max(filled_width(row.cells) for row in rows))
     return rows
 
 
-def _has_value(row: Row, read_options: ReadOptions) -> bool:
-    last = row.cells[-1]  # a glance that serves for most rows
-    return bool(is_plain_number(last)) or any(
-        kind_in(text, read_options).is_value for text in row.cells
-    )
+def _find_earlier_table(rows: Sequence[Row], options: ReadOptions) -> list[Row]:
+    """Return the rows down to the end of the first table among them, or none if there is no table.
 
+    A guess starts from the last rows of the head, so it may have found a later table::
 
-def _is_decoration(row: Row, sample: Sample) -> bool:
-    """Below the header: units, a rule, a remark such as ``[Data]``, or the columns' numbers."""
-    read_options, filled = sample.read_options, [text.strip() for text in row.cells if text.strip()]
-    if is_remark(row, read_options) or not "".join(filled).strip("-=_ "):
-        return True
-    if len(filled) > 1 and filled == [f"({number + 1})" for number in range(len(filled))]:
-        return True
-    if extent(row.cells) == 1:
-        return kind_in(filled[0], read_options) is Kind.TEXT
-    is_series = (
-        read_options.layout == "rows" and cell(row.cells, 0) and not headers.is_units(row.cells)
-    )
-    return sample.is_text(row) and not is_series
-
-
-def _is_numbered_title(row: Row, sample: Sample) -> bool:
-    """Such as ``Scan 1``, which spaces cut into a word and a number."""
-    is_worded = 0 in sample.values and kind_in(row.cells[0], sample.read_options) is Kind.TEXT
-    return is_worded and bool(re.fullmatch(r"[^\W\d]{3,} #?[0-9]{1,2}:?", words(row)))
-
-
-def _is_stacked(role: Role, row: Row, header: Row, sample: Sample) -> bool:
-    """Does this row help to name the columns?"""
-    is_near = role is Role.UNITS or (role is Role.TITLE and row.line >= header.line - 2)
-    return row is header or (is_near and sample.is_text(row))
-
-
-def _could_be_data(row: Row, first: Row, read_options: ReadOptions) -> bool:
-    count = value_count(row, read_options)
-    return count > 1 and (
-        kind_in(row.cells[0], read_options).is_value or _alike(row, first, read_options)
-    )
-
-
-def _alike(row: Row, other: Row, read_options: ReadOptions) -> bool:
-    ours, theirs = (
-        [kind_in(it, read_options) for it in r.cells[: extent(r.cells)]] for r in (row, other)
-    )
-    return ours == theirs
-
-
-def _end_of_table(rows: Sequence[Row], read_options: ReadOptions) -> int | None:
-    """The last line of the first table among these: a row of words, then rows of its width.
-
-    Settings such as ``Range,0,10`` start with a word, and take three to make a table.
+        t,v
+        1,2.5
+        2,4        <- the end of the first table
+        a,b,c,d    <- the header that was guessed
+        1,5,0,7
+        2,6,0,8
     """
+
+    def is_data(row: Row) -> bool:
+        return count_values(row, options) > 1 and not is_certain_comment(row, options)
+
     header = None
-    for is_data, run in groupby(rows, lambda row: _is_row(row, read_options)):
-        some = list(run)
-        if not is_data:
-            header = some[-1] if not value_count(some[-1], read_options) else None
-        elif header and len(some) > 2 - kind_in(some[0].cells[0], read_options).is_value:
-            width = extent(some[0].cells)
-            is_even = all(extent(row.cells) == width for row in some[:3])
-            if (
-                is_even
-                and extent(headers.uncommented(header, Sample(some[:3], read_options))) == width
-            ):
-                return some[-1].line
-    return None
+    for is_data_group, grouped in groupby(rows, is_data):
+        group = list(grouped)
+        if not is_data_group:
+            header = None if count_values(group[-1], options) else group[-1]
+        elif header and _is_table(header, group, options):
+            return [row for row in rows if row.line <= group[-1].line]
+    return []
 
 
-def _is_row(row: Row, read_options: ReadOptions) -> bool:
-    return value_count(row, read_options) > 1 and not is_remark(row, read_options)
+def _is_table(header: Row, data: Sequence[Row], options: ReadOptions) -> bool:
+    """Tell whether a row of words and the rows of values below it have one width, as a table does.
+
+    Two rows of values are enough. It takes three if they start with a word, because settings such
+    as ``Range,0,10`` do so too.
+    """
+    min_rows = 2 if kind_in(data[0].cells[0], options).is_value else 3
+    first_rows, width = data[:3], filled_width(data[0].cells)
+    if len(data) < min_rows or any(filled_width(row.cells) != width for row in first_rows):
+        return False
+    return filled_width(strip_comment_mark(header, DataSample(first_rows, options))) == width
 
 
-def _least(columns: Sequence[Column], rows: Sequence[Row], read_options: ReadOptions) -> int:
-    """Between spaces only last columns of remarks may be left out, for then no number can slip."""
+def _is_name_row(role: RowRole, row: Row, header: Row, sample: DataSample) -> bool:
+    """Tell whether a row helps to name the columns: the header, or text next to it.
+
+    All three rows of text do here::
+
+        first,,second,
+        time,level,time,level    <- the header
+        s,mm,s,mm
+        1,2,4,5
+        2,3,6,9
+    """
+    is_just_above = role is RowRole.TITLE and row.line >= header.line - MAX_HEADER_SPREAD
+    return row is header or ((role is RowRole.UNITS or is_just_above) and sample.is_text(row))
+
+
+def _could_be_data(title: Row, first_row: Row, options: ReadOptions) -> bool:
+    """Tell whether a title has several values, and starts with one or resembles the data.
+
+    With ``--x t --y v``::
+
+        0,1.5    <- could be data
+        t,v
+        1,2.5
+        2,4
+    """
+
+    def classify_cells(row: Row) -> list[Kind]:
+        return [kind_in(text, options) for text in row.cells[: filled_width(row.cells)]]
+
+    if count_values(title, options) < 2:
+        return False
+    starts_with_value = kind_in(title.cells[0], options).is_value
+    return starts_with_value or classify_cells(title) == classify_cells(first_row)
+
+
+def _count_required_cells(columns: Sequence[Column], sample: DataSample) -> int:
+    """Return how many cells a row must have, if spaces separate them.
+
+    Spaces do not show which cell is missing. A row may therefore omit only last columns of free
+    text, since no number can then land in the wrong column. Here it must have two cells::
+
+        t v note
+        1 2.5
+        2 4 windy
+        3 7
+    """
     count = len(columns)
-    while count > 1 and not columns[count - 1].kind.is_value:
-        found = {kind_in(cell(row.cells, count - 1), read_options) for row in rows} - {Kind.EMPTY}
-        if found != {Kind.TEXT} and (found or not _REMARKS.fullmatch(columns[count - 1].name)):
-            break
+    while count > 1 and _is_free_text(columns[count - 1], count - 1, sample):
         count -= 1
     return count
+
+
+def _is_free_text(column: Column, index: int, sample: DataSample) -> bool:
+    """Tell whether a column holds only words, or is empty so far and named like ``notes``."""
+    if column.kind.is_value:
+        return False
+    kinds = {kind_in(cell_at(row.cells, index), sample.options) for row in sample.rows}
+    kinds.discard(Kind.EMPTY)
+    return kinds == {Kind.TEXT} if kinds else bool(_OPTIONAL_COLUMN.fullmatch(column.name))
