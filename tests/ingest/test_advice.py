@@ -9,15 +9,18 @@ Y = {"y": [(1, 2), (2, 3), (3, 5)]}
 COLUMNS, ROWS = {"layout": "columns"}, {"layout": "rows"}
 
 
-def xs(*values):
+def points_at(*values):
+    """Return the series y, which is 1 at each of these x."""
     return {"y": [(x, 1) for x in values]}
 
 
-def times(*cells):
+def table_with_x(*cells):
+    """Return a file with these cells for x, and 1 for each y."""
     return "x\ty\n" + "".join(f"{cell}\t1\n" for cell in cells)
 
 
-# The file, the options, words of the refusal, the options that it advises, and the points.
+# Each case has a file, its options, a pattern for the refusal, the options that the refusal
+# advises, and the points that those give.
 REFUSED = {
     "a thousand between semicolons": (
         "x;y\n1;842\n2;1,127\n", {}, "--decimal", {"decimal": "."}, {"y": [(1, 842), (2, 1127)]},
@@ -27,10 +30,10 @@ REFUSED = {
         {"y": [(1, 12500), (2, 1127), (3, 90)]},
     ),
     "thousands in x": (
-        "x;y\n500;1\n1,000;1\n", {}, "--decimal", {"decimal": "."}, xs(500, 1000),
+        "x;y\n500;1\n1,000;1\n", {}, "--decimal", {"decimal": "."}, points_at(500, 1000),
     ),
     "thousands beside zero": (
-        "x;y\n0;1\n1,000;1\n2,000;1\n", {}, "--decimal", {"decimal": "."}, xs(0, 1000, 2000),
+        "x;y\n0;1\n1,000;1\n2,000;1\n", {}, "--decimal", {"decimal": "."}, points_at(0, 1000, 2000),
     ),
     "thousands with points": (
         "x;y\n1;842\n2;1.127\n", {}, "--decimal", {"decimal": ","}, {"y": [(1, 842), (2, 1127)]},
@@ -91,51 +94,54 @@ REFUSED = {
         "k,1,2,3*\ny,2,3,5\n", ROWS, "--ignore-flags", {"ignore_flags": True}, Y,
     ),
     "fiscal years": (
-        times("2002-03", "2003-04"), {}, "--date-format %Y-%y", {"date_format": "%Y-%y"},
-        xs(0, 365),
+        table_with_x("2002-03", "2003-04"), {}, "--date-format %Y-%y", {"date_format": "%Y-%y"},
+        points_at(0, 365),
     ),
     "months a year apart": (
-        times("2002/03", "2003/04"), {}, "--date-format %Y/%m", {"date_format": "%Y/%m"},
-        xs(0, 396),
+        table_with_x("2002/03", "2003/04"), {}, "--date-format %Y/%m", {"date_format": "%Y/%m"},
+        points_at(0, 396),
     ),
     "fiscal years that are no months": (
-        times("2018-19", "2019-20"), {}, "--date-format %Y-%y", {"date_format": "%Y-%y"},
-        xs(0, 365),
+        table_with_x("2018-19", "2019-20"), {}, "--date-format %Y-%y", {"date_format": "%Y-%y"},
+        points_at(0, 365),
     ),
     "fiscal years across a century": (
-        times("1998-99", "1999-00"), {}, "--date-format %Y-%y", {"date_format": "%Y-%y"},
-        xs(0, 365),
+        table_with_x("1998-99", "1999-00"), {}, "--date-format %Y-%y", {"date_format": "%Y-%y"},
+        points_at(0, 365),
     ),
     "fiscal years as headers": (
         "k,2002-03,2003-04\ny,1,1\n", ROWS, "--date-format %Y-%y", {"date_format": "%Y-%y"},
-        xs(0, 365),
+        points_at(0, 365),
     ),
     "quarters": (
-        times("2020-3", "2020-4", "2021-1"), {}, "--date-format %Y-%q", {"date_format": "%Y-%q"},
-        xs(0, 92, 184),
+        table_with_x("2020-3", "2020-4", "2021-1"), {}, "--date-format %Y-%q",
+        {"date_format": "%Y-%q"}, points_at(0, 92, 184),
     ),
     "quarters with a zero": (
-        times("2020-03", "2020-04", "2021-01"), {}, "--date-format %Y-%q", {"date_format": "%Y-%q"},
-        xs(0, 92, 184),
+        table_with_x("2020-03", "2020-04", "2021-01"), {}, "--date-format %Y-%q",
+        {"date_format": "%Y-%q"}, points_at(0, 92, 184),
     ),
     "quarters first": (
-        times("4/2020", "1/2021"), {}, "--date-format %q/%Y", {"date_format": "%q/%Y"}, xs(0, 92),
+        table_with_x("4/2020", "1/2021"), {}, "--date-format %q/%Y",
+        {"date_format": "%q/%Y"}, points_at(0, 92),
     ),
     "day or month first": (
-        times("01/02/2024", "01/03/2024"), {}, "--date-order", {"date_order": "mdy"}, xs(0, 1),
+        table_with_x("01/02/2024", "01/03/2024"), {}, "--date-order",
+        {"date_order": "mdy"}, points_at(0, 1),
     ),
     "hours or minutes": (
-        times("1:30", "2:00"), {"time_unit": "min"}, "--date-format %H:%M",
-        {"date_format": "%H:%M"}, xs(0, 30),
+        table_with_x("1:30", "2:00"), {"time_unit": "min"}, "--date-format %H:%M",
+        {"date_format": "%H:%M"}, points_at(0, 30),
     ),
     "a zone with several meanings": (
-        times("2024-01-01 00:00 CST", "2024-07-01 01:00 CDT"),
+        table_with_x("2024-01-01 00:00 CST", "2024-07-01 01:00 CDT"),
         {"date_format": "%Y-%m-%d %H:%M %Z"}, "%Z.*--timezone", {"timezone": "America/Chicago"},
-        xs(0, 182),
+        points_at(0, 182),
     ),
     "some times without a zone": (
-        times("2024-01-01 00:00Z", "2024-01-02 01:00"), {}, "--timezone", {"timezone": "CET"},
-        xs(0, 1),
+        table_with_x("2024-01-01 00:00Z", "2024-01-02 01:00"), {}, "--timezone",
+        {"timezone": "CET"},
+        points_at(0, 1),
     ),
     "a truncated line": (
         "x,y,z\n1,2,0\n2,3,0\n3,5,0\n4,1", {}, "--footer-lines 1", {"footer_lines": 1}, Y,
@@ -163,8 +169,8 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_following_a_refusal_gives_the_points(name):
-    content, options, words, advised, want = REFUSED[name]
-    with pytest.raises(BulkfitError, match=words):
+def test_following_the_advice_of_a_refusal_gives_the_points(name):
+    content, options, pattern, advised, expected = REFUSED[name]
+    with pytest.raises(BulkfitError, match=pattern):
         read(content, **options)
-    assert read(content, **options | advised) == want
+    assert read(content, **options | advised) == expected

@@ -5,6 +5,7 @@ import gzip
 import io
 import unicodedata
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -56,7 +57,8 @@ DIALECTS = st.fixed_dictionaries(
 )
 
 
-def spell(value, dialect):
+def format_number(value, dialect):
+    """Return a number, or None for a missing one, as the dialect writes it."""
     if value is None:
         return dialect["missing"]
     # A lone 1.234 for a thousand cannot be told from a decimal: such writers always give decimals.
@@ -65,13 +67,15 @@ def spell(value, dialect):
 
 
 def write(rows, dialect):
-    def arranged(row):
+    """Return the bytes of a file with these rows of key, x and y."""
+
+    def arrange_columns(row):
         return [row[index] for index in dialect["order"]] + dialect["trailing"]
 
-    body = [[key, spell(x, dialect), spell(y, dialect)] for key, x, y in rows]
+    body = [[key, format_number(x, dialect), format_number(y, dialect)] for key, x, y in rows]
     quoting = csv.QUOTE_ALL if dialect["delimiter"] == " " else dialect["quoting"]
     writer = csv.writer(text := io.StringIO(), delimiter=dialect["delimiter"], quoting=quoting)
-    table = map(arranged, [["id", "time", "value"], *dialect["units"], *body])
+    table = map(arrange_columns, [["id", "time", "value"], *dialect["units"], *body])
     writer.writerows([*dialect["above"], *table, *dialect["below"]])
     content = text.getvalue().replace("\r\n", dialect["end"]).encode(dialect["encoding"])
     return gzip.compress(content) if dialect["packed"] else content
@@ -96,3 +100,9 @@ def test_random_dialects_read_back_equal_or_are_refused():
 
     check()
     assert sum(equal) > 0.85 * len(equal)
+
+
+@pytest.mark.xfail(strict=True, reason="a dash in a last row with the key Total makes it a footer")
+def test_a_last_series_called_total_may_have_a_dash_for_a_missing_number():
+    points = read("id,time,value\na,0,-\nTotal,0,-\n", x="time", y="value", by="id")
+    assert points == {"a": [(0, None)], "Total": [(0, None)]}

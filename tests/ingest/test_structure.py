@@ -1,26 +1,28 @@
-"""What stands above, among, beside and below the rows of a table."""
+"""Data is told from the titles, headers, comments, totals and other tables around it."""
 
 import pytest
 
 from bulkfit import BulkfitError
 from tests.support.reading import check, read
 
-V = {"v": [(1, 2.5), (2, 4), (3, 7)]}
-TV = {"x": "t", "y": "v"}
-PLACES = {"x": "1", "y": "2"}
+V = {"v": [(1, 2.5), (2, 4), (3, 7)]}  # the points of `table()`
+TV = {"x": "t", "y": "v"}  # the options that name its columns
+POSITIONS = {"x": "1", "y": "2"}
 COLUMNS, ROWS = {"layout": "columns"}, {"layout": "rows"}
+# The points of two series a and b, in the rows layout and in the long layout.
 AB = {"a": [(2020, 1), (2021, 2), (2022, 4)], "b": [(2020, 5), (2021, 6), (2022, 9)]}
 KEYED = {"a": [(1, 2), (2, 3)], "b": [(1, 5), (2, 9)]}
 KEYED_TEXT = "k,t,v\na,1,2\na,2,3\nb,1,5\nb,2,9\n"
 SETTINGS = "".join(f"Setting {n},{n}.25,{n + 7}\n" for n in range(60))
 
 
-def table(mark=","):
-    return f"t{mark}v\n1{mark}2.5\n2{mark}4\n3{mark}7\n"
+def table(delimiter=","):
+    """Return a small clean table."""
+    return "t,v\n1,2.5\n2,4\n3,7\n".replace(",", delimiter)
 
 
-# The file, the options, the points, and words of a note that must go with them.
-READ = {
+# Each case has a file, its options, its points, and any words that a note must hold.
+CASES = {
     "# names a column": ("#,t,v\n7,1,2.5\n8,2,4\n9,3,7\n", TV, V),
     "# between tabs": ("#\tt\tv\tnote\n1\t1\t2.5\t\n2\t2\t4\t\n3\t3\t7\t\n", TV, V),
     "# between spaces": ("#  t  v\n7  1  2.5\n8  2  4\n9  3  7\n", TV, V),
@@ -35,7 +37,7 @@ READ = {
     "# over keys": (KEYED_TEXT.replace("k", "#"), TV | {"by": "#"}, KEYED),
     "# as a comment mark": ("# t,v,w\n1,2.5,0\n2,4,0\n3,7,0\n", TV, V),
     "# of numpy with tabs": ("#\tt\tv\n1\t2.5\n2\t4\n3\t7\n", TV, V),
-    "# header over units": ("# t,v\ns,mm\n1,2.5\n2,4\n3,7\n", PLACES, V),
+    "# header over units": ("# t,v\ns,mm\n1,2.5\n2,4\n3,7\n", POSITIONS, V),
     "comment header again": ("# t v\n1 2.5\n# t v\n2 4\n# t v\n3 7\n", TV, V, "header comes again"),
     "comment header again, no names": ("# t v\n1 2.5\n2 4\n# t v\n3 7\n", {}, V),
     "comment block again": ("# rig 4\n# t,v\n1,2.5\n2,4\n\n# rig 4\n# t,v\n3,7\n", TV, V),
@@ -130,7 +132,7 @@ READ = {
         "TYPE,IR\nFIRST,1\nLAST,3\nPOINTS,3\nXYDATA\n1,2.5\n2,4\n3,7\n", {}, {"column 2": V["v"]},
     ),
     "settings below": (
-        "XYDATA\n" + table("\t") + "\n## More\n[Notes]\nName\tfoo\nScans\t16\n", PLACES, V,
+        "XYDATA\n" + table("\t") + "\n## More\n[Notes]\nName\tfoo\nScans\t16\n", POSITIONS, V,
     ),
     "a header after a keyword": ("#S 1 scan\n#L t  v\n1 2.5\n2 4\n3 7\n", TV, V),
     "a rule": (table(" ") + "------ ------\n", TV, V),
@@ -158,7 +160,7 @@ READ = {
 }  # fmt: skip
 
 SECOND = {"v": [(1, 5), (2, 6), (3, 9)]}
-# Each holds the tables V and SECOND.
+# In each template, {0} is the header, {1} the rows of V, and {2} the rows of SECOND.
 TWO_TABLES = {
     "titles": "Run A\n{0}{1}\nRun B\n{0}{2}",
     "titles with no gap": "Run A\n{0}{1}Run B\n{0}{2}",
@@ -176,17 +178,17 @@ TWO_TABLES = {
 }
 
 
-@pytest.mark.parametrize("name", READ)
-def test_every_line_finds_its_role(name):
-    check(*READ[name])
+@pytest.mark.parametrize("name", CASES)
+def test_only_the_rows_of_data_become_points(name):
+    check(*CASES[name])
 
 
-@pytest.mark.parametrize("options", [TV, PLACES], ids=["names", "places"])
-@pytest.mark.parametrize("mark", [",", "\t", " "])
+@pytest.mark.parametrize("options", [TV, POSITIONS], ids=["names", "positions"])
+@pytest.mark.parametrize("delimiter", [",", "\t", " "])
 @pytest.mark.parametrize("name", TWO_TABLES)
-def test_two_tables_are_never_pooled(name, mark, options):
+def test_two_tables_are_never_fitted_as_one(name, delimiter, options):
     text = TWO_TABLES[name].format("t,v\n", "1,2.5\n2,4\n3,7\n", "1,5\n2,6\n3,9\n")
-    text = text.replace(",", mark)
+    text = text.replace(",", delimiter)
     with pytest.raises(BulkfitError, match=r"--table.* 1 from line 1.* 2 from line"):
         read(text, **options)
     assert read(text, table=1, **options) == V
@@ -194,7 +196,7 @@ def test_two_tables_are_never_pooled(name, mark, options):
 
 
 @pytest.mark.parametrize("header", ["t v\n", ""])
-def test_scans_that_only_empty_lines_part_are_pooled_with_a_note_or_chosen(header):
+def test_tables_with_only_empty_lines_between_are_joined_with_a_note_or_chosen(header):
     text = header + "1 2.5\n2 4\n3 7\n\n\n1 5\n2 6\n3 9\n"
     label = "v" if header else "column 2"
     check(text, {}, {label: V["v"] + SECOND["v"]}, "--table all")
@@ -202,7 +204,7 @@ def test_scans_that_only_empty_lines_part_are_pooled_with_a_note_or_chosen(heade
 
 
 @pytest.mark.parametrize("header", ["t,V,T,p", "day,rain,heat_day,heat_night", "x,x1,x2,x3"])
-def test_a_name_that_is_only_like_that_of_x_is_a_series(header):
+def test_a_column_whose_name_only_resembles_that_of_x_is_a_series(header):
     assert list(read(f"{header}\n1,2,3,4\n3,5,7,9\n", **COLUMNS)) == header.split(",")[1:]
 
 

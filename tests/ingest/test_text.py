@@ -1,4 +1,4 @@
-"""The bytes and the shape of text files."""
+"""Text files are read whatever their compression, encoding, line ends and delimiter."""
 
 import codecs
 import gzip
@@ -13,11 +13,12 @@ from bulkfit.ingest.structure import unpacking
 from tests.support.reading import read
 
 CLEAN = "id,t,v\na,1,2.5\nb,1,-3\na,2,4.25\nb,2,0.5\n"
-WANT = {"a": [(1, 2.5), (2, 4.25)], "b": [(1, -3), (2, 0.5)]}
+EXPECTED = {"a": [(1, 2.5), (2, 4.25)], "b": [(1, -3), (2, 0.5)]}
 NAMES = {"x": "t", "y": "v", "by": "id"}
 HEADER, BODY = CLEAN.split("\n", 1)
 ZSTD = import_module(unpacking._ZSTD)
 
+# The same table, written in many ways.
 FORMS = {
     "clean": CLEAN,
     "no last line end": CLEAN.strip(),
@@ -61,12 +62,12 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_an_ordinary_file_reads_as_the_clean_one(form):
-    assert read(FORMS[form], **NAMES) == WANT
+    assert read(FORMS[form], **NAMES) == EXPECTED
 
 
 @pytest.mark.parametrize("form", [form for form in FORMS if form != "export details"])
 def test_the_table_is_found_without_names_too(form):
-    assert read(FORMS[form], x="2", y="3", by="1") == WANT
+    assert read(FORMS[form], x="2", y="3", by="1") == EXPECTED
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -75,7 +76,7 @@ def test_recorded_guesses_are_options_that_read_the_same(form):
     read(FORMS[form], guesses, **NAMES)
     options = {name.replace("-", "_"): value for name, value in guesses.items()}
     assert {"delimiter", "encoding", "header_line", "data_line", "decimal"} <= options.keys()
-    assert read(FORMS[form], **NAMES, **options) == WANT
+    assert read(FORMS[form], **NAMES, **options) == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -91,14 +92,14 @@ def test_recorded_guesses_are_options_that_read_the_same(form):
         ("y,note,x\n2,,1\n5,ok,3\n", "y"),
     ],
 )
-def test_default_columns(text, label):
+def test_x_and_y_are_found_without_options(text, label):
     assert read(text) == {label: [(1, 2), (3, 5)]}
 
 
-@pytest.mark.parametrize("mark", ["\t", ", ", " ; ", " | "])
+@pytest.mark.parametrize("delimiter", ["\t", ", ", " ; ", " | "])
 @pytest.mark.parametrize("key", ["probe 7", "run 3 of batch 12", "7 east"])
-def test_a_number_in_a_key_does_not_make_spaces_the_delimiter(mark, key):
-    text = f"the id,t,v\n{key},1,2\n{key},3,5\n".replace(",", mark)
+def test_a_number_in_a_key_does_not_make_spaces_the_delimiter(delimiter, key):
+    text = f"the id,t,v\n{key},1,2\n{key},3,5\n".replace(",", delimiter)
     assert read(text, x="2", y="3", by="1") == {key: [(1, 2), (3, 5)]}
 
 
@@ -107,9 +108,9 @@ def test_a_full_row_of_totals_is_no_point():
     assert read("name,x,y\na,1,2\nMax Planck,3,5\n") == {"y": [(1, 2), (3, 5)]}
 
 
-@pytest.mark.parametrize("mark", [",", ", "])
-def test_a_month_and_a_small_number_are_not_one_date(mark):
-    assert read("x,y\n2024-01,1\n2024-02,5\n".replace(",", mark)) == {"y": [(0, 1), (31, 5)]}
+@pytest.mark.parametrize("delimiter", [",", ", "])
+def test_a_month_and_a_small_number_are_not_one_date(delimiter):
+    assert read("x,y\n2024-01,1\n2024-02,5\n".replace(",", delimiter)) == {"y": [(0, 1), (31, 5)]}
 
 
 @pytest.mark.parametrize("header", ["a b\n", ""])
@@ -146,7 +147,7 @@ def test_a_stray_byte_is_refused_with_its_line(flaw, fault, line):
         ("cp949", ["서울", "부산"]),
     ],
 )
-def test_code_pages(encoding, keys):
+def test_the_code_page_is_guessed(encoding, keys):
     text = "id,t,v\n" + "".join(f"{key},1,2\n" for key in keys)
     assert list(read(text.encode(encoding), **NAMES)) == keys
 
@@ -200,6 +201,8 @@ def test_an_unknown_column_lists_those_that_exist():
 
 
 class TestFarBelowTheTop:
+    """What comes many blocks after the first is checked as closely as the top."""
+
     ROWS = 40_000
     TOP = "id,t,v\n" + "a,1,2\n" * ROWS
 
@@ -207,39 +210,42 @@ class TestFarBelowTheTop:
     def small_blocks(self, monkeypatch):
         monkeypatch.setattr(unpacking, "PIECE", 70_001)
 
-    def last(self, content, **options):
+    def read_last_series(self, content, **options):
+        """Return the label and the points of the file's last series."""
         return list(read(content, **NAMES, **options).items())[-1]
 
-    def test_a_code_page(self):
-        assert self.last((self.TOP + "Zürich,1,2\n").encode("cp1252"))[0] == "Zürich"
+    def test_a_code_page_is_still_guessed(self):
+        assert self.read_last_series((self.TOP + "Zürich,1,2\n").encode("cp1252"))[0] == "Zürich"
 
-    def test_a_second_encoding(self):
+    def test_a_second_encoding_is_refused(self):
         content = (self.TOP.replace("a", "é", 1)).encode() + b"\xe9,1,2\n"
         with pytest.raises(InputError, match=f"line {self.ROWS + 2} is not utf-8"):
-            self.last(content)
+            self.read_last_series(content)
 
     def test_a_decimal_comma_corrects_the_rows_above(self):
         text = "id\tt\tv\n" + "a\t1\t1.234\n" * self.ROWS + "a\t1\t1.234,5\n"
-        assert set(self.last(text)[1]) == {(1, 1234), (1, 1234.5)}
+        assert set(self.read_last_series(text)[1]) == {(1, 1234), (1, 1234.5)}
 
-    def test_a_contradicting_decimal_mark(self):
+    def test_a_contradicting_decimal_mark_is_refused(self):
         with pytest.raises(InputError, match=f"line {self.ROWS + 2}.*'1.5'.*--decimal"):
-            self.last("id;t;v\n" + "a;1;2,5\n" * self.ROWS + "a;1;1.5\n")
+            self.read_last_series("id;t;v\n" + "a;1;2,5\n" * self.ROWS + "a;1;1.5\n")
 
-    def test_the_day_that_settles_the_order(self):
+    def test_a_day_above_twelve_settles_the_date_order(self):
         text = "id,t,v\n" + "a,01/02/2024,1\n" * self.ROWS + "a,01/13/2024,2\n"
-        assert self.last(text)[1][-1] == (11, 2)
+        assert self.read_last_series(text)[1][-1] == (11, 2)
 
-    def test_an_extra_field_or_text(self):
+    def test_an_extra_field_or_a_word_is_refused(self):
         for row, words in (("a,1,2,3", "has 4 fields"), ("a,1,two", "'two'")):
             with pytest.raises(InputError, match=f"line {self.ROWS + 2}\\b.*{words}"):
-                self.last((self.TOP + row + "\n" + "a,1,2\n" * self.ROWS).replace("\n", "\r\n"))
+                self.read_last_series(
+                    (self.TOP + row + "\n" + "a,1,2\n" * self.ROWS).replace("\n", "\r\n")
+                )
 
-    def test_a_totals_row(self):
-        assert self.last(self.TOP + "Total,,9\n") == ("a", [(1, 2)] * self.ROWS)
+    def test_a_row_of_totals_is_left_out(self):
+        assert self.read_last_series(self.TOP + "Total,,9\n") == ("a", [(1, 2)] * self.ROWS)
 
-    def test_line_ends_in_quotes(self):
-        assert self.last("id,t,v\n" + '"a\n\nb",1,2\n' * self.ROWS) == (
+    def test_line_ends_in_quotes_are_kept(self):
+        assert self.read_last_series("id,t,v\n" + '"a\n\nb",1,2\n' * self.ROWS) == (
             "a\n\nb",
             [(1, 2)] * self.ROWS,
         )
@@ -257,6 +263,6 @@ class TestFarBelowTheTop:
         ),
     ],
 )
-def test_limits(make, words):
+def test_a_file_beyond_a_limit_is_refused(make, words):
     with pytest.raises(InputError, match=f"limit of {words}"):
         read(make(), by="id")
