@@ -74,7 +74,7 @@ def write_inputs(folder):
 
 
 def leave_in(state, client, name, data, options):
-    from bulkfit.pipeline.runner import Pipeline
+    from bulkfit.pipeline import Pipeline
     from bulkfit.store import ledger, schema
 
     def dying_in(transition):
