@@ -21,7 +21,7 @@ import sys, bulkfit, numpy
 x = numpy.arange(20.0)
 y = 1 + 2 * x + 0.01 * (-1) ** x + 100 * (x == 7)
 fit = bulkfit.fit(x, y, degree=1, robust="huber")
-numpy.testing.assert_allclose(fit.coefficients, [1, 2], atol=0.02)
+numpy.testing.assert_allclose(fit.coefficients, [[1, 2]], atol=0.02)
 assert "site-packages" in bulkfit.__file__, bulkfit.__file__
 assert "numba" not in sys.modules
 """
