@@ -46,6 +46,19 @@ def user_data_folder() -> Path | None:
         return None
 
 
+def output_encoding() -> str | None:
+    """Return the encoding for stdout and stderr, or None to keep the one that Python chose.
+
+    On Windows, Python writes redirected output in a legacy code page that lacks most characters.
+    """
+    return "utf-8" if IS_WINDOWS and not os.environ.get("PYTHONIOENCODING") else None
+
+
+def netcdf_can_open(path: Path) -> bool:
+    """Return whether the NetCDF library can use a path. On Windows it garbles all but ASCII."""
+    return not IS_WINDOWS or str(path.absolute()).isascii()
+
+
 def with_slashes(path: str) -> str:
     """Return a local path with `/` between its parts, as every system accepts it."""
     return path.replace(os.sep, "/")

@@ -10,6 +10,7 @@ import sys
 
 import click
 
+from bulkfit import system
 from bulkfit.cli import allocation, completion, monitor, operate, query, rolling, run, space
 from bulkfit.cli.options import settings_options
 from bulkfit.cli.terminal import Notes, say
@@ -46,8 +47,9 @@ def main() -> None:
     # Nothing here uses BLAS, whose threads take a while to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     allocation.tune()
+    encoding = system.output_encoding()
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[Notes()])
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Importing the libraries, and collecting them again at exit, is most of a short run.
@@ -59,7 +61,8 @@ def main() -> None:
 
 def _run() -> int:
     try:
-        code = bulkfit.main(prog_name="bulkfit", standalone_mode=False)
+        # On Windows click would expand *, ~ and %NAME% in every argument, columns' names included.
+        code = bulkfit.main(prog_name="bulkfit", standalone_mode=False, windows_expand_args=False)
         sys.stdout.flush()
         return int(code or 0)
     except click.ClickException as error:

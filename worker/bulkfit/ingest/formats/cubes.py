@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 import shutil
 import threading
 import warnings
@@ -11,6 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from bulkfit import system
 from bulkfit.errors import BulkfitError, InputError
 from bulkfit.ingest.formats import labelled, zarr_stores
 from bulkfit.ingest.table import File
@@ -77,7 +79,10 @@ def _zarr(path: Path) -> tuple[Any, Any]:
 
 def _netcdf(path: Path) -> tuple[Any, Any]:
     netcdf = labelled.extra("netCDF4")
-    raw = labelled.extra().open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+    if system.netcdf_can_open(path):
+        raw = labelled.extra().open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+    else:
+        raw = labelled.extra().open_dataset(_mapped_store(path), decode_cf=False, cache=False)
     _check_length(path, raw.nbytes)
     # Cells that were never written hold the library's own fill value, which xarray would keep.
     for variable in raw.data_vars.values():
@@ -85,6 +90,14 @@ def _netcdf(path: Path) -> tuple[Any, Any]:
             default = netcdf.default_fillvals[variable.dtype.str[1:]]
             variable.attrs.setdefault("_FillValue", variable.dtype.type(default))
     return raw, raw
+
+
+def _mapped_store(path: Path) -> Any:
+    """Open a NetCDF file through a memory map, which lasts until the store is closed."""
+    with path.open("rb") as stream:
+        content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    dataset = labelled.extra("netCDF4").Dataset("mapped.nc", memory=content)
+    return labelled.extra().backends.NetCDF4DataStore(dataset)
 
 
 def _check_length(path: Path, least: int) -> None:
