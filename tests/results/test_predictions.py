@@ -177,7 +177,7 @@ def test_a_date_may_be_asked_of_a_job_that_has_no_fit_yet(site):
 
 
 def test_points_keep_their_order_and_columns_across_batches_and_files(site, monkeypatch, caplog):
-    monkeypatch.setattr(query_points, "BATCH", 3)
+    monkeypatch.setattr(query_points, "BATCH_PAIRS", 3)
     data = pl.DataFrame({"k": [*"aabb"], "x": [0, 1, 0, 1], "u": [0, 1, 0, 2], "v": [0, 4, 0, 8]})
     job = site.client.fit(data, x="x", y=["u", "v"], by="k")
     first = site.write("1.csv", "id,k,x,y\n01,b,1,1.50\n02,c,1,\n03,a,2,x\n")

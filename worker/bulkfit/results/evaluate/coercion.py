@@ -1,4 +1,7 @@
-"""The values that users name in an argument: numbers, or dates of any kind."""
+"""Convert an argument such as `at` to a flat array of numbers or of times.
+
+The argument may be one value or many: Python, numpy, pandas or polars values, or text.
+"""
 
 from __future__ import annotations
 
@@ -16,72 +19,77 @@ from bulkfit.spec.checks import number
 from bulkfit.spec.read_options import SECONDS_IN
 
 
-def _items(values: Any) -> Any:
-    if (
-        isinstance(values, str)
-        or not hasattr(values, "__iter__")
-        or getattr(values, "ndim", 1) == 0
-    ):
-        return [values]
-    return values if hasattr(values, "__array__") else list(values)
+def to_numbers(option: str, values: Any, role: str, unit: str | None = None) -> np.ndarray:
+    """Convert values to a flat array of floats, with NaN for what is masked or missing.
 
-
-def _has_text(items: Any) -> bool:
-    kind = getattr(getattr(items, "dtype", None), "kind", "O")
-    return kind in "OUT" and any(isinstance(it, str) for it in np.ravel(np.array(items, object)))
-
-
-def numbers(option: str, values: Any, role: str, unit: str | None = None) -> np.ndarray:
-    """In one row. What is masked or missing is NaN. With a `unit`, they may be durations."""
-    items = _items(values)
+    With a time `unit`, durations are converted to that unit. An error names the `option`, and the
+    `role` of the values: "x" or "y".
+    """
+    items = _to_sequence(values)
     if _has_text(items):
-        items = [durations.as_number(str(it), unit) for it in items] if unit else items
-        wrong = [it for it in items if number(it) is None]
+        if unit:
+            items = [durations.as_number(str(item), unit) for item in items]
+        invalid = [item for item in items if number(item) is None]
     else:
-        found = wrappers.unwrapped(option, items)
-        if unit and found.dtype.kind == "m":
-            found = found / np.timedelta64(SECONDS_IN[unit], "s")
-        wrong = [] if found.dtype.kind == "f" else list(found.ravel())
-        items = found
-    if wrong:
+        items = wrappers.unwrapped(option, items)
+        if unit and items.dtype.kind == "m":
+            items = items / np.timedelta64(SECONDS_IN[unit], "s")
+        invalid = [] if items.dtype.kind == "f" else list(items.ravel())
+    if invalid:
         raise UsageError(
-            f"{option} {str(wrong[0])!r} is not a finite number, as the fitted {role} is"
+            f"{option} {str(invalid[0])!r} is not a finite number, as the fitted {role} is"
         )
     return np.array(items, np.float64).ravel()
 
 
 def has_dates(values: Any) -> bool:
-    items = _items(values)
+    """Tell whether the values are meant as dates. Any text that is no number counts as one."""
+    items = _to_sequence(values)
     if _has_text(items):
-        return any(isinstance(it, str) and number(it) is None for it in np.ravel(items))
+        return any(isinstance(item, str) and number(item) is None for item in np.ravel(items))
     return wrappers.unwrapped("x", items).dtype.kind == "M"
 
 
-def to_instants(option: str, values: Any, read_options: ReadOptions) -> Instants:
-    """In one row. A time that names no zone is in that of the `reading`."""
-    items = _items(values)
-    plain, zoned = (
-        dates.DateReader(ReadOptions(timezone=read_options.timezone), None),
-        _zoned(items),
-    )
-    if not _has_text(items) and has_dates(items) and len(zoned) == 1:
+def to_instants(option: str, values: Any, options: ReadOptions) -> Instants:
+    """Convert dates to a flat array of instants. One without a zone is in that of the options."""
+    items = _to_sequence(values)
+    iso_reader = dates.DateReader(ReadOptions(timezone=options.timezone), None)
+    awareness = _find_zone_awareness(items)
+    if not _has_text(items) and has_dates(items) and len(awareness) == 1:
         times = wrappers.unwrapped(option, items).ravel()
         cells = pl.Series(times if times.dtype == "M8[ns]" else times.astype("M8[us]"))
-        found = plain.parse(cells.dt.replace_time_zone("UTC" if True in zoned else None))
-        if isinstance(found, Instants):
-            return found
-        raise UsageError(f"{option} {cells[found.row]} {found.text}")
+        parsed = iso_reader.parse(cells.dt.replace_time_zone("UTC" if True in awareness else None))
+        if isinstance(parsed, Instants):
+            return parsed
+        raise UsageError(f"{option} {cells[parsed.row]} {parsed.text}")
     texts = list(map(str, np.ravel(items) if np.ndim(items) > 1 else items))
-    found = plain.parse(pl.Series(texts, dtype=pl.String))
-    if isinstance(found, Instants) and not np.isnan(found.seconds).any():
-        return found
-    each = [dates.instant(text, read_options, option) for text in texts]
-    return Instants(*np.array(each).reshape(-1, 2).T)
+    parsed = iso_reader.parse(pl.Series(texts, dtype=pl.String))
+    if isinstance(parsed, Instants) and not np.isnan(parsed.seconds).any():
+        return parsed
+    # They could not be read together, so read each one with the job's own date options.
+    instants = [dates.instant(text, options, option) for text in texts]
+    return Instants(*np.array(instants).reshape(-1, 2).T)
 
 
-def _zoned(items: Any) -> set[bool]:
-    """Whether the times name their zone. Those of a list may differ in that."""
+def _to_sequence(values: Any) -> Any:
+    """Return an array as it is, and one value or any other iterable as a list."""
+    is_iterable = hasattr(values, "__iter__") and getattr(values, "ndim", 1) != 0
+    if isinstance(values, str) or not is_iterable:
+        return [values]
+    return values if hasattr(values, "__array__") else list(values)
+
+
+def _has_text(items: Any) -> bool:
+    """Tell whether any item is a string. An array of numbers or times is not searched."""
+    kind = getattr(getattr(items, "dtype", None), "kind", "O")
+    if kind not in "OUT":  # numpy's kinds for objects and strings
+        return False
+    return any(isinstance(item, str) for item in np.ravel(np.array(items, object)))
+
+
+def _find_zone_awareness(items: Any) -> set[bool]:
+    """Return {True} if the times have a zone, {False} if they have none, and both for a mix."""
     if isinstance(items, list):
-        return {getattr(it, "tzinfo", None) is not None for it in items}
-    kind = getattr(items, "dtype", None)
-    return {bool(getattr(kind, "tz", None) or getattr(kind, "time_zone", None))}
+        return {getattr(item, "tzinfo", None) is not None for item in items}
+    dtype = getattr(items, "dtype", None)
+    return {bool(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))}

@@ -1,6 +1,7 @@
-"""The values at which fits are asked something: x to predict at, or y to read back.
+"""What `predict` and `invert` share: pairing the user's values with fits, and labelling the output.
 
-They come from an argument or from the rows of files, and leave here paired with their fits.
+The values are x to predict at, or y to invert. They come from `--at`, where each is paired with
+every fit, or from the rows of `--points` files, which are matched to fits by their keys.
 """
 
 from __future__ import annotations
@@ -8,7 +9,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,14 +17,15 @@ import polars as pl
 from bulkfit.errors import UsageError
 from bulkfit.ingest import series
 from bulkfit.ingest.columns.selection import Finder
-from bulkfit.ingest.table import File
+from bulkfit.ingest.table import File, Table
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.render import terminal_tables
 from bulkfit.render.safe_text import flags, visible
 from bulkfit.results.evaluate import coercion, matching
+from bulkfit.results.evaluate.alignment import align_batches
 from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator
-from bulkfit.results.evaluate.query_points import BATCH, Pairs, QueryPoints, take
+from bulkfit.results.evaluate.query_points import BATCH_PAIRS, Pairs, QueryPoints, take_values
 from bulkfit.results.query.result_set import ResultSet, side_by_side
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import ReadOptions, Spec
@@ -31,114 +33,154 @@ from bulkfit.spec.query import Query
 
 log = logging.getLogger(__name__)
 
-_OF_DATES = ("timezone", "date_order", "date_format")
-_OF_THE_FIT = (
+# The read options that also apply to the values of --at.
+_DATE_OPTIONS = ("timezone", "date_order", "date_format")
+# Those that a file of points takes over from the job, unless the user passes others.
+_INHERITED_OPTIONS = ("missing", "ignore_flags", *_DATE_OPTIONS)
+# Those that say what was fitted. A request may name the column of its own values, and no other.
+_FIXED_OPTIONS = (
     *("x", "y", "time", "weight", "sigma"),
     *("layout", "time_unit", "time_origin", "combine"),
 )
 
 
-# For some pairs: the pair that each row of the answer belongs to, and that answer's columns.
-Answer = Callable[[Pairs], tuple[Indices | None, list[pl.Series]]]
+class Evaluation(NamedTuple):
+    """What `predict` or `invert` computed for a batch of pairs."""
+
+    columns: list[pl.Series]
+    # The pair that each row belongs to. None means that there is one row for each pair.
+    pair_indices: Indices | None = None
 
 
 @dataclass(frozen=True)
 class EvalRequest:
+    """A prediction or an inversion whose options are settled, ready to be run on values."""
+
     fitted: ResultSet
-    role: str  # what the values are: x or y
-    answer: Answer
-    taken: Sequence[str]  # the names of the answer's columns
+    role: str  # what the user's values are: "x" or "y"
+    evaluate: Callable[[Pairs], Evaluation]
+    column_names: Sequence[str]  # every column that `evaluate` may return
 
     @property
     def key_names(self) -> list[str]:
-        return self.fitted.labels.name_keys(["source", "series", *self.taken])
+        """The names of the key columns in the output."""
+        return self.fitted.labels.name_keys(["source", "series", *self.column_names])
 
     def read_options(self, options: Mapping[str, Any], has_files: bool) -> ReadOptions:
-        """What the job's cells meant still holds. How its files were laid out need not."""
-        options = {name: value for name, value in options.items() if _is_given(value)}
-        usable = [it.name for it in fields(ReadOptions) if it.name not in _OF_THE_FIT] + [self.role]
-        if self.role == "x" and self.fitted.is_dated is not False:
-            usable.append("time")
-        for name in options:
-            flag = f"--{name.replace('_', '-')}"
-            if name not in usable:
-                raise UsageError(f"{flag} is no option here: fit again to change the model")
-            if not has_files and name not in _OF_DATES:
-                raise UsageError(f"{flag} says how to read --points: leave it out with --at")
-        job, roles = self.fitted.spec.read_options, self.fitted.provider.roles
-        inherited = {name: getattr(job, name) for name in ("missing", "ignore_flags", *_OF_DATES)}
-        inherited |= {"by": roles.by, "time": self.fitted.roles.time}
+        """Check the user's options for reading the values, and complete them from the job's.
+
+        What the job's cells meant, such as their time zone, still holds. How its files were laid
+        out, such as their delimiter, need not.
+        """
+        options = {name: value for name, value in options.items() if _is_set(value)}
+        self._check_option_names(options, has_files)
+        job_options, roles = self.fitted.spec.read_options, self.fitted.roles
+        inherited = {name: getattr(job_options, name) for name in _INHERITED_OPTIONS}
+        inherited |= {"by": roles.by, "time": roles.time}
         read_options = Spec.of(inherited | options).read_options
         dates.check_options(read_options)
         if len(read_options.by) != len(roles.by):
             raise UsageError(f"the fits have {len(roles.by)} key columns: give as many --by")
         return read_options
 
-    def at(self, query: Query, at: Any, read_options: ReadOptions) -> Iterator[pl.DataFrame]:
-        is_dated = self.role == "x" and self.fitted.is_dated
-        values: Floats | Instants
-        if coercion.has_dates(at) if is_dated is None else is_dated:
-            values = coercion.to_instants("--at", at, read_options)
-        else:
-            unit = self.fitted.roles.duration_unit if self.role == "x" else None
-            values = coercion.numbers("--at", at, self.role, unit)
+    def at(self, query: Query, at: Any, options: ReadOptions) -> Iterator[pl.DataFrame]:
+        """Evaluate every fit that the query chooses at every value of `at`, in batches."""
+        values = self._convert_values(at, options)
         count = np.shape(values)[-1]
-        for fits in FitEvaluator.batches(self.fitted, query, max(1, BATCH // max(count, 1))):
-            which, point = np.divmod(np.arange(len(fits) * count), max(count, 1))
-            yield self._table(Pairs(fits, which, take(values, point)))
-
-    def _table(self, pairs: Pairs) -> pl.DataFrame:
-        with np.errstate(all="ignore"):
-            repeats, columns = self.answer(pairs)
-        fits, which, strangers, others = pairs.fits, pairs.which, pairs.strangers, pairs.others
-        if repeats is not None:
-            which = which[repeats]
-            strangers, others = ([it[repeats] for it in part] for part in (strangers, others))
-        names = fits.names(which, self.key_names)
-        if strangers:
-            names[1:] = map(pl.Series.fill_null, names[1:], strangers)
-        if self.fitted.labels.has_several_y:
-            columns += fits.gathered(which, [fits.y_names])
-        return side_by_side([*names, *columns, *others])
+        fits_per_batch = max(1, BATCH_PAIRS // max(count, 1))
+        for fits in FitEvaluator.load_batches(self.fitted, query, fits_per_batch):
+            fit_indices, value_indices = np.divmod(np.arange(len(fits) * count), max(count, 1))
+            yield self._build_rows(Pairs(fits, fit_indices, take_values(values, value_indices)))
 
     def in_files(
-        self,
-        query: Query,
-        files: Sequence[File],
-        read_options: ReadOptions,
-        named: Mapping[str, Any],
+        self, query: Query, files: Sequence[File], options: ReadOptions, named: Mapping[str, Any]
     ) -> Iterator[pl.DataFrame]:
-        """A column that the user has `named` must exist. One that the job had may be absent."""
-        batches = self._in_files(query, files, read_options, named)
-        return matching.aligned(batches, self.fitted.provider) if len(files) > 1 else batches
+        """Evaluate the fits at the rows of some files, in batches that have the same columns.
 
-    def _in_files(
-        self,
-        query: Query,
-        files: Sequence[File],
-        read_options: ReadOptions,
-        named: Mapping[str, Any],
+        `named` has the options as the user passed them. A column that is named there must exist,
+        whereas one that is only inherited from the job may be absent.
+        """
+        batches = self._evaluate_each_file(query, files, options, named)
+        return align_batches(batches, self.fitted.provider) if len(files) > 1 else batches
+
+    def _check_option_names(self, options: Mapping[str, Any], has_files: bool) -> None:
+        """Raise UsageError for an option that does not apply to this request."""
+        allowed = {field.name for field in fields(ReadOptions)} - set(_FIXED_OPTIONS)
+        allowed.add(self.role)
+        if self.role == "x" and self.fitted.is_dated is not False:
+            allowed.add("time")
+        for name in options:
+            flag = f"--{name.replace('_', '-')}"
+            if name not in allowed:
+                raise UsageError(f"{flag} is no option here: fit again to change the model")
+            if not has_files and name not in _DATE_OPTIONS:
+                raise UsageError(f"{flag} says how to read --points: leave it out with --at")
+
+    def _convert_values(self, values: Any, options: ReadOptions) -> Floats | Instants:
+        """Convert the values of --at to dates or to numbers, whichever was fitted."""
+        is_dated = self.role == "x" and self.fitted.is_dated
+        if is_dated is None:  # there is no fit yet to tell by
+            is_dated = coercion.has_dates(values)
+        if is_dated:
+            return coercion.to_instants("--at", values, options)
+        unit = self.fitted.roles.duration_unit if self.role == "x" else None
+        return coercion.to_numbers("--at", values, self.role, unit)
+
+    def _evaluate_each_file(
+        self, query: Query, files: Sequence[File], options: ReadOptions, named: Mapping[str, Any]
     ) -> Iterator[pl.DataFrame]:
-        fits = FitEvaluator.whole(self.fitted, query)
-        index = matching.Index.of([it[:-1] for it in fits.keys]) if read_options.by else None
+        """Yield the output for each file, whose columns may differ, and log the notes."""
+        fits = FitEvaluator.load(self.fitted, query)
+        key_index = matching.KeyIndex.build([key[:-1] for key in fits.keys]) if options.by else None
         unmatched = 0
         for file in files:
             with series.naming(file):
-                table = series.opened(file, read_options)
-                for option, names in (("by", read_options.by), ("time", [str(read_options.time)])):
-                    for name in names if _is_given(named.get(option)) else ():
-                        Finder(table).one(option, name)
-                probes = QueryPoints.of(fits, self.role, table, read_options)
-                for pairs in probes.pairs(index, keeps_strangers=not query.is_filtered):
-                    unmatched += int(np.count_nonzero(pairs.which == NO_FIT))
-                    yield self._table(pairs)
-            if (doubtful := terminal_tables.doubtful(table.guesses)) and len(table.columns) > 1:
-                log.warning("%s read as if with %s", visible(file.name), flags(doubtful))
-            for note in table.notes:
-                log.warning("%s", visible(f"{file.name}: {note}"))
+                table = series.opened(file, options)
+                _check_named_columns(table, options, named)
+                points = QueryPoints.from_table(fits, self.role, table, options)
+                for pairs in points.iter_pairs(key_index, keeps_unmatched=not query.is_filtered):
+                    unmatched += int(np.count_nonzero(pairs.fit_indices == NO_FIT))
+                    yield self._build_rows(pairs)
+            _log_notes(file, table)
         if unmatched:
             log.warning("points with a key that no series has, and so no answer: %d", unmatched)
 
+    def _build_rows(self, pairs: Pairs) -> pl.DataFrame:
+        """Evaluate some pairs. Put the fits' labels in front, and the file's other columns last."""
+        with np.errstate(all="ignore"):
+            columns, pair_indices = self.evaluate(pairs)
+        fits, fit_indices = pairs.fits, pairs.fit_indices
+        file_labels, other_columns = pairs.file_labels, pairs.other_columns
+        if pair_indices is not None:
+            fit_indices = fit_indices[pair_indices]
+            file_labels = [column[pair_indices] for column in file_labels]
+            other_columns = [column[pair_indices] for column in other_columns]
+        source, *labels = fits.gather_labels(fit_indices, self.key_names)
+        if file_labels:  # a row that matches no fit shows its own label and keys
+            labels = list(map(pl.Series.fill_null, labels, file_labels))
+        if self.fitted.labels.has_several_y:
+            columns += fits.gather(fit_indices, [fits.y_names])
+        return side_by_side([source, *labels, *columns, *other_columns])
 
-def _is_given(value: Any) -> bool:
+
+def _check_named_columns(table: Table, options: ReadOptions, named: Mapping[str, Any]) -> None:
+    """Raise UsageError if the table lacks a --by or --time column that the user named."""
+    if _is_set(named.get("by")):
+        for name in options.by:
+            Finder(table).one("by", name)
+    if _is_set(named.get("time")):
+        Finder(table).one("time", str(options.time))
+
+
+def _log_notes(file: File, table: Table) -> None:
+    """Warn of the doubtful guesses and the notes from reading a file of points."""
+    doubtful = terminal_tables.doubtful(table.guesses)
+    if doubtful and len(table.columns) > 1:
+        log.warning("%s read as if with %s", visible(file.name), flags(doubtful))
+    for note in table.notes:
+        log.warning("%s", visible(f"{file.name}: {note}"))
+
+
+def _is_set(value: Any) -> bool:
+    """Tell whether the user passed an option. An absent one is None, False or an empty tuple."""
     return value is not None and value is not False and not (isinstance(value, tuple) and not value)

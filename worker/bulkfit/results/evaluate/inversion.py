@@ -1,6 +1,6 @@
-"""Fits read backwards: the x at which a curve, or its derivative, has a given y.
+"""`invert`: find the x at which a fitted curve, or its derivative, has a certain y.
 
-By the delta method, for the mean of M new readings whose standard deviation is s/√w,
+By the delta method, if y is the mean of M new readings whose standard deviation is s/√w, then
 
     x_se = √(s²/(w·M) + var ŷ(x)) / |ŷ′(x)|
 
@@ -10,16 +10,16 @@ With a transform this holds on the fitted scale, from which the interval's ends 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
 from bulkfit.ingest.values import durations, origins
-from bulkfit.results.evaluate.eval_request import EvalRequest
+from bulkfit.results.evaluate.eval_request import EvalRequest, Evaluation
 from bulkfit.results.evaluate.evaluator import FitEvaluator, finite
-from bulkfit.results.evaluate.prediction import checked_derivative
+from bulkfit.results.evaluate.prediction import check_derivative
 from bulkfit.results.evaluate.query_points import Pairs
 from bulkfit.results.query import inference
 from bulkfit.results.query.result_set import ResultSet
@@ -28,99 +28,138 @@ from bulkfit.solvers.preparation import End
 from bulkfit.solvers.roots import Roots
 from bulkfit.spec.checks import spans, whole
 
-_NUMBERS = ("y", "x", "x_se", "x_low", "x_high")
-_TIMES = ("time", "time_low", "time_high")
+# Every column that `_Inversion` may return.
+_COLUMN_NAMES = (
+    *("y", "x", "x_se", "x_low", "x_high", "extrapolated"),
+    *("time", "time_low", "time_high"),
+)
+_MAX_REPLICATES = 10**9
 
 
 def question(
-    fitted: ResultSet,
+    result_set: ResultSet,
     level: float,
     derivative: int,
     within: Any,
     replicates: int | None,
     mean: bool,
 ) -> EvalRequest:
+    """Check the options of `invert`, and return the request that they describe."""
     inference.check_level(level)
-    derivative = checked_derivative(fitted, derivative)
+    derivative = check_derivative(result_set.spec.model, derivative)
     is_exact = bool(mean or derivative)
     if is_exact and replicates is not None:
         raise UsageError(
             "--replicates counts new readings, and --mean and --derivative take y as exact: "
             "leave one out"
         )
-    count = whole("replicates", 1 if replicates is None else replicates, 1, 10**9)
+    replicates = whole("replicates", 1 if replicates is None else replicates, 1, _MAX_REPLICATES)
     window = () if within is None else spans("within", within)
     if len(window) > 1:
         raise UsageError("--within takes one range: ask again for each other")
-    if unit := fitted.roles.duration_unit:
+    if unit := result_set.roles.duration_unit:
         window = durations.as_numbers(window, unit)
-    answer = _Inversion(level, derivative, window, None if is_exact else count)
-    return EvalRequest(fitted, "y", answer, [*_NUMBERS, "extrapolated", *_TIMES])
+    inversion = _Inversion(level, derivative, window, None if is_exact else replicates)
+    return EvalRequest(result_set, "y", inversion, _COLUMN_NAMES)
 
 
 @dataclass(frozen=True)
-class _Search:
-    """Where some fits are searched. Each array has a row a fit."""
+class _RootSearch:
+    """What is needed to find the roots of some fits, whatever y is."""
 
     fits: FitEvaluator
     roots: Roots
-    marks: Floats  # the ends of the data, then those of the window, which may be infinite
+    # A row for each fit: x_min, x_max, and the two ends of the window, which may be infinite.
+    bounds: Floats
+
+
+class _ChosenRoots(NamedTuple):
+    """The roots to report, each of which becomes a row of the output."""
+
+    pair_indices: Indices  # the pair that each belongs to
+    scaled_x: Floats  # on the fitted scale
+    x: Floats
 
 
 @dataclass
 class _Inversion:
+    """The function that inverts a batch of pairs, with the options of one request."""
+
     level: float
     derivative: int
-    window: tuple[str, ...]
+    window: tuple[str, ...]  # the range of --within, or empty for each fit's own range
     replicates: int | None  # None if y is exact
-    _latest: _Search | None = field(default=None, repr=False)
+    # The batches of a file all use the same fits, so their search is prepared only once.
+    _last_search: _RootSearch | None = field(default=None, repr=False)
 
-    def __call__(self, pairs: Pairs) -> tuple[Indices, list[pl.Series]]:
+    def __call__(self, pairs: Pairs) -> Evaluation:
+        """Return a row for each root of each pair, and at least one for each pair."""
         assert isinstance(pairs.values, np.ndarray)
         fits = pairs.fits
-        pair, u, x = _chosen(self._search(fits), pairs.which, fits.y_scale.forward(pairs.values))
-        which, y = pairs.which[pair], pairs.values[pair]
-        error = np.empty(len(u))
-        fits.derivative(self.derivative).each(which, u, errors=error)
+        pair_indices, scaled_x, x = _choose_roots(
+            self._prepare_search(fits), pairs.fit_indices, fits.y_scale.forward(pairs.values)
+        )
+        fit_indices, y = pairs.fit_indices[pair_indices], pairs.values[pair_indices]
+
+        # `error` is that of the curve, then of the curve and the readings, and then of x.
+        error = np.empty(len(x))
+        fits.differentiate(self.derivative).each(fit_indices, scaled_x, errors=error)
         if self.replicates:
-            noise = fits.noise(which, x, y, None if pairs.weights is None else pairs.weights[pair])
+            weights = None if pairs.weights is None else pairs.weights[pair_indices]
+            noise = fits.compute_noise(fit_indices, x, y, weights)
             error = np.hypot(error, noise / np.sqrt(self.replicates))
-        error /= abs(fits.derivative(self.derivative + 1).each(which, u))
-        low, high = fits.x_scale.interval(u, fits.reach(self.level)[which] * error)
-        columns = list(map(finite, _NUMBERS, [y, x, error / fits.x_scale.slope(x), low, high]))
-        outside = pl.Series("extrapolated", fits.is_outside(which, x))
-        columns.append(outside.set(columns[1].is_null(), None))
-        if fits.fitted.is_dated:
-            times = (fits.times(which, it).iso() for it in (x, low, high))
-            columns += map(pl.Series.alias, times, _TIMES)
-        return pair, columns
+        error /= abs(fits.differentiate(self.derivative + 1).each(fit_indices, scaled_x))
 
-    def _search(self, fits: FitEvaluator) -> _Search:
-        if self._latest is None or self._latest.fits is not fits:
-            ends = fits.column("x_min"), fits.column("x_max")
-            window: tuple[End, End] = ends
-            if self.window and len(fits):
-                (window,) = origins.ranges(
-                    "--within", self.window, fits.rows, fits.fitted.spec.read_options
-                )
-            marks = np.column_stack(np.broadcast_arrays(*ends, *window))
-            knots = fits.x_scale.forward(np.where(np.isinf(marks), np.nan, marks))
-            self._latest = _Search(fits, Roots.of(fits.derivative(self.derivative), knots), marks)
-        return self._latest
+        t_critical = fits.compute_t_critical(self.level)[fit_indices]
+        x_low, x_high = fits.x_scale.interval(scaled_x, t_critical * error)
+        x_column = finite("x", x)
+        extrapolated = pl.Series("extrapolated", fits.is_extrapolated(fit_indices, x))
+        columns = [
+            finite("y", y),
+            x_column,
+            finite("x_se", error / fits.x_scale.slope(x)),
+            finite("x_low", x_low),
+            finite("x_high", x_high),
+            extrapolated.set(x_column.is_null(), None),
+        ]
+        if fits.result_set.is_dated:
+            for name, values in (("time", x), ("time_low", x_low), ("time_high", x_high)):
+                columns.append(fits.to_instants(fit_indices, values).iso().alias(name))
+        return Evaluation(columns, pair_indices)
+
+    def _prepare_search(self, fits: FitEvaluator) -> _RootSearch:
+        """Return the search for these fits, which is the last one if they have not changed."""
+        if self._last_search is not None and self._last_search.fits is fits:
+            return self._last_search
+        fitted_range = fits.get_numbers("x_min"), fits.get_numbers("x_max")
+        window: tuple[End, End] = fitted_range
+        if self.window and len(fits):
+            (window,) = origins.ranges("--within", self.window, fits.rows, fits.spec.read_options)
+        bounds = np.column_stack(np.broadcast_arrays(*fitted_range, *window))
+        knots = fits.x_scale.forward(np.where(np.isinf(bounds), np.nan, bounds))
+        roots = Roots.of(fits.differentiate(self.derivative), knots)
+        self._last_search = _RootSearch(fits, roots, bounds)
+        return self._last_search
 
 
-def _chosen(search: _Search, which: Indices, values: Floats) -> tuple[Indices, Floats, Floats]:
-    """Each root in the window, else the nearest, else NaN: its pair, its fitted x and its x."""
-    scale, marks = search.fits.x_scale, search.marks[which]
-    u = search.roots.at(which, values)
-    x = scale.back(u)
-    if search.fits.fitted.spec.model.x_transform:
-        for mark in marks.T:  # there and back, an end of the range must not leave it
-            x = np.where(u == scale.forward(mark)[:, None], mark[:, None], x)
-        order = np.argsort(x)
-        u, x = np.take_along_axis(u, order, 1), np.take_along_axis(x, order, 1)
-    distance = np.maximum(marks[:, 2:3] - x, x - marks[:, 3:])
-    kept = distance <= 0
-    kept[np.arange(len(x)), np.where(np.isnan(distance), np.inf, distance).argmin(axis=1)] = True
-    pair, place = np.nonzero(kept)
-    return pair, np.where(np.isnan(x), np.nan, u)[pair, place], x[pair, place]
+def _choose_roots(search: _RootSearch, fit_indices: Indices, scaled_y: Floats) -> _ChosenRoots:
+    """Return each pair's roots in the window. With none there, return the nearest, or else NaN."""
+    scale, bounds = search.fits.x_scale, search.bounds[fit_indices]
+    scaled_x = search.roots.at(fit_indices, scaled_y)  # a row of roots for each pair
+    x = scale.back(scaled_x)
+    if search.fits.spec.model.x_transform:
+        # A root that lies on a bound must stay there, although the transform and its inverse round.
+        for bound in bounds.T:
+            x = np.where(scaled_x == scale.forward(bound)[:, None], bound[:, None], x)
+        order = np.argsort(x)  # a transform may reverse the order
+        scaled_x, x = np.take_along_axis(scaled_x, order, 1), np.take_along_axis(x, order, 1)
+    window_low, window_high = bounds[:, 2:3], bounds[:, 3:]
+    distance = np.maximum(window_low - x, x - window_high)  # positive outside the window
+    is_chosen = distance <= 0
+    nearest = np.where(np.isnan(distance), np.inf, distance).argmin(axis=1)
+    is_chosen[np.arange(len(x)), nearest] = True
+    pair_indices, root_indices = np.nonzero(is_chosen)
+    scaled_x = np.where(np.isnan(x), np.nan, scaled_x)
+    return _ChosenRoots(
+        pair_indices, scaled_x[pair_indices, root_indices], x[pair_indices, root_indices]
+    )

@@ -1,4 +1,4 @@
-"""Fits at new x, with confidence and prediction intervals."""
+"""`predict`: evaluate fits at new x, with confidence and prediction intervals."""
 
 from __future__ import annotations
 
@@ -9,25 +9,28 @@ import polars as pl
 
 from bulkfit.errors import UsageError
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.results.evaluate.eval_request import EvalRequest
+from bulkfit.results.evaluate.eval_request import EvalRequest, Evaluation
 from bulkfit.results.evaluate.evaluator import finite
 from bulkfit.results.evaluate.query_points import Pairs
 from bulkfit.results.query import inference
 from bulkfit.results.query.result_set import ResultSet
 from bulkfit.spec.checks import whole
-from bulkfit.spec.model import MAX_DEGREE
+from bulkfit.spec.model import MAX_DEGREE, Model
 
-_FIELDS = ("time", "x", "y", "ci_low", "ci_high", "pi_low", "pi_high", "extrapolated")
+# Every column that `_predict` may return.
+_COLUMN_NAMES = ("time", "x", "y", "ci_low", "ci_high", "pi_low", "pi_high", "extrapolated")
 
 
-def question(fitted: ResultSet, level: float, derivative: int) -> EvalRequest:
+def question(result_set: ResultSet, level: float, derivative: int) -> EvalRequest:
+    """Check the options of `predict`, and return the request that they describe."""
     inference.check_level(level)
-    answer = partial(_predicted, level, checked_derivative(fitted, derivative))
-    return EvalRequest(fitted, "x", answer, _FIELDS)
+    derivative = check_derivative(result_set.spec.model, derivative)
+    return EvalRequest(result_set, "x", partial(_predict, level, derivative), _COLUMN_NAMES)
 
 
-def checked_derivative(fitted: ResultSet, order: int) -> int:
-    model, order = fitted.spec.model, whole("derivative", order, 0, MAX_DEGREE)
+def check_derivative(model: Model, order: int) -> int:
+    """Return `--derivative` as an int, or raise UsageError if this model does not allow it."""
+    order = whole("derivative", order, 0, MAX_DEGREE)
     if order and (model.x_transform or model.y_transform):
         raise UsageError(
             "--derivative needs a fit without a transform: the coefficients in `results` are the "
@@ -36,15 +39,27 @@ def checked_derivative(fitted: ResultSet, order: int) -> int:
     return order
 
 
-def _predicted(level: float, derivative: int, pairs: Pairs) -> tuple[None, list[pl.Series]]:
-    fits, which, at = pairs.fits, pairs.which, pairs.values
-    x, reach = fits.numbers(which, at), fits.reach(level)[which]
-    value, error = fits.band(which, x, derivative)
-    y = fits.y_scale.back(value)
-    noise = np.nan if derivative else fits.noise(which, x, y, pairs.weights)
-    confidence = fits.y_scale.interval(value, reach * error)
-    prediction = fits.y_scale.interval(value, reach * np.hypot(error, noise))
-    columns = list(map(finite, _FIELDS[1:], [x, y, *confidence, *prediction]))
-    outside = pl.Series("extrapolated", fits.is_outside(which, x)).set(columns[1].is_null(), None)
-    time = [at.iso().alias("time")] if isinstance(at, Instants) else []
-    return None, [*time, *columns, outside]
+def _predict(level: float, derivative: int, pairs: Pairs) -> Evaluation:
+    """Evaluate each pair's fit at its x. A derivative has no prediction interval."""
+    fits, fit_indices = pairs.fits, pairs.fit_indices
+    x = fits.to_numbers(fit_indices, pairs.values)
+    t_critical = fits.compute_t_critical(level)[fit_indices]
+    scaled_y, error = fits.evaluate(fit_indices, x, derivative)
+    y = fits.y_scale.back(scaled_y)
+    noise = np.nan if derivative else fits.compute_noise(fit_indices, x, y, pairs.weights)
+    ci_low, ci_high = fits.y_scale.interval(scaled_y, t_critical * error)
+    pi_low, pi_high = fits.y_scale.interval(scaled_y, t_critical * np.hypot(error, noise))
+    y_column = finite("y", y)
+    extrapolated = pl.Series("extrapolated", fits.is_extrapolated(fit_indices, x))
+    columns = [
+        finite("x", x),
+        y_column,
+        finite("ci_low", ci_low),
+        finite("ci_high", ci_high),
+        finite("pi_low", pi_low),
+        finite("pi_high", pi_high),
+        extrapolated.set(y_column.is_null(), None),
+    ]
+    if isinstance(pairs.values, Instants):
+        columns.insert(0, pairs.values.iso().alias("time"))
+    return Evaluation(columns)

@@ -1,8 +1,8 @@
-"""Pair the rows of a file of points with the fits that they ask about."""
+"""Read a `--points` file: find its columns, and pair each row with the fits that it is for."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,139 +21,200 @@ from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import ReadOptions
 
-BATCH = 125_000  # pairs of a value and a fit
+BATCH_PAIRS = 125_000
 
 
 @dataclass(frozen=True)
 class Pairs:
+    """A batch of values, each paired with a fit. Every array and column has one entry a pair."""
+
     fits: FitEvaluator
-    which: Indices
-    values: Floats | Instants
+    fit_indices: Indices
+    values: Floats | Instants  # x to predict at, or y to invert
     weights: Floats | None = None  # or sigmas, of the new readings
-    strangers: Sequence[pl.Series] = ()  # the label and the keys, for the pairs that have no fit
-    others: Sequence[pl.Series] = ()  # the file's other columns
+    # The label and the keys as the file has them. Empty unless some pair has no fit.
+    file_labels: Sequence[pl.Series] = ()
+    other_columns: Sequence[pl.Series] = ()  # of the file, to be copied to the output
 
 
 @dataclass(frozen=True)
 class QueryPoints:
-    """One file of points."""
+    """One file of points, whose columns have been identified."""
 
     fits: FitEvaluator
     table: Table
-    read_options: ReadOptions
-    chosen: Selection
-    places: Indices | None  # if the values are y: for each fit, its place among the ys, or -1
+    options: ReadOptions
+    selection: Selection
+    # If the file holds y: the column that each fit reads, as an index into `selection.ys`. It is
+    # -1 for a fit whose column the file lacks.
+    y_indices: Indices | None = None
 
     @classmethod
-    def of(
-        cls, fits: FitEvaluator, role: str, table: Table, read_options: ReadOptions
+    def from_table(
+        cls, fits: FitEvaluator, role: str, table: Table, options: ReadOptions
     ) -> QueryPoints:
-        """`role` says whether the file has the x or the y."""
-        find, fitted = Finder(table), fits.fitted
-        roles = fitted.roles
-        names = roles.to_stored() | {"y": _y_names(fits)}
-        if role == "x":
-            x = read_options.x or _lone(find, names, "x") or next(iter(names["x"]), "x")
-            kind, is_dated = table.columns[find.one("x", x)].kind, fitted.is_dated
-            if is_dated is None:  # there is no fit yet to say so
-                is_dated = kind is Kind.DATE or read_options.date_format is not None
-            unit = fits.time_unit if is_dated else fitted.roles.duration_unit
-            read_options = replace(read_options, x=x, time_unit=unit)
-            chosen, places = select_probes(table, read_options, is_dated), None
-            chosen = replace(chosen, elapsed=chosen.elapsed and unit is not None)
-        else:
-            ys, places = _y_columns(find, fits, read_options.y or _lone(find, names, "y") or ())
-            read_options = replace(read_options, x=find.labels[ys[0]], date_format=None)
-            chosen = replace(select_probes(table, read_options), ys=ys, elapsed=False)
-        if (weight := fitted.weight_column) is not None and (found := _named(find, weight)):
-            chosen = replace(chosen, w=found[0])
-        return cls(fits, table, read_options, chosen, places)
+        """Identify the table's columns. `role` says whether it holds "x" or "y"."""
+        finder = Finder(table)
+        locate = cls._locate_x if role == "x" else cls._locate_y
+        points = locate(fits, table, finder, options)
+        weight_name = fits.result_set.weight_column
+        weight_columns = [] if weight_name is None else _find_by_name(finder, weight_name)
+        if weight_columns:
+            return replace(points, selection=replace(points.selection, w=weight_columns[0]))
+        return points
 
-    def pairs(self, index: matching.Index | None, keeps_strangers: bool) -> Iterator[Pairs]:
-        """Each row meets the fits of its key or, if the file has no keys, all."""
-        index = index if self.chosen.by else None
-        members, sizes = self._groups(index, keeps_strangers)
-        group_ends = sizes.cumsum()
-        for it in matching.whole_rows(self.table, self.chosen, self.read_options):
-            key = np.zeros(len(it.block), np.int64)
-            if index is not None:
-                key = index.find(self.table, it.block, self.chosen.by)
-            row_ends, is_one_each = sizes[key].cumsum(), (sizes[key] == 1).all()
-            for first in range(0, max(row_ends[-1], 1), BATCH):
-                pair = np.arange(first, min(first + BATCH, row_ends[-1]))
-                row = pair if is_one_each else np.searchsorted(row_ends, pair, "right")
-                yield self._paired(it, row, members[group_ends[key[row]] - (row_ends[row] - pair)])
+    @classmethod
+    def _locate_x(
+        cls, fits: FitEvaluator, table: Table, finder: Finder, options: ReadOptions
+    ) -> QueryPoints:
+        """Identify the column of x, and settle whether it holds dates, durations or numbers."""
+        roles, is_dated = fits.result_set.roles, fits.result_set.is_dated
+        x = options.x or _name_only_column(finder, fits, "x")
+        x = x or ("x" if roles.x is None else roles.x)
+        kind = table.columns[finder.one("x", x)].kind
+        if is_dated is None:  # there is no fit yet to tell by
+            is_dated = kind is Kind.DATE or options.date_format is not None
+        unit = fits.time_unit if is_dated else roles.duration_unit
+        options = replace(options, x=x, time_unit=unit)
+        selection = select_probes(table, options, is_dated)
+        selection = replace(selection, elapsed=selection.elapsed and unit is not None)
+        return cls(fits, table, options, selection)
 
-    def _groups(
-        self, index: matching.Index | None, keeps_strangers: bool
+    @classmethod
+    def _locate_y(
+        cls, fits: FitEvaluator, table: Table, finder: Finder, options: ReadOptions
+    ) -> QueryPoints:
+        """Identify the columns of y, and which of them each fit reads."""
+        requested = options.y or _name_only_column(finder, fits, "y") or ()
+        ys, y_indices = _find_y_columns(finder, fits, requested)
+        # The reader needs an x, so the first y stands in for it.
+        options = replace(options, x=finder.labels[ys[0]], date_format=None)
+        selection = replace(select_probes(table, options), ys=ys, elapsed=False)
+        return cls(fits, table, options, selection, y_indices)
+
+    def iter_pairs(
+        self, key_index: matching.KeyIndex | None, keeps_unmatched: bool
+    ) -> Iterator[Pairs]:
+        """Pair each row with the fits of its key or, if the file has no keys, with all the fits.
+
+        A row whose key has no fit is paired with `NO_FIT` if `keeps_unmatched`, or else left out.
+        """
+        if not self.selection.by:
+            key_index = None
+        grouped_fits, group_sizes = self._group_fits_by_key(key_index, keeps_unmatched)
+        group_ends = group_sizes.cumsum()
+        for points in matching.read_whole_rows(self.table, self.selection, self.options):
+            key_ids = np.zeros(len(points.block), np.int64)
+            if key_index is not None:
+                key_ids = key_index.find_key_ids(self.table, points.block, self.selection.by)
+            # The pairs are numbered row by row. Those of row i end before row_ends[i].
+            row_sizes = group_sizes[key_ids]
+            row_ends, has_one_pair_a_row = row_sizes.cumsum(), (row_sizes == 1).all()
+            for first in range(0, max(row_ends[-1], 1), BATCH_PAIRS):
+                pairs = np.arange(first, min(first + BATCH_PAIRS, row_ends[-1]))
+                rows = pairs if has_one_pair_a_row else np.searchsorted(row_ends, pairs, "right")
+                # A pair is as far from the end of its row as its fit is from the end of its group.
+                fit_indices = grouped_fits[group_ends[key_ids[rows]] - (row_ends[rows] - pairs)]
+                yield self._build_pairs(points, rows, fit_indices)
+
+    def _group_fits_by_key(
+        self, key_index: matching.KeyIndex | None, keeps_unmatched: bool
     ) -> tuple[Indices, Indices]:
-        """The fits, key after key, and how many each key has. The last key is any unknown one."""
-        numbers = np.zeros(len(self.fits), np.int64) if index is None else index.numbers
-        wanted = np.arange(len(numbers))
-        if self.places is not None:
-            wanted = np.flatnonzero(self.places[:-1] >= 0)
-        sizes = np.bincount(numbers[wanted], minlength=1 if index is None else len(index))
-        members = wanted[np.argsort(numbers[wanted], kind="stable")]
-        return np.append(members, NO_FIT), np.append(sizes, keeps_strangers)
+        """Return the fit indices in order of their key's id, and how many each key has.
 
-    def _paired(self, it: Points, row: Indices, which: Indices) -> Pairs:
-        chosen, strangers = self.chosen, []
-        if (which == NO_FIT).any():
-            parts = keys.cleaned(self.table, it.block[row], chosen.by)
-            strangers = [keys.label(parts), *parts]
-        others = [
-            (pl.Series(it.w, nan_to_null=True) if i == chosen.w else it.block[str(i)])[row].alias(
-                name
-            )
-            for i, name in enumerate(chosen.labels)
-            if i == chosen.w or (i not in chosen.used and str(i) in it.block)
-        ]
-        values = take(it.x, row) if self.places is None else it.y[row, self.places[which]]
-        return Pairs(
-            self.fits, which, values, None if it.w is None else it.w[row], strangers, others
-        )
+        One more group follows, for unknown keys. It holds `NO_FIT` or nothing.
+        """
+        key_ids = np.zeros(len(self.fits), np.int64) if key_index is None else key_index.key_ids
+        usable = np.arange(len(key_ids))
+        if self.y_indices is not None:
+            usable = np.flatnonzero(self.y_indices[:-1] >= 0)
+        sizes = np.bincount(key_ids[usable], minlength=1 if key_index is None else len(key_index))
+        grouped = usable[np.argsort(key_ids[usable], kind="stable")]
+        return np.append(grouped, NO_FIT), np.append(sizes, keeps_unmatched)
 
-
-def take(values: Floats | Instants, rows: Indices) -> Floats | Instants:
-    return origins.take(values, rows) if isinstance(values, Instants) else values[rows]
-
-
-def _named(find: Finder, name: str) -> list[int]:
-    """The columns with this name, which is not to be taken for a position."""
-    return [i for i in find.matches(name) if find.labels[i] == name or name != str(i + 1)]
+    def _build_pairs(self, points: Points, rows: Indices, fit_indices: Indices) -> Pairs:
+        """Collect the cells of these rows of a block, for their pairs with these fits."""
+        selection, file_labels = self.selection, []
+        if (fit_indices == NO_FIT).any():
+            key_columns = keys.cleaned(self.table, points.block[rows], selection.by)
+            file_labels = [keys.label(key_columns), *key_columns]
+        other_columns = []
+        for index, name in enumerate(selection.labels):
+            if index == selection.w:
+                other_columns.append(pl.Series(name, points.w, nan_to_null=True)[rows])
+            elif index not in selection.used and str(index) in points.block:
+                other_columns.append(points.block[str(index)][rows].alias(name))
+        if self.y_indices is None:
+            values = take_values(points.x, rows)
+        else:
+            values = points.y[rows, self.y_indices[fit_indices]]
+        weights = None if points.w is None else points.w[rows]
+        return Pairs(self.fits, fit_indices, values, weights, file_labels, other_columns)
 
 
-def _lone(find: Finder, names: Mapping[str, Sequence[str]], role: str) -> str | None:
-    """A file's only column holds what is asked for, unless its name says otherwise."""
-    if len(find.labels) > 1 or any(_named(find, name) for name in names[role]):
+def take_values(values: Floats | Instants, indices: Indices) -> Floats | Instants:
+    """Return the numbers or the dates at these indices."""
+    return origins.take(values, indices) if isinstance(values, Instants) else values[indices]
+
+
+def _find_by_name(finder: Finder, name: str) -> list[int]:
+    """Return the columns with this name. A name such as "2" is not taken for a position."""
+    return [i for i in finder.matches(name) if finder.labels[i] == name or name != str(i + 1)]
+
+
+def _name_only_column(finder: Finder, fits: FitEvaluator, role: str) -> str | None:
+    """Return the name of a file's only column, if that must be assumed to hold the `role`.
+
+    Return None if there are several columns, or if the name is the job's own for that role. Raise
+    UsageError if it is the job's name for another role.
+    """
+    if len(finder.labels) > 1:
         return None
-    for other in ("x", "y", "by"):
-        if any(_named(find, name) for name in names[other]):
-            raise UsageError(
-                f"its only column, {shown(find.labels[0])}, is named as the fits' {other}: "
-                f"give it as --{role} if it holds {role}; predict takes x, and invert takes y"
-            )
-    return find.labels[0]
+    roles = fits.result_set.roles
+    job_names = {
+        "x": [] if roles.x is None else [roles.x],
+        "y": _list_y_names(fits),
+        "by": roles.by,
+    }
+    matched_roles = [
+        other
+        for other, names in job_names.items()
+        if any(_find_by_name(finder, name) for name in names)
+    ]
+    if role in matched_roles:
+        return None
+    if matched_roles:
+        raise UsageError(
+            f"its only column, {shown(finder.labels[0])}, is named as the fits' "
+            f"{matched_roles[0]}: give it as --{role} if it holds {role}; predict takes x, and "
+            "invert takes y"
+        )
+    return finder.labels[0]
 
 
-def _y_names(fits: FitEvaluator) -> list[str]:
-    found = fits.y_names[:-1].unique(maintain_order=True).to_list()
-    return found or list(fits.fitted.roles.y) or ["y"]
+def _list_y_names(fits: FitEvaluator) -> list[str]:
+    """Return the distinct names of the fits' y columns or, without a fit, those of the job."""
+    names = fits.y_names[:-1].unique(maintain_order=True).to_list()
+    return names or list(fits.result_set.roles.y) or ["y"]
 
 
-def _y_columns(
-    find: Finder, fits: FitEvaluator, asked: str | Sequence[str]
+def _find_y_columns(
+    finder: Finder, fits: FitEvaluator, requested: str | Sequence[str]
 ) -> tuple[tuple[int, ...], Indices]:
-    """The columns of y, and the place among them that each fit reads. One without is left out."""
-    names = _y_names(fits)
-    columns = {name: found[0] for name in names if (found := _named(find, name))}
-    if asked:
-        column = find.one("y", asked if isinstance(asked, str) else asked[0])
-        own = [name for name in columns if columns[name] == column]
-        columns = dict.fromkeys(own or names, column)
+    """Return the file's columns of y, and for each fit the index of its own among them, or -1.
+
+    By default each fit reads the column with the name of its y. A `requested` column is read by
+    the fits of that name or, if there are none, by all.
+    """
+    names = _list_y_names(fits)
+    columns = {name: matches[0] for name in names if (matches := _find_by_name(finder, name))}
+    if requested:
+        column = finder.one("y", requested if isinstance(requested, str) else requested[0])
+        names_of_column = [name for name in columns if columns[name] == column]
+        columns = dict.fromkeys(names_of_column or names, column)
     if not columns:
-        raise UsageError(f"it has no column {shown(names[0])}: give --y; {find.listing()}")
+        raise UsageError(f"it has no column {shown(names[0])}: give --y; {finder.listing()}")
     ys = tuple(dict.fromkeys(columns.values()))
-    places = {name: ys.index(column) for name, column in columns.items()}
-    each = fits.y_names[:-1].replace_strict(places, default=-1, return_dtype=pl.Int64)
-    return ys, np.append(each.to_numpy(), 0)
+    index_of_name = {name: ys.index(column) for name, column in columns.items()}
+    y_indices = fits.y_names[:-1].replace_strict(index_of_name, default=-1, return_dtype=pl.Int64)
+    return ys, np.append(y_indices.to_numpy(), 0)  # NO_FIT reads the first

@@ -1,12 +1,15 @@
-"""The input again, row for row, beside what the fits make of it.
+"""`residuals`: give back a job's input, row for row, with fitted values and residuals.
+
+A table with one y gains the columns `fitted`, `residual` and `studentized`. In a wide table, which
+has several y or another layout, each y is replaced by its residual or its fitted value.
 
 A studentized residual measures a point against the fit of all the others. With r the residual, s²/w
 its variance, h = w·var ŷ/s² its leverage and f the degrees of freedom, that is
 
     e·√((f − 1)/(f − e²))        where e = r·√w / (s·√(1 − h))
 
-With --sigma the variance is known, and e is all. A clipped point is no part of the fit, so for it
-the same measure is r/√(s²/w + var ŷ). An M-estimate offers only r·√w over its robust scale.
+With --sigma the variance is known, and the measure is e itself. A clipped point is no part of the
+fit, so its measure is r/√(s²/w + var ŷ). Huber and Tukey fits give r·√w over their robust scale.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -24,11 +27,13 @@ from bulkfit.ingest import series
 from bulkfit.ingest.columns import labels
 from bulkfit.ingest.columns.points import Points
 from bulkfit.ingest.columns.selection import Selection, select
-from bulkfit.ingest.table import PLACE, File, Table
+from bulkfit.ingest.table import PLACE, File
 from bulkfit.ingest.values import origins
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.results.evaluate import matching, stored_points
+from bulkfit.results.evaluate.alignment import align_batches
+from bulkfit.results.evaluate.clipped_points import find_clipped_points, is_clipped
 from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator, finite
+from bulkfit.results.evaluate.input_matching import InputMatcher
 from bulkfit.results.query.derived_columns import compute_row_dof
 from bulkfit.results.query.result_set import ResultSet, side_by_side
 from bulkfit.solvers import preparation
@@ -36,219 +41,216 @@ from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.query import Query
 
-# The number of each row in its table, where that is asked for. No user's column can have this name.
-ROW = "\0row"
-_ADDED = "\0added "
+# No user's column has a NUL in its name, so these cannot clash with one.
+ROW = "\0row"  # the column of each row's number in its table
+_ADDED_PREFIX = "\0added "  # marks the added columns until those of every file are known
 
 # f − e² cancels when one point is nearly all of the misfit. Below this share of f, it is rounding.
-_CANCELLED = 2.0**-48
+_MIN_REMAINING_SHARE = 2.0**-48
+# From here on the curve must pass through the point, which then has no studentized residual.
 _FULL_LEVERAGE = 1 - 1e-10
 
 
 def rows(
-    fitted: ResultSet, query: Query, curve: bool = False, numbered: bool = False
+    result_set: ResultSet, query: Query, curve: bool = False, numbered: bool = False
 ) -> Iterator[pl.DataFrame]:
-    """With several y, `curve` puts the fit in the place of each, and not the residual."""
-    fits = FitEvaluator.whole(fitted, query, "source_id", "position", "task_id", "n_downweighted")
-    several = fitted.provider.status().files > 1
-    judge = _Judge(fits, query.is_filtered, curve, numbered, several)
-    batches = chain.from_iterable(judge.file(*it) for it in fitted.provider.files())
-    if not (first := list(islice(batches, 1))):
-        raise NotFoundError(f"{fitted.provider.title} has read no file: see its status")
-    batches = chain(first, batches)
-    return map(_named, matching.aligned(batches, fitted.provider) if several else batches)
+    """Yield the job's input with its residuals, in batches.
+
+    If the query has a filter, only the rows of its fits are kept. In a wide table, `curve` puts the
+    fitted value in the place of each y, and not the residual. `numbered` adds each row's number.
+    """
+    provider = result_set.provider
+    extra_columns = ("source_id", "position", "task_id", "n_downweighted")
+    fits = FitEvaluator.load(result_set, query, *extra_columns)
+    has_several_files = provider.status().files > 1
+    builder = _ResidualsBuilder(fits, query.is_filtered, curve, numbered, has_several_files)
+    batches = chain.from_iterable(
+        builder.process_file(source_id, file, options)
+        for source_id, file, options in provider.files()
+    )
+    first = next(batches, None)
+    if first is None:
+        raise NotFoundError(f"{provider.title} has read no file: see its status")
+    batches = chain([first], batches)
+    return map(_name_columns, align_batches(batches, provider) if has_several_files else batches)
 
 
-def _named(rows: pl.DataFrame) -> pl.DataFrame:
-    """The added columns follow those of every file, and are numbered where one has their name."""
-    columns = sorted(rows, key=lambda it: it.name.startswith(_ADDED))
-    return side_by_side([it.alias(it.name.removeprefix(_ADDED)) for it in columns])
+def _name_columns(batch: pl.DataFrame) -> pl.DataFrame:
+    """Move the added columns to the end and unmark them. One is numbered if its name is taken."""
+    columns = sorted(batch, key=lambda column: column.name.startswith(_ADDED_PREFIX))
+    return side_by_side([col.alias(col.name.removeprefix(_ADDED_PREFIX)) for col in columns])
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _ResidualsBuilder:
+    """Builds the output of one call of `residuals`, a file at a time."""
+
     fits: FitEvaluator
-    is_filtered: bool  # so that what has no fit is left out
-    curve: bool
-    numbered: bool
-    names_source: bool
+    is_filtered: bool  # leave out the rows and the y columns that have none of these fits
+    gives_fitted_values: bool  # in a wide table, in place of the residuals
+    adds_row_numbers: bool
+    adds_source: bool
 
-    def file(self, number: int, file: File, read_options: ReadOptions) -> Iterator[pl.DataFrame]:
+    def process_file(
+        self, source_id: int, file: File, options: ReadOptions
+    ) -> Iterator[pl.DataFrame]:
+        """Read one source again, and yield its output a block at a time."""
         with series.naming(file):
-            table = series.opened(file, read_options)
-            chosen = select(table, read_options)
-            finder = (
-                self._shared if read_options.combine else self._finder(self._by_source.get(number))
-            )
-            for it, which in finder.blocks(table, chosen, read_options):
-                own, added = self._columns(it, which, chosen, read_options)
-                if self.names_source:
-                    added.append(pl.repeat(file.name, len(it.block), eager=True).alias("source"))
-                if self.numbered:
-                    added.append(it.block[PLACE].alias(ROW))
-                rows = pl.DataFrame([*own, *(new.alias(_ADDED + new.name) for new in added)])
-                yield rows.filter((which != NO_FIT).any(axis=1)) if self.is_filtered else rows
+            table = series.opened(file, options)
+            selection = select(table, options)
+            matcher = self._combined_matcher if options.combine else self._build_matcher(source_id)
+            for points, fit_indices in matcher.read_blocks(table, selection, options):
+                columns, added = self._build_columns(points, fit_indices, selection, options)
+                if self.adds_source:
+                    source = pl.repeat(file.name, len(points.block), eager=True)
+                    added.append(source.alias("source"))
+                if self.adds_row_numbers:
+                    added.append(points.block[PLACE].alias(ROW))
+                marked = [column.alias(_ADDED_PREFIX + column.name) for column in added]
+                batch = pl.DataFrame([*columns, *marked])
+                if self.is_filtered:
+                    batch = batch.filter((fit_indices != NO_FIT).any(axis=1))
+                yield batch
 
-    @cached_property
-    def _by_source(self) -> dict[int, Indices]:
-        groups = self.fits.rows[:-1].select("source_id").with_row_index().group_by("source_id")
-        return {int(str(key)): it["index"].cast(pl.Int64).to_numpy() for (key,), it in groups}
+    def _build_matcher(self, source_id: int) -> InputMatcher:
+        """Return a matcher for the fits of one source."""
+        return InputMatcher(self.fits, self._fits_by_source.get(source_id, np.zeros(0, np.int64)))
 
-    @cached_property
-    def _shared(self) -> _Finder:
-        return self._finder(np.arange(len(self.fits)))
-
-    def _finder(self, members: Indices | None) -> _Finder:
-        return _Finder(self.fits, np.zeros(0, np.int64) if members is None else members)
-
-    def _columns(
-        self, it: Points, which: Indices, chosen: Selection, read_options: ReadOptions
+    def _build_columns(
+        self, points: Points, fit_indices: Indices, selection: Selection, options: ReadOptions
     ) -> tuple[list[pl.Series], list[pl.Series]]:
-        """The file's, with the fitted numbers as numbers, and those added. `which` is like y."""
-        columns = {
-            i: it.block[str(i)].alias(name)
-            for i, name in enumerate(chosen.labels)
-            if str(i) in it.block
-        }
-        is_wide = read_options.layout != "long" or len(chosen.ys) > 1
-        parsed = {chosen.w: it.w} | dict(
-            zip(chosen.xs, it.x, strict=False) if chosen.xs else [(chosen.x, it.x)]
-        )
-        parsed |= {} if is_wide else {chosen.ys[0]: it.y[:, 0]}
-        for index in chosen.numbers & parsed.keys():
-            if columns[index].dtype == pl.String:
-                columns[index] = pl.Series(chosen.labels[index], parsed[index], nan_to_null=True)
+        """Return a block's own columns, and those to add. `fit_indices` has the shape of y."""
+        is_wide = options.layout != "long" or len(selection.ys) > 1
+        columns = _copy_input_columns(points, selection, is_wide)
         with np.errstate(all="ignore"):
             if not is_wide:
-                return list(columns.values()), self._long(it, which[:, 0])
-            replaced = self._wide(it, which, read_options.layout == "rows")
-        for place, index in enumerate(chosen.ys):
-            columns[index] = finite(chosen.labels[index], replaced[place])
-        if self.is_filtered and read_options.layout != "rows":
-            for index, name in zip(chosen.ys, labels.y_names(chosen, read_options), strict=True):
+                return list(columns.values()), self._compute_long(points, fit_indices[:, 0])
+            replacements = self._compute_wide(points, fit_indices, options.layout == "rows")
+        for index, values in zip(selection.ys, replacements, strict=True):
+            columns[index] = finite(selection.labels[index], values)
+        if self.is_filtered and options.layout != "rows":
+            for index, name in zip(selection.ys, labels.y_names(selection, options), strict=True):
                 if name not in self._y_names:
                     del columns[index]
         return list(columns.values()), []
 
-    @cached_property
-    def _y_names(self) -> set[str]:
-        return set(self.fits.y_names[:-1])
+    def _compute_wide(self, points: Points, fit_indices: Indices, is_row_layout: bool) -> Floats:
+        """Return the residuals or the fitted values of a wide block, a row for each y column."""
+        # Evaluation is fastest when neighbours in memory share a fit, so each series becomes a row.
+        y = points.y if is_row_layout else points.y.T
+        flat_indices = (fit_indices if is_row_layout else fit_indices.T).ravel()
 
-    def _wide(self, it: Points, which: Indices, by_rows: bool) -> Floats:
-        """A row for each column of y. Neighbours in memory share a fit, which is fastest."""
-        y, which = (it.y, which) if by_rows else (it.y.T, which.T)
-        spread = [
-            np.broadcast_to(part, y.shape).ravel()
-            for part in (it.x if isinstance(it.x, Instants) else [it.x])
-        ]
-        x = self.fits.numbers(which.ravel(), Instants(*spread) if len(spread) > 1 else spread[0])
-        if self.curve:
-            u = self.fits.x_scale.forward(x)
-            found = self.fits.y_scale.back(self.fits.curves.each(which.ravel(), u))
+        def repeat_for_each_y(values: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(values, y.shape).ravel()
+
+        if isinstance(points.x, Instants):
+            x = self.fits.to_numbers(flat_indices, Instants(*map(repeat_for_each_y, points.x)))
         else:
-            found = stored_points.residuals(self.fits, which.ravel(), x, y.ravel())
-        return found.reshape(y.shape).T.copy() if by_rows else found.reshape(y.shape)
+            x = repeat_for_each_y(points.x)
+        if self.gives_fitted_values:
+            scaled_x = self.fits.x_scale.forward(x)
+            values = self.fits.y_scale.back(self.fits.curves.each(flat_indices, scaled_x))
+        else:
+            values = self.fits.compute_residuals(flat_indices, x, y.ravel())
+        return values.reshape(y.shape).T.copy() if is_row_layout else values.reshape(y.shape)
 
-    def _long(self, it: Points, which: Indices) -> list[pl.Series]:
-        fits, model = self.fits, self.fits.fitted.spec.model
-        x, y = fits.numbers(which, it.x), it.y[:, 0]
-        value, error = fits.band(which, x)
-        scaled = -fits.curves.each(which, fits.x_scale.forward(x), fits.y_scale.forward(y))
-        value = fits.y_scale.back(value)
-        noise = fits.noise(which, x, y, it.w)
-        clipped = (
-            stored_points.among(self._outliers, which, x, y, it.w)
-            if model.robust == "clip"
-            else None
+    def _compute_long(self, points: Points, fit_indices: Indices) -> list[pl.Series]:
+        """Return the columns to add to a block with one y. `--robust clip` adds `clipped`."""
+        fits, model = self.fits, self.fits.spec.model
+        x, y = fits.to_numbers(fit_indices, points.x), points.y[:, 0]
+        scaled_fitted, error = fits.evaluate(fit_indices, x)
+        fitted = fits.y_scale.back(scaled_fitted)
+        scaled_residuals = fits.compute_scaled_residuals(fit_indices, x, y)
+        # Adding zero turns -0.0 into 0.0.
+        residuals = y - fitted if model.y_transform else scaled_residuals + 0.0
+        noise = fits.compute_noise(fit_indices, x, y, points.w)
+        clipped = None
+        if model.robust == "clip":
+            clipped = is_clipped(self._clipped_points, fit_indices, x, y, points.w)
+        studentized = self._studentize(
+            fit_indices, scaled_residuals / noise, error / noise, clipped
         )
-        studentized = self._studentized(which, scaled / noise, error / noise, clipped)
         if model.x_range:
-            studentized[~preparation.inside(x, self._ranges, which)] = np.nan
-        return [
-            finite("fitted", value),
-            finite("residual", y - value if model.y_transform else scaled + 0.0),
+            studentized[~preparation.inside(x, self._x_ranges, fit_indices)] = np.nan
+        columns = [
+            finite("fitted", fitted),
+            finite("residual", residuals),
             finite("studentized", studentized),
-            *([] if clipped is None else [pl.Series("clipped", clipped)]),
         ]
+        return columns if clipped is None else [*columns, pl.Series("clipped", clipped)]
 
-    def _studentized(
-        self, which: Indices, z: Floats, error: Floats, clipped: np.ndarray | None
+    def _studentize(
+        self, fit_indices: Indices, z: Floats, error: Floats, clipped: np.ndarray | None
     ) -> Floats:
-        """The residual `z` and the curve's `error` are in standard deviations of the reading."""
-        spec = self.fits.fitted.spec
+        """Return the studentized residuals, by the formulas at the top of this file.
+
+        The residual `z` and the curve's standard `error` are in standard deviations of the reading.
+        """
+        spec = self.fits.spec
         if spec.model.robust in ("huber", "tukey"):
             return z
         leverage = error**2
-        found: Floats = z / np.sqrt(np.where(leverage < _FULL_LEVERAGE, 1 - leverage, np.nan))
+        e: Floats = z / np.sqrt(np.where(leverage < _FULL_LEVERAGE, 1 - leverage, np.nan))
         if spec.read_options.sigma is None:
-            f = self._freedom[which]
-            found *= np.sqrt((f - 1) / np.maximum(f - found**2, _CANCELLED * f))
-        return found if clipped is None else np.where(clipped, z / np.hypot(1, error), found)
+            f = self._dof[fit_indices]
+            e *= np.sqrt((f - 1) / np.maximum(f - e**2, _MIN_REMAINING_SHARE * f))
+        return e if clipped is None else np.where(clipped, z / np.hypot(1, error), e)
 
     @cached_property
-    def _freedom(self) -> Floats:
-        freedom = compute_row_dof(self.fits.rows, self.fits.fitted.spec)
-        return np.where(freedom > 1, freedom, np.nan)
+    def _fits_by_source(self) -> dict[int, Indices]:
+        """The indices of the fits of each source_id."""
+        groups = self.fits.rows[:-1].select("source_id").with_row_index().group_by("source_id")
+        return {
+            int(str(source_id)): group["index"].cast(pl.Int64).to_numpy()
+            for (source_id,), group in groups
+        }
 
     @cached_property
-    def _ranges(self) -> preparation.Ranges:
-        spec = self.fits.fitted.spec
+    def _combined_matcher(self) -> InputMatcher:
+        """The matcher that every source shares under --combine."""
+        return InputMatcher(self.fits, np.arange(len(self.fits)))
+
+    @cached_property
+    def _y_names(self) -> set[str]:
+        """The y columns that have any of these fits."""
+        return set(self.fits.y_names[:-1])
+
+    @cached_property
+    def _dof(self) -> Floats:
+        """Each fit's degrees of freedom. NaN if none would remain without one of its points."""
+        dof = compute_row_dof(self.fits.rows, self.fits.spec)
+        return np.where(dof > 1, dof, np.nan)
+
+    @cached_property
+    def _x_ranges(self) -> preparation.Ranges:
+        """The ranges of --x-range, in each fit's own x."""
+        spec = self.fits.spec
         spans = spec.model.x_range if len(self.fits) else ()
         return origins.ranges("--x-range", spans, self.fits.rows, spec.read_options)
 
     @cached_property
-    def _outliers(self) -> pl.DataFrame:
-        return stored_points.clipped(self.fits)
+    def _clipped_points(self) -> pl.DataFrame:
+        """The points that `--robust clip` left out."""
+        return find_clipped_points(self.fits)
 
 
-@dataclass(frozen=True)
-class _Finder:
-    """Finds the fit of each y of a table, among the `members`."""
-
-    fits: FitEvaluator
-    members: Indices
-
-    def blocks(
-        self, table: Table, chosen: Selection, read_options: ReadOptions
-    ) -> Iterator[tuple[Points, Indices]]:
-        blocks = matching.whole_rows(table, chosen, read_options)
-        if read_options.layout == "rows" and not read_options.combine:
-            yield from self._by_position(blocks)
-            return
-        lookup = self._lookup(chosen, read_options)
-        for it in blocks:
-            key = (
-                self._index.find(table, it.block, chosen.by)
-                if chosen.by
-                else np.zeros(len(it.y), int)
-            )
-            yield it, np.broadcast_to(lookup[key], it.y.shape)
-
-    def _by_position(self, blocks: Iterator[Points]) -> Iterator[tuple[Points, Indices]]:
-        """Each row is a series of its own, even where a key repeats."""
-        positions, first = self.fits.column("position")[self.members], 0
-        for it in blocks:
-            which = np.full(len(it.y), NO_FIT)
-            low, high = np.searchsorted(positions, [first, first + len(which)])
-            which[positions[low:high].astype(int) - first] = self.members[low:high]
-            first += len(which)
-            yield it, np.broadcast_to(which[:, None], it.y.shape)
-
-    @cached_property
-    def _index(self) -> matching.Index:
-        return matching.Index.of([part[self.members] for part in self.fits.keys])
-
-    def _lookup(self, chosen: Selection, read_options: ReadOptions) -> Indices:
-        """The fit of each key and column of y. The last row is for an unknown key."""
-        keys = self._index.numbers if chosen.by else np.zeros(len(self.members), np.int64)
-        names, places = [""], np.zeros(len(keys), np.int64)
-        if read_options.layout == "columns" or (
-            read_options.layout == "long" and len(chosen.ys) > 1
-        ):
-            names = labels.y_names(chosen, read_options)
-            own = self.fits.y_names[self.members]
-            found = own.replace_strict(names, range(len(names)), default=-1, return_dtype=pl.Int64)
-            places = found.to_numpy()
-        lookup = np.full((keys.max(initial=0) + 2, len(names) + 1), NO_FIT)
-        lookup[keys, places] = self.members
-        return lookup[:, :-1]
+def _copy_input_columns(
+    points: Points, selection: Selection, is_wide: bool
+) -> dict[int, pl.Series]:
+    """Return a block's columns by index. Text that was fitted as numbers is given as numbers."""
+    columns = {
+        index: points.block[str(index)].alias(name)
+        for index, name in enumerate(selection.labels)
+        if str(index) in points.block
+    }
+    parsed: dict[int | None, np.ndarray | Instants | None] = {selection.w: points.w}
+    if selection.xs:
+        parsed.update(zip(selection.xs, points.x, strict=False))
+    else:
+        parsed[selection.x] = points.x
+    if not is_wide:  # in a wide table, the y columns are about to be replaced
+        parsed[selection.ys[0]] = points.y[:, 0]
+    for index in selection.numbers & parsed.keys():
+        if columns[index].dtype == pl.String:
+            columns[index] = pl.Series(selection.labels[index], parsed[index], nan_to_null=True)
+    return columns

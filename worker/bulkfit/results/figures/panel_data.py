@@ -1,4 +1,7 @@
-"""Gather what the picture of each fit shows."""
+"""Collect what the plot of each fit shows: its points, curve, confidence band and residuals.
+
+`render.panels` draws the result.
+"""
 
 from __future__ import annotations
 
@@ -11,132 +14,191 @@ import polars as pl
 from bulkfit.ingest.values import origins
 from bulkfit.render.panels import Panel, Part
 from bulkfit.render.previews import UNITS
-from bulkfit.results.evaluate import stored_points
+from bulkfit.results.evaluate.clipped_points import find_clipped_points, is_clipped
 from bulkfit.results.evaluate.evaluator import FitEvaluator
 from bulkfit.results.query.result_set import ResultSet
 from bulkfit.solvers import preparation, scales
-from bulkfit.solvers.batch import Floats
+from bulkfit.solvers.batch import Floats, Indices
+from bulkfit.spec import Spec
 from bulkfit.spec.query import Query
 
 _CURVE_POINTS = 400
-# A long series is drawn as one point for each cell of this grid that holds any, part by part.
-_GRID = 500, 300
-_DRAWN_WHOLE = 20_000
+_BAND_LEVEL = 0.95
+# A series with more points is thinned, to one for each cell of a grid that holds any.
+_MAX_UNTHINNED_POINTS = 20_000
+_THINNING_GRID = 500, 300
+
+# The points of a series are held in an array with a column for each point, and these rows.
+_POINT_ROWS = 5
+_X, _Y, _RESIDUAL, _WEIGHT, _PART = range(_POINT_ROWS)
+
+# A --date-format without any of these directives reads only a time of day.
+_DATE_DIRECTIVE = r"%[-_0]?[YyGsmbBdejFDcx+]"
+_DAY_FOR_TIMES_OF_DAY = np.datetime64("2000-01-02")  # any plotting library can draw it
 
 
-def panels(fitted: ResultSet, query: Query) -> list[Panel]:
-    rows = fitted.rows(query, [*fitted.kept, "curve", "task_id", "source_id", "position"])
-    fits = FitEvaluator.of(fitted, [rows])
-    clipped = stored_points.clipped(fits) if fitted.spec.model.robust == "clip" else None
-    return [_panel(fits, index, clipped) for index in range(len(fits))]
+def panels(result_set: ResultSet, query: Query) -> list[Panel]:
+    """Return a panel for each fit that the query chooses."""
+    rows = result_set.rows(query, [*result_set.kept, "curve", "task_id", "source_id", "position"])
+    fits = FitEvaluator.from_batches(result_set, [rows])
+    clipped = find_clipped_points(fits) if result_set.spec.model.robust == "clip" else None
+    return [_build_panel(fits, index, clipped) for index in range(len(fits))]
 
 
-def _panel(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -> Panel:
-    spec, fit = fits.fitted.spec, fits.rows.row(index, named=True)
-    kept = np.empty((5, 0))
-    for block in _points(fits, index, clipped):
-        kept = np.hstack([kept, block])
-        if kept.shape[1] > _DRAWN_WHOLE:
-            kept = np.hstack([_thinned(kept[:, kept[4] == part]) for part in np.unique(kept[4])])
-    x, y, residuals, w, parts = kept
-    is_log = [
-        str(name).startswith("log") and bool(len(values) and values.min() > 0)
-        for name, values in ((spec.model.x_transform, x), (spec.model.y_transform, y))
-    ]
-    spaced = np.geomspace if is_log[0] else np.linspace
-    grid = spaced(x.min(), x.max(), _CURVE_POINTS) if len(x) else x
-    grid = np.union1d(grid, [it for it in (fit["x_min"], fit["x_max"]) if it is not None])
-    which = np.full(len(grid), index)
-    curve, error = fits.band(which, grid)
-    is_outside = fits.is_outside(which, grid)
-    x_name, y_name = fits.fitted.labels.name_axes(fits.rows[index])
-    if unit := fits.fitted.roles.duration_unit:
+def _build_panel(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -> Panel:
+    """Return the panel of one fit. `clipped` has the clipped points of all, if there can be any."""
+    model, options = fits.spec.model, fits.spec.read_options
+    fit = fits.rows.row(index, named=True)
+    x, y, residuals, weights, parts = _collect_points(fits, index, clipped)
+    is_log_x, is_log_y = _is_log_axis(model.x_transform, x), _is_log_axis(model.y_transform, y)
+
+    space = np.geomspace if is_log_x else np.linspace
+    grid = space(x.min(), x.max(), _CURVE_POINTS) if len(x) else x
+    grid = np.union1d(grid, [end for end in (fit["x_min"], fit["x_max"]) if end is not None])
+    fit_indices = np.full(len(grid), index)
+    curve, error = fits.evaluate(fit_indices, grid)
+    is_extrapolated = fits.is_extrapolated(fit_indices, grid)
+
+    x_name, y_name = fits.result_set.labels.name_axes(fits.rows[index])
+    if unit := fits.result_set.roles.duration_unit:
         x_name += f" ({UNITS[unit]})"
     zone = None
     if fit["time_origin"]:
-        pattern = spec.read_options.date_format
-        is_clock = pattern is not None and not re.search(r"%[-_0]?[YyGsmbBdejFDcx+]", pattern)
-        zone = None if is_clock else spec.read_options.timezone or "UTC"
-        x, grid = (_times(fits, index, it, is_clock) for it in (x, grid))
-    has_sigma, is_weighted = (
-        spec.read_options.sigma is not None,
-        spec.read_options.weight is not None,
-    )
-    residual = "residual / σ" if has_sigma else "residual"
-    if is_weighted or spec.model.weight_formula:
-        residual = f"{spec.model.y_transform or ''} residual × √w".lstrip()
+        pattern = options.date_format
+        is_time_of_day = pattern is not None and not re.search(_DATE_DIRECTIVE, pattern)
+        zone = None if is_time_of_day else options.timezone or "UTC"
+        x = _to_datetimes(fits, index, x, is_time_of_day)
+        grid = _to_datetimes(fits, index, grid, is_time_of_day)
     return Panel(
         fit=fit,
-        names=(x_name, y_name, residual),
+        names=(x_name, y_name, _name_residual_axis(fits.spec)),
         x=x,
         y=y,
-        sigma=w if has_sigma else None,
+        sigma=None if options.sigma is None else weights,
         residuals=residuals,
         parts=parts,
         grid=grid,
         curve=fits.y_scale.back(curve),
-        band=fits.y_scale.interval(curve, error * fits.reach(0.95)[index]),
-        is_outside=is_outside,
-        is_log=(is_log[0], is_log[1]),
+        band=fits.y_scale.interval(curve, error * fits.compute_t_critical(_BAND_LEVEL)[index]),
+        is_outside=is_extrapolated,
+        is_log=(is_log_x, is_log_y),
         zone=zone,
     )
 
 
-def _times(fits: FitEvaluator, index: int, x: Floats, is_clock: bool) -> np.ndarray:
-    """In UTC. Times of day are as the clock showed them, on a day that any library can draw."""
-    found = fits.times(np.full(len(x), index), x)
-    times: np.ndarray = found.seconds.astype("M8[s]") + (found.nanos / 1000).astype("m8[us]")
-    if not is_clock or not len(times):
+def _is_log_axis(transform: str | None, values: Floats) -> bool:
+    """Tell whether an axis is drawn logarithmic: it was fitted so, and all its values allow it."""
+    return str(transform).startswith("log") and bool(len(values) and values.min() > 0)
+
+
+def _name_residual_axis(spec: Spec) -> str:
+    """Return the label of the residuals, which says how they are weighted."""
+    if spec.read_options.weight is not None or spec.model.weight_formula:
+        return f"{spec.model.y_transform or ''} residual × √w".lstrip()
+    return "residual" if spec.read_options.sigma is None else "residual / σ"
+
+
+def _to_datetimes(fits: FitEvaluator, index: int, x: Floats, is_time_of_day: bool) -> np.ndarray:
+    """Convert one fit's x to times in UTC. Times of day are as the local clock showed them."""
+    seconds, nanos = fits.to_instants(np.full(len(x), index), x)
+    times: np.ndarray = seconds.astype("M8[s]") + (nanos / 1000).astype("m8[us]")
+    if not is_time_of_day or not len(times):
         return times
-    if zone := fits.fitted.spec.read_options.timezone:
+    if zone := fits.spec.read_options.timezone:
         zoned = pl.Series(times).dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
         times = zoned.dt.replace_time_zone(None).to_numpy()
-    shifted: np.ndarray = times - times.min().astype("M8[D]") + np.datetime64("2000-01-02")
+    shifted: np.ndarray = times - times.min().astype("M8[D]") + _DAY_FOR_TIMES_OF_DAY
     return shifted
 
 
-def _points(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -> Iterator[Floats]:
-    """Rows of x, y, the weighted residual, the weight or sigma, and the `Part`."""
-    spec, fit = fits.fitted.spec, fits.rows.row(index, named=True)
-    model = spec.model
-    ranges = origins.ranges("--x-range", model.x_range, fits.rows[index], spec.read_options)
-    with fits.fitted.provider.chunk(fit["task_id"]) as chunk:
-        own = (pl.col("source_id") == fit["source_id"]) & (pl.col("position") == fit["position"])
-        for x, y, w in chunk.batch.blocks(chunk.series.select(own.arg_true()).item()):
-            which, parts = np.full(len(x), index), np.full(len(x), Part.USED)
-            u, v = fits.x_scale.forward(x), fits.y_scale.forward(y)
+def _collect_points(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -> Floats:
+    """Return the points to draw for one fit.
+
+    A long series is thinned as it is read. Each `Part` is thinned separately, so that a few
+    outliers are not lost among the other points.
+    """
+    points = np.empty((_POINT_ROWS, 0))
+    for block in _read_point_blocks(fits, index, clipped):
+        points = np.hstack([points, block])
+        if points.shape[1] > _MAX_UNTHINNED_POINTS:
+            parts = points[_PART]
+            points = np.hstack([_thin(points[:, parts == part]) for part in np.unique(parts)])
+    return points
+
+
+def _read_point_blocks(
+    fits: FitEvaluator, index: int, clipped: pl.DataFrame | None
+) -> Iterator[Floats]:
+    """Yield one fit's stored points in blocks, with their residuals and their `Part`."""
+    model, fit = fits.spec.model, fits.rows.row(index, named=True)
+    ranges = origins.ranges("--x-range", model.x_range, fits.rows[index], fits.spec.read_options)
+    is_this_series = (pl.col("source_id") == fit["source_id"]) & (
+        pl.col("position") == fit["position"]
+    )
+    with fits.result_set.provider.chunk(fit["task_id"]) as chunk:
+        for x, y, w in chunk.batch.blocks(chunk.series.select(is_this_series.arg_true()).item()):
+            fit_indices = np.full(len(x), index)
             with np.errstate(all="ignore"):
-                if clipped is not None:
-                    parts[stored_points.among(clipped, which, x, y, w)] = Part.CLIPPED
-                elif model.robust:
-                    z = -fits.curves.each(which, u, v) / fits.noise(which, x, y, w)
-                    is_peak = model.robust == "baseline"
-                    beyond = (z / np.sqrt(w) if is_peak else abs(z)) > model.k
-                    parts[beyond] = Part.PEAK if is_peak else Part.DOWNWEIGHTED
-                w = scales.weights(model.weight_formula, x, y) if model.weight_formula else w
-                residuals = stored_points.residuals(fits, which, x, y)
-                if spec.read_options.sigma is not None:
-                    residuals /= w
-                elif (
-                    spec.read_options.weight or model.weight_formula
-                ):  # which weigh the fitted scale
-                    residuals = -fits.curves.each(which, u, v) * np.sqrt(w)
+                parts = _classify_points(fits, fit_indices, x, y, w, clipped)
+                if model.weight_formula:
+                    w = scales.weights(model.weight_formula, x, y)
+                residuals = _compute_weighted_residuals(fits, fit_indices, x, y, w)
             residuals[np.isinf(residuals)] = np.nan
-            is_usable = np.isfinite(u) & np.isfinite(v) & np.isfinite(w)
-            parts[~(is_usable & preparation.inside(x, ranges, 0 * which))] = Part.OUT_OF_RANGE
+            scaled_x, scaled_y = fits.x_scale.forward(x), fits.y_scale.forward(y)
+            is_usable = np.isfinite(scaled_x) & np.isfinite(scaled_y) & np.isfinite(w)
+            # The ranges are those of this fit alone, so its index among them is 0.
+            is_in_range = preparation.inside(x, ranges, np.zeros_like(fit_indices))
+            parts[~(is_usable & is_in_range)] = Part.OUT_OF_RANGE
             yield np.array([x, y, residuals, w, parts])
 
 
-def _thinned(points: Floats) -> Floats:
-    x, y, residuals, *_ = points
-    return points[:, np.union1d(_one_a_cell(x, y), _one_a_cell(x, residuals))]
+def _classify_points(
+    fits: FitEvaluator,
+    fit_indices: Indices,
+    x: Floats,
+    y: Floats,
+    w: Floats,
+    clipped: pl.DataFrame | None,
+) -> np.ndarray:
+    """Return each point's `Part`: used, or how a robust fit set it aside."""
+    model, parts = fits.spec.model, np.full(len(x), Part.USED)
+    if clipped is not None:
+        parts[is_clipped(clipped, fit_indices, x, y, w)] = Part.CLIPPED
+    elif model.robust:
+        noise = fits.compute_noise(fit_indices, x, y, w)
+        z = fits.compute_scaled_residuals(fit_indices, x, y) / noise
+        if model.robust == "baseline":
+            parts[z / np.sqrt(w) > model.k] = Part.PEAK
+        else:
+            parts[abs(z) > model.k] = Part.DOWNWEIGHTED
+    return parts
 
 
-def _one_a_cell(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _compute_weighted_residuals(
+    fits: FitEvaluator, fit_indices: Indices, x: Floats, y: Floats, w: Floats
+) -> Floats:
+    """Return the residuals as they are drawn: divided by σ, multiplied by √w, or plain."""
+    options = fits.spec.read_options
+    if options.sigma is not None:
+        return fits.compute_residuals(fit_indices, x, y) / w
+    if options.weight or fits.spec.model.weight_formula:  # weights apply on the fitted scale
+        return fits.compute_scaled_residuals(fit_indices, x, y) * np.sqrt(w)
+    return fits.compute_residuals(fit_indices, x, y)
+
+
+def _thin(points: Floats) -> Floats:
+    """Keep enough points that both the plot of y and that of the residuals look the same."""
+    for_y = _pick_one_per_cell(points[_X], points[_Y])
+    for_residuals = _pick_one_per_cell(points[_X], points[_RESIDUAL])
+    return points[:, np.union1d(for_y, for_residuals)]
+
+
+def _pick_one_per_cell(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Lay a grid over the points, and return the index of one point in each cell that has any."""
     cells = np.zeros(len(x), np.int64)
-    for values, size in zip((x, np.nan_to_num(y)), _GRID, strict=True):
+    for values, size in zip((x, np.nan_to_num(y)), _THINNING_GRID, strict=True):
         share = (values - values.min()) / (np.ptp(values) or 1)
         cells = cells * (size + 1) + (share * size).astype(np.int64)
-    chosen = np.full((_GRID[0] + 1) * (_GRID[1] + 1), -1)
-    chosen[cells] = np.arange(len(x))
-    return chosen[chosen >= 0]
+    point_of_cell = np.full((_THINNING_GRID[0] + 1) * (_THINNING_GRID[1] + 1), -1)
+    point_of_cell[cells] = np.arange(len(x))
+    return point_of_cell[point_of_cell >= 0]

@@ -1,4 +1,4 @@
-"""Choose what a plot or a report shows."""
+"""`plot` and `report`: choose the fits and the figures to show, and pass them to `render`."""
 
 from __future__ import annotations
 
@@ -17,43 +17,50 @@ from bulkfit.spec.query import Operand, Query, SortKey
 
 log = logging.getLogger(__name__)
 
-_WORST, _MOST_NAMED = 12, 48  # panels
-_LISTED = 20
-_STUCK = "status = ok and r2 is null and n > 1"
+_WORST_PANELS = 12
+_MAX_NAMED_PANELS = 48
+_MAX_LISTED_ROWS = 20  # in each table of a report
+_CONSTANT_Y = "status = ok and r2 is null and n > 1"  # such as a stuck sensor gives
 
 
-def _worst(query: Query) -> Query:
-    return replace(query, sort=(SortKey(Operand("r2")),), limit=_WORST)
-
-
-def figure(fitted: ResultSet, query: Query) -> plots.Picture:
-    """The series that the query names, or else its worst fits."""
-    is_named, title, total = query.series is not None, fitted.provider.title, fitted.count(query)
-    found = panels(fitted, replace(query, limit=_MOST_NAMED) if is_named else _worst(query))
-    if not found:
+def figure(result_set: ResultSet, query: Query) -> plots.Picture:
+    """Draw the series that the query names or, if it names none, its fits with the lowest r²."""
+    is_named, title = query.series is not None, result_set.provider.title
+    total = result_set.count(query)
+    drawn_query = replace(query, limit=_MAX_NAMED_PANELS) if is_named else _limit_to_worst(query)
+    drawn = panels(result_set, drawn_query)
+    if not drawn:
         advice = "choose others" if query.is_filtered else "see its status"
         raise NotFoundError(f"{title} has no series to draw: {advice}")
-    if is_named and total == len(found):
-        return plots.figure(found, None)
+    if is_named and total == len(drawn):
+        return plots.figure(drawn, None)
     if is_named:
-        log.warning("one picture holds the first %d of these %d series", len(found), total)
-    which = "first" if is_named else "lowest r²"
-    return plots.figure(found, f"{title.capitalize()}: {len(found)} of {total:,} series, {which}")
+        log.warning("one picture holds the first %d of these %d series", len(drawn), total)
+    choice = "first" if is_named else "lowest r²"
+    return plots.figure(drawn, f"{title.capitalize()}: {len(drawn)} of {total:,} series, {choice}")
 
 
-def report(fitted: ResultSet, path: Path) -> None:
+def report(result_set: ResultSet, path: Path) -> None:
+    """Write a job's HTML report: histograms, the worst fits, and the series that need a look."""
     from bulkfit.render import report as page
 
-    r2, digits, degree = Counter[int](), Counter[int](), Counter[int]()
-    for rows in fitted.batches(Query(), ["r2", "digits", "degree"]):
-        r2.update(np.searchsorted(page.R2_EDGES, rows["r2"].drop_nulls(), "right").tolist())
+    r2_bins, digits, degrees = Counter[int](), Counter[int](), Counter[int]()
+    for rows in result_set.batches(Query(), ["r2", "digits", "degree"]):
+        r2_bins.update(np.searchsorted(page.R2_EDGES, rows["r2"].drop_nulls(), "right").tolist())
         digits.update(rows["digits"].drop_nulls())
-        degree.update(rows["degree"].drop_nulls())
-    spread = page.Spread(*(dict(sorted(it.items())) for it in (r2, digits, degree)))
+        degrees.update(rows["degree"].drop_nulls())
+    spread = page.Spread(*(dict(sorted(counts.items())) for counts in (r2_bins, digits, degrees)))
 
-    def listed(where: str) -> page.Listed:
-        query = fitted.query(where=where, limit=_LISTED)
-        return page.Listed(fitted.rows(query, fitted.kept), fitted.count(query))
+    def list_fits(where: str) -> page.Listed:
+        """Return the first fits that pass a condition, and the number of all that do."""
+        query = result_set.query(where=where, limit=_MAX_LISTED_ROWS)
+        return page.Listed(result_set.rows(query, result_set.kept), result_set.count(query))
 
-    worst = panels(fitted, _worst(fitted.query(where="degree is not null")))
-    page.save(fitted.provider.status(), spread, worst, listed("status != ok"), listed(_STUCK), path)
+    worst = panels(result_set, _limit_to_worst(result_set.query(where="degree is not null")))
+    status = result_set.provider.status()
+    page.save(status, spread, worst, list_fits("status != ok"), list_fits(_CONSTANT_Y), path)
+
+
+def _limit_to_worst(query: Query) -> Query:
+    """Narrow a query to its few fits with the lowest r²."""
+    return replace(query, sort=(SortKey(Operand("r2")),), limit=_WORST_PANELS)

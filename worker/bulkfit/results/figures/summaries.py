@@ -1,4 +1,4 @@
-"""Fits as a person reads them."""
+"""Summarize a job's fits for a person, in a terminal or a notebook."""
 
 from __future__ import annotations
 
@@ -12,30 +12,34 @@ from bulkfit.results.query.result_set import ResultSet, Texts
 from bulkfit.spec.query import Query
 
 
-def text(fitted: ResultSet, query: Query, columns: Texts | None, most: int | None) -> str:
-    """A table of up to `most` fits, unless the query has a limit. One alone gets its equation."""
-    status, title = fitted.provider.status(), fitted.provider.title
-    total = fitted.count(query) if query.is_filtered else status.series_done
-    shown = replace(query, limit=most) if query.limit is None else query
-    rows = fitted.rows(shown, [*fitted.kept, "curve"])
+def text(result_set: ResultSet, query: Query, columns: Texts | None, max_rows: int | None) -> str:
+    """Format the fits that a query chooses as a table. A single fit gets its full summary instead.
+
+    `max_rows` applies unless the query has a limit of its own. Without `columns`, the table has
+    the usual fields and any that the query tests or sorts by.
+    """
+    status, title = result_set.provider.status(), result_set.provider.title
+    is_stored_job = bool(status.id)
+    total = result_set.count(query) if query.is_filtered else status.series_done
+    limited_query = replace(query, limit=max_rows) if query.limit is None else query
+    rows = result_set.rows(limited_query, [*result_set.kept, "curve"])
     if columns is not None:
-        picked = fitted.present(rows, names=fitted.parse_columns(columns))
-        return terminal_tables.table(picked, len(rows) == total, total)
+        table = result_set.present(rows, names=result_set.parse_columns(columns))
+        return terminal_tables.table(table, len(rows) == total, total)
     if total == len(rows) == 1:
-        summary = fit_of(fitted, rows).summary()
-        return f"{title.capitalize()}: s{summary[1:]}" if status.id else summary
-    asked = fitted.list_queried_fields(query)
-    usual = fitted.present(rows)
-    more = fitted.present(rows, names=[name for name in asked if name not in usual])
-    return terminal_tables.fits(
-        usual.with_columns(more), total, title if status.id else "fits", status, asked
-    )
+        summary = fit_of(result_set, rows).summary()  # it starts with "Series"
+        return f"{title.capitalize()}: s{summary[1:]}" if is_stored_job else summary
+    queried = result_set.list_queried_fields(query)
+    table = result_set.present(rows)
+    list_entries = result_set.present(rows, names=[name for name in queried if name not in table])
+    heading = title if is_stored_job else "fits"
+    return terminal_tables.fits(table.with_columns(list_entries), total, heading, status, queried)
 
 
-def preview(fitted: ResultSet) -> tuple[str, pl.DataFrame, int]:
-    """A title, the first fits, and the number of all: what `render.previews` shows."""
-    status = fitted.provider.status()
-    rows = fitted.present(fitted.rows(Query(limit=previews.ROWS), fitted.kept))
+def preview(result_set: ResultSet) -> tuple[str, pl.DataFrame, int]:
+    """Return the arguments of a preview: a title, the first fits, and the number of all."""
+    status = result_set.provider.status()
+    rows = result_set.present(result_set.rows(Query(limit=previews.ROWS), result_set.kept))
     title = " ".join(
         [f"{terminal_tables.heading('fits', status)}.", *terminal_tables.conventions(rows, status)]
     )

@@ -1,0 +1,78 @@
+"""Read a job's own input again, and find the fit that each y value belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from bulkfit.ingest.columns import labels
+from bulkfit.ingest.columns.points import Points
+from bulkfit.ingest.columns.selection import Selection
+from bulkfit.ingest.table import Table
+from bulkfit.results.evaluate import matching
+from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator
+from bulkfit.solvers.batch import Indices
+from bulkfit.spec import ReadOptions
+
+
+@dataclass(frozen=True)
+class InputMatcher:
+    """Matches the cells of an input table to fits."""
+
+    fits: FitEvaluator
+    # The fits that the table can belong to: those of its source, or with --combine all of them.
+    candidates: Indices
+
+    def read_blocks(
+        self, table: Table, selection: Selection, options: ReadOptions
+    ) -> Iterator[tuple[Points, Indices]]:
+        """Yield each block of points, and in the shape of its y the fit index of each value."""
+        blocks = matching.read_whole_rows(table, selection, options)
+        if options.layout == "rows" and not options.combine:
+            yield from self._match_by_position(blocks)
+            return
+        lookup = self._build_lookup(selection, options)
+        for points in blocks:
+            if selection.by:
+                key_ids = self._key_index.find_key_ids(table, points.block, selection.by)
+            else:
+                key_ids = np.zeros(len(points.y), int)
+            yield points, np.broadcast_to(lookup[key_ids], points.y.shape)
+
+    def _match_by_position(self, blocks: Iterator[Points]) -> Iterator[tuple[Points, Indices]]:
+        """Match a table in which each row is a series of its own, even where a key repeats."""
+        positions = self.fits.get_numbers("position")[self.candidates]
+        first_row = 0
+        for points in blocks:
+            fit_indices = np.full(len(points.y), NO_FIT)
+            start, end = np.searchsorted(positions, [first_row, first_row + len(fit_indices)])
+            fit_indices[positions[start:end].astype(int) - first_row] = self.candidates[start:end]
+            first_row += len(fit_indices)
+            yield points, np.broadcast_to(fit_indices[:, None], points.y.shape)
+
+    @cached_property
+    def _key_index(self) -> matching.KeyIndex:
+        """The index of the candidates' keys."""
+        return matching.KeyIndex.build([key[self.candidates] for key in self.fits.keys])
+
+    def _build_lookup(self, selection: Selection, options: ReadOptions) -> Indices:
+        """Return the fit index for each key id and y column. The last row is for an unknown key."""
+        no_ids = np.zeros(len(self.candidates), np.int64)
+        key_ids = self._key_index.key_ids if selection.by else no_ids
+        y_count, y_indices = 1, no_ids
+        if options.layout == "columns" or (options.layout == "long" and len(selection.ys) > 1):
+            names = labels.y_names(selection, options)
+            y_count = len(names)
+            y_indices = (
+                self.fits.y_names[self.candidates]
+                .replace_strict(names, range(y_count), default=-1, return_dtype=pl.Int64)
+                .to_numpy()
+            )
+        # A spare last column takes the fits whose y this table lacks.
+        lookup = np.full((key_ids.max(initial=0) + 2, y_count + 1), NO_FIT)
+        lookup[key_ids, y_indices] = self.candidates
+        return lookup[:, :-1]
