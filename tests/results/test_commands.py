@@ -28,7 +28,7 @@ def long(**more):
     return pl.DataFrame(rows).with_columns(**more)
 
 
-def test_a_table_shows_what_it_is_sorted_by_and_rounds_no_limit(site, run):
+def test_a_table_shows_its_sort_keys_and_does_not_round_interval_ends(site, run):
     site.client.fit(long().with_columns(pl.col("y") / 1000 + 101325.2), by="k")
     assert re.search(
         r"digits +p0 +se1 +coefficients",
@@ -39,7 +39,7 @@ def test_a_table_shows_what_it_is_sorted_by_and_rounds_no_limit(site, run):
     assert run("results", "last", "--columns", "k,n").split() == ["k", "n", "a", "12", "b", "12"]
 
 
-def test_a_table_in_a_file_is_whole(site, run):
+def test_a_table_written_to_a_file_has_every_row(site, run):
     site.client.fit(sample(60), by="k")
     for command in (["results"], ["predict", "--at", 2005]):
         run(*command, "last", "-o", "all.txt")
@@ -58,7 +58,7 @@ def test_tsv_and_xlsx_keep_every_digit_and_run_no_formula(site, run, monkeypatch
         CalamineWorkbook.from_path(site.folder / "a.xlsx").get_sheet_by_index(0).to_python()
     )
     assert header == want.columns
-    assert cells == [["" if it is None else it for it in row] for row in want.rows()]
+    assert cells == [["" if cell is None else cell for cell in row] for row in want.rows()]
     run("results", "last", "-o", "a.tsv")
     got = pl.read_csv(site.folder / "a.tsv", separator="\t")
     assert got["k"][0] == "'=1+1" and got["c0", "p1"].equals(want["c0", "p1"])
@@ -94,12 +94,12 @@ def test_an_export_whose_rows_fail_is_not_finished_as_if_whole(format_, error):
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 @pytest.mark.parametrize("format_", ["csv", "parquet"])
-def test_an_export_that_cannot_be_written_stops_its_endless_rows(format_):
+def test_an_export_that_cannot_be_written_stops_reading_rows(format_):
     with pytest.raises(bulkfit.BulkfitError, match="free some space on its disk"):
         Output(format_, Path("/dev/full")).export(repeat(sample(1000)))
 
 
-def test_errors_from_python_name_keywords_and_those_of_commands_flags(site):
+def test_errors_name_keywords_in_python_and_flags_in_commands(site):
     job = site.client.fit(long(), by="k")
     with pytest.raises(bulkfit.UsageError, match=r"^`sort` '--x' is no field"):
         job.results(sort=["n", "---x"])
@@ -111,10 +111,10 @@ def test_errors_from_python_name_keywords_and_those_of_commands_flags(site):
     )
 
 
-def test_completion(site, run, tmp_path):
+def test_the_shell_completes_commands_choices_and_jobs(site, run, tmp_path):
     def offered(*words):
-        found = ShellComplete(group, {}, "bulkfit", "").get_completions([*words[:-1]], words[-1])
-        return [it.value if it.type == "plain" else it.type for it in found]
+        items = ShellComplete(group, {}, "bulkfit", "").get_completions([*words[:-1]], words[-1])
+        return [item.value if item.type == "plain" else item.type for item in items]
 
     for name in ("june", "ju; ly"):
         site.client.fit(long(), by="k", name=name)

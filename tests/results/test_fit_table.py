@@ -1,4 +1,4 @@
-"""`fit_table`: a job's answers, in the form in which the data came."""
+"""`fit_table`: the same results as a job, in the library and the types that the data came in."""
 
 import os
 import subprocess
@@ -34,12 +34,12 @@ def test_every_answer_is_that_of_a_job_bit_for_bit(site, data, options, monkeypa
     monkeypatch.setattr(grouping, "GROUP_POINTS", 300)
     fits = bulkfit.fit_table(data, by="k", **options)
     for ask in (
-        lambda it: it.results(),
-        lambda it: it.results(flat=True, sort="-p0", where="n > 9"),
-        lambda it: it.predict([2003, 2030]),
-        lambda it: it.predict(points=DATA, derivative=1),
-        lambda it: it.invert(0.1),
-        lambda it: it.residuals(),
+        lambda fitted: fitted.results(),
+        lambda fitted: fitted.results(flat=True, sort="-p0", where="n > 9"),
+        lambda fitted: fitted.predict([2003, 2030]),
+        lambda fitted: fitted.predict(points=DATA, derivative=1),
+        lambda fitted: fitted.invert(0.1),
+        lambda fitted: fitted.residuals(),
     ):
         assert ask(fits).equals(ask(job))
     assert fits.fit("s3") == job.fit("s3") and fits.status().counts == job.status().counts
@@ -62,7 +62,7 @@ ROWS = pl.int_range(pl.len())
         ({"y": pl.col("y").cast(pl.String)}, {}, False),
     ],
 )
-def test_a_frame_fitted_where_it_lies_gives_what_the_steps_give(
+def test_the_fast_path_for_a_grouped_frame_gives_what_the_steps_give(
     change, options, is_grouped, monkeypatch
 ):
     data, options = DATA.with_columns(**change), {"x": "x", "y": "y", "by": "k"} | options
@@ -96,7 +96,7 @@ KEYS = [
 ]
 
 
-@pytest.mark.parametrize("keys", KEYS, ids=lambda it: str(it.dtype))
+@pytest.mark.parametrize("keys", KEYS, ids=lambda keys: str(keys.dtype))
 def test_keys_keep_their_types(keys):
     frame = pl.DataFrame({"n": keys[[0, 0, 1, 1]], "x": [0, 1, 0, 1], "y": [0, 1, 0, 2]})
     fits = bulkfit.fit_table(frame, by="n")
@@ -108,14 +108,14 @@ def test_keys_keep_their_types(keys):
     assert fits.results(columns="n")["n"].to_list() == [2, 2]
 
 
-def test_the_keys_of_a_typed_file_keep_theirs(tmp_path):
+def test_the_keys_of_a_typed_file_keep_their_types(tmp_path):
     pl.DataFrame({"k": [7, 7], "x": [0, 1], "y": [0, 1]}).write_parquet(path := tmp_path / "a.pq")
     assert bulkfit.fit_table(path, by="k").results()["k"].to_list() == [7]
 
 
 @pytest.mark.parametrize("dtype", ["int32", "Int64", "category", "object", "str", "float64"])
 @pytest.mark.parametrize("index", [None, [9, 9, 4, 1, 0, 3], list("uvwxyz")])
-def test_pandas_is_answered_in_pandas(dtype, index):
+def test_a_pandas_frame_gives_pandas_results(dtype, index):
     frame = pd.DataFrame({"k": [2, 1] * 3, "x": [0, 0, 1, 1, 2, 2], "y": [0, 6, 3, 0, 0, 6]}, index)
     frame = frame.astype({"k": dtype})
     fits, before = bulkfit.fit_table(frame, x="x", y="y", by="k"), frame.copy()
@@ -141,7 +141,7 @@ def test_a_wide_pandas_frame_keeps_its_shape_and_a_key_may_be_in_the_index():
     assert fits.residuals()["residual"].unstack().values.tolist() == want.values.tolist()
 
 
-def test_lazy_frames_arrow_streams_and_paths(site):
+def test_lazy_frames_arrow_streams_and_paths_give_the_same_results(site):
     want, table = bulkfit.fit_table(DATA, by="k").results().drop("source"), DATA.to_arrow()
     stream = pa.RecordBatchReader.from_batches(table.schema, table.to_batches(100))
     for data in (DATA.lazy(), table, stream, site.write("d.csv", DATA)):
@@ -171,7 +171,7 @@ def test_fits_print_readably_and_draw(tmp_path):
     assert fits.plot(series="<s1")._repr_png_().startswith(b"\x89PNG")
 
 
-def test_it_writes_nothing_and_loads_no_database(tmp_path):
+def test_fit_table_writes_nothing_and_loads_no_database(tmp_path):
     code = """
 import sys, bulkfit, polars as pl
 written = []
@@ -179,7 +179,7 @@ events = ("os.mkdir", "tempfile.mkstemp")
 sys.addaudithook(lambda event, args: event in events and written.append(args[0]))
 fits = bulkfit.fit_table(pl.DataFrame({"x": [1, 2, 3], "y": [1, 2, 4]}))
 fits.results(), fits.residuals(), fits.invert(2), fits.predict(points=pl.DataFrame({"x": [1]}))
-assert all("bulkfit-kernels" in str(it) for it in written), written
+assert all("bulkfit-kernels" in str(path) for path in written), written
 assert not {"sqlalchemy", "celery"} & set(sys.modules)
 """
     environment = os.environ | {"BULKFIT_HOME": str(tmp_path / "home")}

@@ -38,7 +38,7 @@ WEIGHTS = 1 + STEPS % 3
 
 def long(xs=NUMBERS, **more):
     rows = {"k": np.repeat(["a", "b"], 12), "x": np.tile(xs, 2), "y": np.append(Y, 50 - Y)}
-    return pl.DataFrame(rows | {name: np.resize(it, 24) for name, it in more.items()})
+    return pl.DataFrame(rows | {name: np.resize(values, 24) for name, values in more.items()})
 
 
 def typed(xs):
@@ -47,7 +47,7 @@ def typed(xs):
 
 def titled(*frames):
     return "\n".join(
-        f"Run {title}\n{it.write_csv()}" for title, it in zip("AB", frames, strict=True)
+        f"Run {title}\n{frame.write_csv()}" for title, frame in zip("AB", frames, strict=True)
     )
 
 
@@ -88,7 +88,7 @@ KINDS = {
     "date and time": Kind(
         {"a.csv": long(["2024-01-25"] * 12, clock=CLOCK)},
         f"{BY} --time 4 --time-unit h",
-        [f"2024-01-25 {it}" for it in CLOCK],
+        [f"2024-01-25 {time}" for time in CLOCK],
         points=f"clock,x\n{CLOCK[ASKED]},2024-01-25",
     ),
     "decimal commas, packed": Kind(
@@ -139,7 +139,11 @@ KINDS = {
         is_wide=True,
     ),
     "folders": Kind(
-        {f"k={k}/{n}.csv": it.filter(k=k).drop("k") for n, it in enumerate(HALVES) for k in "ab"}
+        {
+            f"k={k}/{n}.csv": half.filter(k=k).drop("k")
+            for n, half in enumerate(HALVES)
+            for k in "ab"
+        }
         | {"k=b/0.csv": HALVES[0].drop("k")},
         BY,
         DATES,
@@ -166,7 +170,7 @@ def test_every_command_agrees_with_statsmodels(site, run, name, tmp_path, monkey
         monkeypatch.setattr(grouping, "GROUP_POINTS", 12)
         monkeypatch.setattr(partition, "SLICES", 3)
     write(tmp_path, kind.files)
-    assert "ok" in run("fit", *(tmp_path / it for it in kind.files), *kind.options.split())
+    assert "ok" in run("fit", *(tmp_path / file for file in kind.files), *kind.options.split())
 
     def rows(*words):
         return pl.read_csv(io.StringIO(run(*words, "last", "--series", "a", "--format", "csv")))
@@ -177,7 +181,7 @@ def test_every_command_agrees_with_statsmodels(site, run, name, tmp_path, monkey
     design, root = sm.add_constant(STEPS), np.sqrt(kind.weights * np.ones(12))
     model = sm.OLS(Y * root, design * root[:, None]).fit()
     (start, slope), (_, slope_error) = model.params, model.bse
-    reach = stats.t.ppf(0.975, 10)
+    t_critical = stats.t.ppf(0.975, 10)
 
     def variance(x):
         return np.array([1, x]) @ model.cov_params() @ [1, x]
@@ -198,34 +202,35 @@ def test_every_command_agrees_with_statsmodels(site, run, name, tmp_path, monkey
     assert again["x"] == pytest.approx(at["x"], rel=1e-13) and again.get("time") == at.get("time")
     assert (back["x_se"] is None) == (name in ("sigma", "baseline"))
 
-    found = rows("residuals")
+    checked = rows("residuals")
     if not kind.is_wide:
-        residuals = found["residual"].to_numpy()
+        residuals = checked["residual"].to_numpy()
     elif "rows" in name:
-        residuals = found.select(kind.xs).sum().to_numpy().ravel()
+        residuals = checked.select(kind.xs).sum().to_numpy().ravel()
     else:
-        residuals = found["a" if "columns" in name else "y"].to_numpy()
+        residuals = checked["a" if "columns" in name else "y"].to_numpy()
     assert residuals == close(model.resid / root)
     if name == "baseline":
         assert residuals == pytest.approx(Y - imodpoly(Y, STEPS, 1)[0], abs=1e-9)
 
     if not kind.is_robust:
         assert (fit["c1"], fit["se1"], fit["p1"]) == close((slope, slope_error, model.pvalues[1]))
-        assert at["ci_high"] == close(value + reach * variance(ASKED) ** 0.5)
+        assert at["ci_high"] == close(value + t_critical * variance(ASKED) ** 0.5)
         noise = model.scale / (kind.new_weight or 1 / value)
-        assert asked["pi_low"] == close(value - reach * (noise + variance(ASKED)) ** 0.5)
+        assert asked["pi_low"] == close(value - t_critical * (noise + variance(ASKED)) ** 0.5)
         noise = model.scale * (1 if kind.new_weight else READ)
         assert back["x_se"] == pytest.approx((noise + variance(x)) ** 0.5 / slope)
         rate = rows("predict", "--at", kind.xs[0], "--derivative", 1).row(0, named=True)
-        assert (rate["y"], rate["ci_low"]) == close((slope, slope - reach * slope_error))
+        assert (rate["y"], rate["ci_low"]) == close((slope, slope - t_critical * slope_error))
         if not kind.is_wide:
             wanted = OLSInfluence(model).resid_studentized_external
-            assert found["studentized"].to_numpy() == close(wanted)
+            assert checked["studentized"].to_numpy() == close(wanted)
 
     for command in (["predict", "--at", kind.xs[0]], ["invert", "--at", 30], ["residuals"]):
         assert len(run(*command, "last").splitlines()) > 2
     lines = site.client.job().plot(series="a").axes[0].lines
-    assert sorted(y for it in lines if it.get_linestyle() == "None" for y in it.get_ydata()) == [*Y]
+    markers = [line for line in lines if line.get_linestyle() == "None"]
+    assert sorted(y for line in markers for y in line.get_ydata()) == [*Y]
 
 
 def test_the_jobs_of_the_first_release_answer_as_new_ones_do(tmp_path):

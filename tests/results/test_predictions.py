@@ -1,4 +1,4 @@
-"""Fits read forwards and backwards, against statsmodels and the textbook's formulas."""
+"""`predict` and `invert`, checked against statsmodels and the textbook's formulas."""
 
 from datetime import UTC, date, datetime, timedelta
 from itertools import repeat
@@ -22,21 +22,21 @@ SPREAD = ["x", "x_se", "x_low", "x_high"]
 
 
 def intervals(model, x, weights=1.0):
-    found = map(
+    predictions = map(
         model.get_prediction,
         sm.add_constant(x, has_constant="add"),
         repeat(False),
         weights * np.ones(len(x)),
     )
-    return np.vstack([it.summary_frame().drop(columns="mean_se") for it in found])
+    return np.vstack([each.summary_frame().drop(columns="mean_se") for each in predictions])
 
 
 def read_back(model, y, noise):
     x = (y - model.params[0]) / model.params[1]
     row = np.array([1, x])
     se = np.sqrt(noise(x) + row @ model.cov_params() @ row) / abs(model.params[1])
-    reach = stats.t.ppf(0.975, model.df_resid) * se
-    return np.array([x, se, x - reach, x + reach])
+    half_width = stats.t.ppf(0.975, model.df_resid) * se
+    return np.array([x, se, x - half_width, x + half_width])
 
 
 def test_a_new_reading_has_the_weight_of_the_formula(site):
@@ -106,7 +106,7 @@ def test_an_interval_that_passes_a_pole_has_no_end_there(site):
 
 
 @pytest.mark.parametrize("start", [0, 1.7e9])
-def test_rates_and_peaks(site, start):
+def test_derivatives_give_rates_and_the_position_of_a_peak(site, start):
     t = np.arange(30.0)
     y = 5 - (t - 12.3) ** 2 / 10 + RNG.normal(0, 0.2, 30)
     job = site.client.fit(pl.DataFrame({"x": start + t, "y": y}), degree=2)
@@ -120,7 +120,7 @@ def test_rates_and_peaks(site, start):
     assert [got["x"] - start, got["x_se"]] == pytest.approx([peak, se], rel=1e-7)
 
 
-def test_roots_in_the_range_else_the_nearest_else_none(site):
+def test_invert_gives_the_roots_in_range_or_else_the_nearest_or_else_null(site):
     x = np.arange(-2.0, 6)
     job = site.client.fit(pl.DataFrame({"x": x, "y": x**2}), degree=2)
     got = job.invert([1, 9, 25, 100, -1, np.nan])
@@ -171,7 +171,7 @@ def test_a_fit_keeps_a_mask_and_refuses_dates_for_numbers(site):
             ask(np.datetime64("2024-01-01"))
 
 
-def test_a_date_may_be_asked_of_a_job_that_has_no_fit_yet(site):
+def test_a_job_that_has_no_fit_yet_accepts_a_date(site):
     job = site.client.submit(site.write("q.csv", "x,y\n2024-01-01,1\n2024-01-02,2\n"))
     assert job.predict("2024-01-05").is_empty() and job.invert(1).is_empty()
 
@@ -224,7 +224,7 @@ def test_no_argument_is_ignored(site, call, arguments, words):
         getattr(job, call)(**arguments)
 
 
-def test_durations_are_asked_about_in_their_own_spelling_and_only_of_durations(site):
+def test_durations_are_accepted_only_by_fits_over_durations(site):
     spans = pl.DataFrame({"t": [timedelta(hours=n) for n in range(4)], "y": [0, 60, 120, 180]})
     job = site.client.fit(spans, time_unit="min")
     assert job.results()["time_unit"].item() == "min" and "in minutes" in job.fit().summary()
@@ -238,7 +238,7 @@ def test_durations_are_asked_about_in_their_own_spelling_and_only_of_durations(s
             ask()
 
 
-def test_the_header_of_a_lone_column_of_text_is_read(site):
+def test_the_header_of_a_single_column_of_text_is_read(site):
     job = site.client.fit(FRAME.with_columns(k=1), by="k")
     for text in ("1\n2\n", "dose\n1\n2\n", "Day 1\nconc\n(mg)\n1\n2\n", "# area\n1\n2\n"):
         assert job.predict(points=site.write("lone.csv", text))["x"].to_list() == [1, 2]
@@ -246,14 +246,14 @@ def test_the_header_of_a_lone_column_of_text_is_read(site):
         job.predict(points=site.write("lone.csv", "area\n1\n2\n"))
 
 
-def test_points_may_be_asked_of_no_fit(site):
+def test_points_are_accepted_when_no_fit_is_chosen(site):
     assert site.client.fit(FRAME).invert(points=FRAME, where="n > 99").is_empty()
     dated = pl.DataFrame({"k": "a", "day": [date(2024, 1, 1), date(2024, 1, 2)], "v": [1, 2]})
     queued = site.client.submit(dated, by="k")
     assert queued.predict(points=dated)["y"].to_list() == [None, None]
 
 
-def test_points_are_read_as_the_files_of_a_job_are_and_no_row_goes_unsaid(site, caplog):
+def test_points_are_read_as_the_files_of_a_job_are_and_skipped_rows_are_noted(site, caplog):
     job = site.client.fit(FRAME)
     two = site.write("two.csv", "Day 1\nid,conc\na,1\nb,2\n\nDay 2\nid,conc\nc,3\nd,4\n")
     assert job.predict(points=two, table="all")["id"].to_list() == ["a", "b", "c", "d"]

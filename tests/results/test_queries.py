@@ -1,4 +1,4 @@
-"""Choosing and ordering fits, with one outcome wherever they are kept."""
+"""Filtering and sorting fits gives the same outcome in SQLite, in PostgreSQL and in memory."""
 
 from contextlib import closing
 
@@ -64,7 +64,7 @@ def small_batches(monkeypatch):
         ("series < N", col("site name") == "(x)"),
     ],
 )
-def test_where(fits, where, test):
+def test_where_chooses_the_same_fits_as_a_polars_filter(fits, where, test):
     everything = fits.results(flat=True)
     want = everything.filter(test)
     assert 0 < len(want) < len(everything)
@@ -83,7 +83,7 @@ def test_where(fits, where, test):
         (["time_origin", "-n"], ["time_origin", -col("n")]),
     ],
 )
-def test_sort(fits, sort, keys):
+def test_sort_gives_the_same_order_as_polars(fits, sort, keys):
     want = fits.results(flat=True).sort(keys, nulls_last=True, maintain_order=True)
     assert fits.results(sort=sort, flat=True).equals(want)
     assert fits.results(sort=sort, flat=True, limit=9).equals(want[:9])
@@ -105,7 +105,7 @@ def test_sort(fits, sort, keys):
         ({"columns": "series,nope"}, "'nope' is no field"),
     ],
 )
-def test_what_would_be_ignored_is_refused(fits, query, words):
+def test_a_bad_query_is_refused_with_its_reason(fits, query, words):
     with pytest.raises(bulkfit.UsageError, match=words):
         fits.results(**query)
 
@@ -126,7 +126,7 @@ def test_a_key_finds_the_series_of_every_y(fits):
     assert fits.fit(("a/b", 10, "heat")).coefficients[1] == got["c1"][1]
 
 
-def test_to_choose_among_none_is_to_choose_none(fits):
+def test_an_empty_list_of_series_or_statuses_chooses_no_fit(fits):
     for query in ({"series": []}, {"status": []}):
         assert fits.results(**query).equals(fits.results(limit=0))
 
@@ -141,7 +141,7 @@ def test_many_series_take_as_many_queries_as_one(any_site, monkeypatch):
     job = any_site.client.fit(pl.DataFrame({"k": range(3000), "x": 1, "y": 1}), by="k", degree=0)
     queries, real = [], fit_rows.batches
     monkeypatch.setattr(fit_rows, "_BATCH_ROWS", 10_000)
-    monkeypatch.setattr(fit_rows, "batches", lambda *it: queries.append(it) or real(*it))
+    monkeypatch.setattr(fit_rows, "batches", lambda *args: queries.append(args) or real(*args))
     assert job.results(series=range(0, 3000, 2))["k"].cast(int).to_list() == [*range(0, 3000, 2)]
     assert len(queries) == 2
     with pytest.raises(bulkfit.NotFoundError, match="'3000'"):

@@ -67,9 +67,11 @@ def files(site):
 
 
 @pytest.mark.parametrize(
-    ("section", "check"), [*zip(SECTIONS, CHECKS, strict=True)], ids=[it.__name__ for it in CHECKS]
+    ("section", "check"),
+    [*zip(SECTIONS, CHECKS, strict=True)],
+    ids=[check.__name__ for check in CHECKS],
 )
-def test_recipe(site, run, section, check):
+def test_the_recipe_finds_what_its_data_hides(site, run, section, check):
     for line in section[1].splitlines():
         run(*shlex.split(line)[1:])
     check(lambda name, **how: pl.read_csv(site.folder / f"{name}.csv", **how))

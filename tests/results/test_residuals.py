@@ -1,4 +1,4 @@
-"""The input beside its fits, against statsmodels."""
+"""`residuals`, checked against statsmodels."""
 
 import numpy as np
 import polars as pl
@@ -26,9 +26,9 @@ def test_interleaved_series_come_back_in_their_order(site, start, weighted):
     got = site.client.fit(data, by="k", weight="w" if weighted else None).residuals()
     assert got[:, :5].equals(data) and got.columns[5:] == ["fitted", "residual", "studentized"]
     for key, y in ys.items():
-        own, model = got.filter(k=key).sort("x"), sm.WLS(y, sm.add_constant(T), w).fit()
+        series_rows, model = got.filter(k=key).sort("x"), sm.WLS(y, sm.add_constant(T), w).fit()
         want = np.column_stack([model.fittedvalues, model.resid, external(y, w)])
-        assert own[:, 5:].to_numpy() == pytest.approx(want, rel=1e-9)
+        assert series_rows[:, 5:].to_numpy() == pytest.approx(want, rel=1e-9)
 
 
 def test_text_keeps_its_other_cells_and_a_row_without_an_answer_gets_nulls(site):
@@ -57,7 +57,7 @@ def test_a_transform_leaves_residuals_in_the_users_units(site):
     assert got[:, 2:].to_numpy() == pytest.approx(want)
 
 
-def test_rows_out_of_range_have_residuals_but_are_not_judged(site):
+def test_rows_out_of_range_have_residuals_but_no_studentized_ones(site):
     days = pl.date_range(pl.date(2024, 1, 1), pl.date(2024, 2, 9), eager=True)
     job = site.client.fit(FRAME.with_columns(x=days), x_range="2024-01-11..")
     got, model = job.residuals(), sm.OLS(Y[10:], sm.add_constant(T[10:])).fit()
@@ -78,14 +78,16 @@ def test_a_clipped_point_is_measured_against_the_points_kept(site):
     job = site.client.fit(data, by="k", robust="clip", tuning=1.7)
     got, fits, near_again = job.residuals(), job.results(), 0
     for key, row in enumerate(y):
-        own = got.filter(k=key)
-        out, found = own["clipped"].to_numpy(), own["studentized"].to_numpy()
+        series_rows = got.filter(k=key)
+        out, studentized = series_rows["clipped"].to_numpy(), series_rows["studentized"].to_numpy()
         assert out.sum() == fits["n_downweighted"][key]
-        assert found[~out] == pytest.approx(external(row[~out], t=T[~out]))
+        assert studentized[~out] == pytest.approx(external(row[~out], t=T[~out]))
         for point in np.flatnonzero(out)[:2]:
             rows = np.append(point, np.flatnonzero(~out))
-            assert found[point] == pytest.approx(external(row[rows], t=T[rows])[0])
-        near_again += (own["residual"].filter(out).abs() < 1.7 * fits["residual_sd"][key]).sum()
+            assert studentized[point] == pytest.approx(external(row[rows], t=T[rows])[0])
+        near_again += (
+            series_rows["residual"].filter(out).abs() < 1.7 * fits["residual_sd"][key]
+        ).sum()
     assert near_again
 
 
@@ -116,7 +118,7 @@ def test_rows_with_one_key_are_series_of_their_own(site):
     assert job.residuals(where="c0 > 2", fitted=True).rows() == [("a", 4, 4, 4)]
 
 
-def test_each_file_meets_its_own_fits(site):
+def test_each_file_is_matched_to_its_own_fits(site):
     files = [
         site.write("1.csv", "k,x,y\na,0,0\na,1,3\na,2,0\n"),
         site.write("2.csv", "y,x,k,note\n6,0,a,n\n0,1,a,n\n6,2,a,n\n"),
