@@ -16,6 +16,7 @@ import bulkfit
 from bulkfit.fields import FIT_FIELDS, GRID_FIELDS, RESULT_FIELDS, FieldType
 from bulkfit.spec.model import MAX_DEGREE
 from bulkfit.store.db import fits_table, schema
+from bulkfit.store.db.database import upgrade
 from tests.support.site import ROOT
 
 MEASURES = "rss residual_sd max_residual r2 adj_r2 aic bic x_min x_max condition"
@@ -129,11 +130,12 @@ def test_netcdf_and_fit_xarray_have_every_field_of_a_grid(job, run, site):
         np.testing.assert_array_equal(exported[f"y_{name}"], fitted[name], name)
 
 
-def test_the_database_has_the_columns_that_the_fields_call_for(job, site):
+def test_the_migrations_create_the_columns_that_the_fields_call_for():
     def describe(name, sql_type, is_nullable):
         return name, str(sql_type.compile(connection.dialect)), is_nullable
 
-    with site.database.read() as connection:
+    with sa.create_engine("sqlite://", poolclass=sa.NullPool).begin() as connection:
+        upgrade(connection)
         inspector = sa.inspect(connection)
         table, view = inspector.get_columns("fits"), inspector.get_columns("results")
     assert [describe(column["name"], column["type"], column["nullable"]) for column in table] == [

@@ -64,10 +64,7 @@ def rows(
     fits = FitEvaluator.load(result_set, query, *extra_columns)
     has_several_files = provider.status().files > 1
     builder = _ResidualsBuilder(fits, query.is_filtered, curve, numbered, has_several_files)
-    batches = chain.from_iterable(
-        builder.process_file(source_id, file, options)
-        for source_id, file, options in provider.files()
-    )
+    batches = builder.process_files()
     first = next(batches, None)
     if first is None:
         raise NotFoundError(f"{provider.title} has read no file: see its status")
@@ -91,7 +88,14 @@ class _ResidualsBuilder:
     adds_row_numbers: bool
     adds_source: bool
 
-    def process_file(
+    def process_files(self) -> Iterator[pl.DataFrame]:
+        """Yield the output for each of the job's sources in turn."""
+        result_set = self.fits.result_set
+        with result_set.detecting_deletion():
+            for source_id, file, options in result_set.provider.files():
+                yield from self._process_file(source_id, file, options)
+
+    def _process_file(
         self, source_id: int, file: File, options: ReadOptions
     ) -> Iterator[pl.DataFrame]:
         """Read one source again, and yield its output a block at a time."""

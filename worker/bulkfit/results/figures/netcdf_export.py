@@ -109,7 +109,9 @@ def _lay_out(
     result_set: ResultSet, keys: Mapping[str, pl.Series], fit_count: int, is_whole_job: bool
 ) -> _FitGrid:
     """Find the grid that the keys span, and the cell of each fit."""
-    coordinates, axis_keys = _read_input_grid(result_set, keys)
+    with result_set.detecting_deletion():
+        coordinates, axis_keys = _read_input_grid(result_set, keys)
+    result_set.check_exists()  # a deleted job has no files, and would lose its coordinates
     for name in keys.keys() - axis_keys.keys():
         coordinates[name], axis_keys[name] = _build_axis(name, keys[name])
     shape = [len(axis_keys[name]) for name in keys]

@@ -41,8 +41,9 @@ def panels(result_set: ResultSet, query: Query) -> list[Panel]:
     """Return a panel for each fit that the query chooses."""
     rows = result_set.rows(query, [*result_set.kept, "curve", "task_id", "source_id", "position"])
     fits = FitEvaluator.from_batches(result_set, [rows])
-    clipped = find_clipped_points(fits) if result_set.spec.model.robust == "clip" else None
-    return [_build_panel(fits, index, clipped) for index in range(len(fits))]
+    with result_set.detecting_deletion():
+        clipped = find_clipped_points(fits) if result_set.spec.model.robust == "clip" else None
+        return [_build_panel(fits, index, clipped) for index in range(len(fits))]
 
 
 def _build_panel(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -> Panel:

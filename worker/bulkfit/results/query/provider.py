@@ -40,7 +40,7 @@ class ResultProvider(Protocol):
         """Yield the named columns of the fits that the query chooses, in batches.
 
         The names, and those in the query, are columns of the table `fits`, or "source". There is
-        always at least one batch, which may be empty.
+        always at least one batch, which may be empty. Raise NotFoundError if the job is deleted.
         """
 
     def count(self, query: Query) -> int:

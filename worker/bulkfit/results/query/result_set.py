@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import polars as pl
 
-from bulkfit.errors import NotFoundError, UsageError
+from bulkfit.errors import BulkfitError, NotFoundError, UsageError
 from bulkfit.fields import (
     FIELDS_BY_NAME,
     FIRST_RELEASE_FIELDS,
@@ -200,6 +201,22 @@ class ResultSet:
         )
         remaining_query = Query(where=query.where, sort=query.sort, limit=query.limit)
         return (rows.select(names) for rows in frame_query.query_batches(batches, remaining_query))
+
+    def check_exists(self) -> None:
+        """Raise NotFoundError if another process has deleted the job."""
+        self.rows(Query(limit=1), ["position"])
+
+    @contextmanager
+    def detecting_deletion(self) -> Iterator[None]:
+        """Raise NotFoundError in place of an error that came of the job's deletion.
+
+        Read the job's files and points within this. Once they are gone, they would seem damaged.
+        """
+        try:
+            yield
+        except BulkfitError:
+            self.check_exists()
+            raise
 
     def unpack_curves(self, rows: pl.DataFrame) -> Curves:
         """Return the curves of rows that have the columns `curve`, `degree` and `condition`."""
