@@ -10,8 +10,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import PurePosixPath
 from typing import Any, BinaryIO
 
-from bulkfit.errors import BulkfitError, InputError
+from bulkfit.errors import InputError
 from bulkfit.ingest import limits
+from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.structure import unpacking
 from bulkfit.ingest.table import File, shown
 
@@ -40,9 +41,8 @@ def tables_among(paths: Sequence[str]) -> list[str]:
 def _refusing() -> Iterator[None]:
     try:
         yield
-    except (BulkfitError, MemoryError):
-        raise
     except Exception as error:  # each decompressor has its own
+        raise_unless_fault_of_file(error)
         raise InputError(
             f"it is a truncated, damaged or encrypted zip or workbook ({shown(str(error))}): "
             "fetch it again, or unpack it"

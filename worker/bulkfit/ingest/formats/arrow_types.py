@@ -8,6 +8,7 @@ import uuid
 import polars as pl
 import pyarrow as pa
 
+from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.values import periods
 from bulkfit.ingest.values.cells import Kind
 
@@ -50,8 +51,9 @@ def cells(field: pa.Field, array: pa.Array) -> pl.Series:
         times = pl.Series(array.view(pa.timestamp(array.type.unit, "UTC")))
         try:
             return times.dt.convert_time_zone(array.type.tz)
-        except pl.exceptions.PolarsError:  # an offset such as +05:30; the instants are the same
-            return times
+        except pl.exceptions.PolarsError as error:
+            raise_unless_fault_of_file(error)
+            return times  # an offset such as +05:30; the instants are the same
     if _is.is_decimal(array.type) and not _is.is_decimal128(array.type):
         array = array.cast(pa.string())
     found = pl.Series(array.cast(pa.float32()) if _is.is_float16(array.type) else array)

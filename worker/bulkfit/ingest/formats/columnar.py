@@ -16,12 +16,13 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import accumulate
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import polars as pl
 import pyarrow as pa
 
 from bulkfit.errors import InputError
+from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.formats import arrow_types
 from bulkfit.ingest.structure.shape import UNNAMED_INDEX, column_kind
 from bulkfit.ingest.table import PLACE, Blocks, Column, File, Split, Table, check_width
@@ -31,6 +32,7 @@ from bulkfit.spec import ReadOptions
 _BLOCK_CELLS = 1_500_000
 _SAMPLE_ROWS = 100
 _COPIED_BYTES = 16 << 20
+_UNCHECKED_READ_BYTES = 256 << 20
 _END_OF_STREAM = b"\0\0\0\0"
 
 # Reads the given fields, which ascend, at most so many rows at a time.
@@ -108,7 +110,7 @@ def open_arrow(file: File, read_options: ReadOptions) -> Table:
 def _opened(file: File, name: str) -> Iterator[Any]:
     """Where it can be, as a file that Arrow reads and lets go of without the GIL."""
     content = file.content
-    with file.open() as stream, _refusing(name):
+    with file.open() as stream, _refusing(name, stream):
         if isinstance(content, Path) and str(content).isascii():
             with pa.OSFile(str(content)) as native:
                 yield native
@@ -118,7 +120,28 @@ def _opened(file: File, name: str) -> Iterator[Any]:
         else:
             if name == "Arrow":
                 _linger_at_exit()
-            yield stream
+            yield _BoundedReads(stream)
+
+
+class _BoundedReads:
+    """A stream that never sets aside much more memory for a read than the file has left.
+
+    Python's streams allocate all that is asked for, and a damaged file may ask for petabytes.
+    """
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def read(self, size: int = -1) -> bytes:
+        """Read up to `size` bytes."""
+        if size > _UNCHECKED_READ_BYTES:
+            position = self._stream.tell()
+            size = min(size, max(0, self._stream.seek(0, io.SEEK_END) - position))
+            self._stream.seek(position)
+        return self._stream.read(size)
 
 
 @cache
@@ -131,11 +154,15 @@ def _linger_at_exit() -> None:
 
 
 @contextmanager
-def _refusing(name: str) -> Iterator[None]:
+def _refusing(name: str, stream: BinaryIO | None = None) -> Iterator[None]:
     faults = (pa.ArrowException, pl.exceptions.PolarsError, pl.exceptions.PanicException)
     try:
         yield
     except (*faults, OSError, ValueError, KeyError, OverflowError) as error:
+        file_bytes = None
+        if stream is not None and isinstance(error, MemoryError):
+            file_bytes = stream.seek(0, io.SEEK_END)
+        raise_unless_fault_of_file(error, file_bytes=file_bytes)
         cause = "".join(filter(str.isprintable, str(error).partition("\n")[0]))[:200]
         raise InputError(
             f"it is truncated, damaged or not {name} ({cause}): write or fetch it again"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import mmap
 import shutil
 import threading
@@ -13,7 +14,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from bulkfit import system
-from bulkfit.errors import BulkfitError, InputError
+from bulkfit.errors import InputError
+from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.formats import labelled, zarr_stores
 from bulkfit.ingest.table import File
 
@@ -22,14 +24,13 @@ _library = threading.RLock()  # the C libraries of NetCDF and HDF5 are not safe 
 
 
 @contextmanager
-def library_errors(kind: str) -> Iterator[None]:
+def library_errors(kind: str, working_bytes: int | None = None) -> Iterator[None]:
     """Around every use of an open dataset. Its codecs raise errors of all kinds."""
     try:
         with _library:
             yield
-    except (BulkfitError, MemoryError):
-        raise
     except Exception as error:
+        raise_unless_fault_of_file(error, working_bytes=working_bytes)
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(
             f"it is truncated, damaged or not {_NAMES[kind]} ({cause}): write or fetch it again"
@@ -63,8 +64,17 @@ def _path(file: File) -> Iterator[Path]:
         return
     with TemporaryDirectory(prefix="bulkfit-", ignore_cleanup_errors=True) as folder:
         path = Path(folder, "copy")
-        with file.open() as stream, path.open("wb") as copy:
-            shutil.copyfileobj(stream, copy, 8 << 20)
+        try:
+            with file.open() as stream, path.open("wb") as copy:
+                shutil.copyfileobj(stream, copy, 8 << 20)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise OSError(
+                error.errno,
+                f"the temporary folder {Path(folder).parent} has no room for a copy of "
+                f"{file.name}: free some space there, or set TMPDIR",
+            ) from None
         yield path
 
 
@@ -106,11 +116,11 @@ def _check_length(path: Path, least: int) -> None:
         magic = stream.read(4)
     is_whole = magic != b"CDF\x05" or path.stat().st_size >= least
     if magic in (b"CDF\x01", b"CDF\x02"):
-        from scipy.io import netcdf_file
-
+        netcdf_file = labelled.extra("scipy.io").netcdf_file
         try:
             netcdf_file(path, mmap=True).close()
-        except ValueError:
+        except ValueError as error:
+            raise_unless_fault_of_file(error)
             is_whole = False
     if not is_whole:
         raise OSError("its end is missing")
@@ -123,6 +133,7 @@ def _is_decodable(raw: Any, name: str) -> bool:
         return True
     try:
         xarray.decode_cf(xarray.Dataset({name: variable}))
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError) as error:
+        raise_unless_fault_of_file(error)
         return False
     return True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from bulkfit.errors import InputError, UsageError
+from bulkfit.errors import InputError, MissingExtraError, UsageError
 from bulkfit.ingest.formats import archive, delimited, records, zarr_stores
 from bulkfit.ingest.structure import sections
 from bulkfit.ingest.structure.sections import Section
@@ -61,6 +61,8 @@ def _sections(file: File, read_options: ReadOptions) -> list[Section]:
                 if kind == "text"
                 else []
             )
+    except MissingExtraError:
+        raise
     except (InputError, UsageError):
         return []
     return found if len(found) > 1 else []

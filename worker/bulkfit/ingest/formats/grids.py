@@ -19,6 +19,7 @@ from bulkfit.spec import ReadOptions
 from bulkfit.spec.read_options import SECONDS_IN
 
 _BLOCK_CELLS = 1_500_000
+_WORKING_BYTES_PER_CELL = 32  # a double that is packed, unpacked, unshuffled and decoded
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def open_table(file: File, read_options: ReadOptions, kind: str) -> Table:
                         rows = np.broadcast_to(own + box[index].start, list(shape.values()))
                         columns[str(index)] = texts[index].gather(rows.ravel())
                         continue
-                    with cubes.library_errors(kind):
+                    with cubes.library_errors(kind, _working_bytes(dataset[names[index]], shape)):
                         part = dataset[names[index]].variable.isel(places, missing_dims="ignore")
                         part = part.copy(data=numbers(part.values))
                     columns[str(index)] = pl.Series(part.set_dims(shape).values.ravel())
@@ -90,6 +91,14 @@ def open_table(file: File, read_options: ReadOptions, kind: str) -> Table:
 
 
 _KINDS = {"M": Kind.DATE}
+
+
+def _working_bytes(variable: Any, box_shape: dict[str, int]) -> int:
+    """Return the most memory that reading one box of a variable should take."""
+    chunk_shape = variable.encoding.get("shards") or variable.encoding.get("chunks")
+    chunk_shape = chunk_shape or variable.encoding.get("chunksizes") or ()
+    cells = max(math.prod(box_shape.values()), math.prod(chunk_shape))
+    return _WORKING_BYTES_PER_CELL * cells
 
 
 def _first(variable: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bulkfit.errors import MissingExtraError, UsageError
+from bulkfit.ingest.faults import raise_if_memory_is_short
 
 # The same for every file and every slice, so that a series may continue across them.
 _EPOCH = "1970-01-01"
@@ -18,7 +19,8 @@ _DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?)?Z?")
 def extra(module: str = "xarray") -> Any:
     try:
         return import_module(module)
-    except ImportError:
+    except ImportError as error:
+        raise_if_memory_is_short(error)  # a shared library that does not fit fails to import
         raise MissingExtraError(
             f"cubes, NetCDF and Zarr need {module}: pip install 'bulkfit[xarray]'"
         ) from None

@@ -18,6 +18,7 @@ import polars as pl
 
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
+from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.structure import text, unpacking
 from bulkfit.ingest.structure.shape import column_kind
 from bulkfit.ingest.table import PLACE, Column, File, Guesses, Table, check_width
@@ -72,7 +73,8 @@ def _cells(block: bytes, line: int, wanted: dict[int, str]) -> pl.DataFrame:
     places = (lines.str.strip_chars() != "").arg_true().cast(pl.Int64) + line
     try:
         frame = pl.read_ndjson(io.BytesIO(block), schema=dict.fromkeys(wanted.values(), pl.String))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise_unless_fault_of_file(error)
         frame = None  # NaN and Infinity, which Python writes, or a real fault
     if frame is None or len(frame) != len(places) or (b"\\u" in block and _holds_nul(frame)):
         strict = "\n".join(

@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from bulkfit.errors import InputError
+from bulkfit.ingest.faults import raise_unless_fault_of_file
 
 _ROOTS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -23,8 +24,9 @@ def is_zipped_store(stream: IO[bytes]) -> bool:
     try:
         with zipfile.ZipFile(stream) as archive:
             return root_of(archive.namelist()) is not None
-    except Exception:  # reading it as a zip of tables will name the fault
-        return False
+    except Exception as error:
+        raise_unless_fault_of_file(error)
+        return False  # reading it as a zip of tables will name the fault
 
 
 def root_of(names: Collection[str]) -> str | None:
