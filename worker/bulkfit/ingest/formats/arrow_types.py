@@ -9,6 +9,7 @@ import polars as pl
 import pyarrow as pa
 
 from bulkfit.ingest.faults import raise_unless_fault_of_file
+from bulkfit.ingest.formats import decoded_sizes
 from bulkfit.ingest.values import periods
 from bulkfit.ingest.values.cells import Kind
 
@@ -33,16 +34,14 @@ def kind(field: pa.Field) -> Kind | None:
 
 
 def cells(field: pa.Field, array: pa.Array) -> pl.Series:
-    array.validate(full=True)  # Arrow trusts a file's offsets and its UTF-8 until it is asked
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
     if _is.is_dictionary(array.type):
         values = cells(field.with_type(array.type.value_type), array.dictionary)
         return values.gather(pl.Series(array.indices))
     if _is.is_run_end_encoded(array.type):
-        from pyarrow import compute
-
-        return cells(field.with_type(array.type.value_type), compute.run_end_decode(array))
+        values, indices = decoded_sizes.expand_runs(array)
+        return cells(field.with_type(array.type.value_type), values).gather(indices)
     if _is.is_nested(array.type) or _is.is_interval(array.type):
         return _compound(array)
     if frequency := _frequency(field):
@@ -91,6 +90,17 @@ def _stored(type_: pa.DataType) -> pa.DataType:
 
 def _is_text(type_: pa.DataType) -> bool:
     return bool(_is.is_string(type_) or _is.is_large_string(type_) or _is.is_string_view(type_))
+
+
+def is_text_or_bytes(type_: pa.DataType) -> bool:
+    """Return whether a type is a plain string or binary of variable length."""
+    is_bytes = _is.is_binary(type_) or _is.is_large_binary(type_) or _is.is_binary_view(type_)
+    return is_bytes or _is_text(type_)
+
+
+def is_nested(type_: pa.DataType) -> bool:
+    """Return whether a type's values are lists, structs or the like, however they are encoded."""
+    return bool(_is.is_nested(_stored(type_)))
 
 
 def _extension(field: pa.Field) -> tuple[str, bytes]:

@@ -11,7 +11,7 @@ import io
 import json
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import accumulate
@@ -23,7 +23,7 @@ import pyarrow as pa
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.faults import raise_unless_fault_of_file
-from bulkfit.ingest.formats import arrow_types
+from bulkfit.ingest.formats import arrow_types, decoded_sizes
 from bulkfit.ingest.structure.shape import UNNAMED_INDEX, column_kind
 from bulkfit.ingest.table import PLACE, Blocks, Column, File, Split, Table, check_width
 from bulkfit.ingest.values.cells import Kind
@@ -42,21 +42,21 @@ _Batches = Callable[[Sequence[int], int], Iterator[pa.RecordBatch]]
 def open_parquet(file: File, read_options: ReadOptions) -> Table:
     from pyarrow import parquet
 
+    from bulkfit.ingest.formats.parquet_batches import BatchReader
+
     with _opened(file, "Parquet") as stream:
         opened = parquet.ParquetFile(stream)
         schema, footer = opened.schema_arrow, opened.metadata
         groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
         first_rows = [0, *accumulate(group.num_rows for group in groups)]
-    first_leaves = [0, *accumulate(arrow_types.leaves(field.type) for field in schema)]
 
     def batches(split: Split, fields: Sequence[int], rows: int) -> Iterator[pa.RecordBatch]:
-        with _opened(file, "Parquet") as stream:
-            reader = parquet.ParquetFile(
-                stream, metadata=footer, page_checksum_verification=True, pre_buffer=False
-            ).reader  # which takes columns by position: names may repeat
-            leaves = [it for i in fields for it in range(first_leaves[i], first_leaves[i + 1])]
+        with _refusing("Parquet"), ExitStack() as stack:
+            reader = BatchReader(
+                lambda: stack.enter_context(_opened(file, "Parquet")), footer, schema, fields
+            )
             count = 0
-            for batch in reader.iter_batches(rows, range(*split), leaves, use_threads=False):
+            for batch in reader.read(range(*split), rows):
                 count += len(batch)
                 yield batch
             if count != first_rows[split.end] - first_rows[split.start]:
@@ -235,7 +235,8 @@ class _Typed:
                 for _, at in self.slots
             ]
         texts = [index for index, kind in enumerate(kinds) if kind is None]
-        sample = next(self._read(texts, _SAMPLE_ROWS), pl.DataFrame()) if texts else pl.DataFrame()
+        samples = (block for block, _ in self._read(texts, _SAMPLE_ROWS)) if texts else iter(())
+        sample = next(samples, pl.DataFrame())
         if not self.slots or (texts and sample.is_empty()):
             raise InputError("it has no rows of data: check that the export finished")
         columns = []
@@ -248,31 +249,47 @@ class _Typed:
 
     def blocks(self, used: Sequence[int], _: Collection[int], __: str) -> Iterator[pl.DataFrame]:
         size, held = max(1, _BLOCK_CELLS // len(used)), list[pl.DataFrame]()
-        count = 0
-        for block in self._read(used, size):  # a stream's batches may be a row each
-            held.append(block)
-            if (count := count + len(block)) >= size // 8:
+        count = held_bytes = 0
+        for block, decoded_bytes in self._read(used, size):  # a stream's batches may be a row each
+            if held and len(block) >= size // 8:  # joining would copy a block that is large enough
                 yield pl.concat(held, rechunk=True)
-                held, count = [], 0
+                held, count, held_bytes = [], 0, 0
+            held.append(block)
+            count, held_bytes = count + len(block), held_bytes + decoded_bytes
+            if count >= size // 8 or held_bytes >= decoded_sizes.BLOCK_BYTES // 8:
+                yield pl.concat(held, rechunk=True)
+                held, count, held_bytes = [], 0, 0
         if held:
             yield pl.concat(held, rechunk=True)
 
-    def _read(self, used: Sequence[int], rows: int) -> Iterator[pl.DataFrame]:
+    def _read(self, used: Sequence[int], rows: int) -> Iterator[tuple[pl.DataFrame, int]]:
         slots = {str(index): self.slots[index] for index in used}
         fields = sorted(at for _, at in slots.values() if isinstance(at, int)) or [0]
         first = self.start
         for batch in self.batches(fields, rows):
             arrays, last = dict(zip(fields, batch.columns, strict=True)), first + len(batch)
+            if last == first:
+                continue
             with _refusing(self.format):
-                columns = {
-                    name: _counted(at[first:last])
-                    if isinstance(at, range)
-                    else arrow_types.cells(self.schema.field(at), arrays[at])
-                    for name, (_, at) in slots.items()
-                }
-                block = pl.DataFrame(columns | {PLACE: _counted(range(first + 1, last + 1))})
-            if last > first:
-                yield block
+                flat, nested = {PLACE: _counted(range(first + 1, last + 1))}, {}
+                for name, (_, at) in slots.items():
+                    if isinstance(at, range):
+                        flat[name] = _counted(at[first:last])
+                        continue
+                    arrays[at].validate(full=True)  # Arrow trusts offsets and UTF-8 until asked
+                    if arrow_types.is_nested(arrays[at].type):
+                        nested[name] = at
+                    else:
+                        flat[name] = arrow_types.cells(self.schema.field(at), arrays[at])
+                texts = [column for column in flat.values() if column.dtype == pl.String]
+                for start, end, size in decoded_sizes.cut_to_budget(
+                    len(batch), texts, [arrays[at] for at in nested.values()]
+                ):
+                    columns = {name: column[start:end] for name, column in flat.items()}
+                    for name, at in nested.items():
+                        array = arrays[at][start:end]
+                        columns[name] = arrow_types.cells(self.schema.field(at), array)
+                    yield pl.DataFrame({name: columns[name] for name in (*slots, PLACE)}), size
             first = last
 
 
