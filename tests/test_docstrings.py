@@ -16,7 +16,6 @@ from tests.support.servers import needs
 
 # Users get these from bulkfit and never construct them, so their parameters are not public.
 RESULT_CLASSES = {"Fit", "Fits", "Job", "JobStatus", "Rolling", "TableFits"}
-NOT_YET = {"Fit", "Fits", "JobStatus"}
 TAKES_OPTIONS = {
     "fit_table": keywords.JobKeywords,
     "Client.submit": keywords.JobKeywords,
@@ -30,7 +29,7 @@ TAKES_OPTIONS = {
 def list_public_objects():
     """Map each public name to its object, with methods and properties as `Class.member`."""
     objects = {"bulkfit": bulkfit}
-    for name in sorted(set(bulkfit.__all__) - NOT_YET):
+    for name in bulkfit.__all__:
         objects[name] = owner = getattr(bulkfit, name)
         if not inspect.isclass(owner):
             continue
@@ -67,7 +66,9 @@ def read_parameters(name):
 
 
 def find_examples(name):
-    return doctest.DocTestParser().get_doctest(read_docstring(name), {}, name, None, 0)
+    """Parse a docstring's examples. They may assume `import bulkfit`, and nothing else."""
+    names = {"bulkfit": bulkfit}
+    return doctest.DocTestParser().get_doctest(read_docstring(name), names, name, None, 0)
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if find_examples(name).examples])
