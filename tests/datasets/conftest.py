@@ -29,8 +29,10 @@ def sizes(monkeypatch):
 @pytest.fixture
 def steps(monkeypatch):
     """The steps that have been run, by either runner."""
-    seen, run = [], dispatch.run
-    monkeypatch.setattr(dispatch, "run", lambda step, *rest: seen.append(step) or run(step, *rest))
+    seen, run = [], dispatch.run_step
+    monkeypatch.setattr(
+        dispatch, "run_step", lambda step, *rest: seen.append(step) or run(step, *rest)
+    )
     return seen
 
 
@@ -39,7 +41,7 @@ def in_memory(tmp_path):
     """Returns the results and the status."""
 
     def fit(data, **options):
-        held = memory_job.fit(inspect_input(data, Spec.of(options), Path(tmp_path)))
+        held = memory_job.fit_in_memory(inspect_input(data, Spec.of(options), Path(tmp_path)))
         return pl.concat(ResultSet(held).results(Query())), held.status()
 
     return fit

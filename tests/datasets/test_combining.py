@@ -47,11 +47,13 @@ def test_combined_files_give_the_fits_of_the_files_joined(site, sizes, in_memory
 def test_small_files_with_one_header_are_parsed_together(site, in_memory, monkeypatch):
     for number, rows in enumerate(DATA.iter_slices(20)):
         site.write(f"days/{number:03}.csv", rows.write_csv().removesuffix("\n" * (number % 2)))
-    together, read = [], joining.read
-    monkeypatch.setattr(joining, "read", lambda *it: together.append(read(*it)) or together[-1])
+    together, read = [], joining.read_as_one
+    monkeypatch.setattr(
+        joining, "read_as_one", lambda *it: together.append(read(*it)) or together[-1]
+    )
     fast, status = in_memory(site.folder / "days", by="k", combine=True)
     assert len(together) == 1 and together[0] is not None
-    monkeypatch.setattr(joining, "read", lambda *_: None)
+    monkeypatch.setattr(joining, "read_as_one", lambda *_: None)
     slow, same = in_memory(site.folder / "days", by="k", combine=True)
     assert fast.equals(slow) and status.guesses == same.guesses
 

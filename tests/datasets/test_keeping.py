@@ -10,7 +10,7 @@ import pytest
 from bulkfit import NotFoundError, UsageError
 from bulkfit.ingest import series
 from bulkfit.store.blobs import uploads
-from bulkfit.store.db import ledger, objects
+from bulkfit.store.db import job_changes, objects
 from tests.support.site import Site, sample
 
 DATA = sample(60).sample(fraction=1, shuffle=True, seed=1)
@@ -32,8 +32,8 @@ def spoil(path, harm):
 def path(request, site, sizes, monkeypatch):
     if request.param == "large":
         sizes(20_000, 500, 1)
-        monkeypatch.setattr(uploads, "SMALL", 1000)
-        monkeypatch.setattr("bulkfit.executors.stored_artifacts.SMALL_BYTES", 1000)
+        monkeypatch.setattr(uploads, "SMALL_BYTES", 1000)
+        monkeypatch.setattr("bulkfit.steps.file_groups.SMALL_BYTES", 1000)
     return site.write("data.csv", DATA)
 
 
@@ -60,7 +60,7 @@ def test_other_reading_options_share_the_file_but_not_its_runs(site, path):
     assert not set(site.stored(jobs[0], "scan")) & set(site.stored(jobs[1], "scan"))
 
 
-@pytest.mark.parametrize("moment", [(objects, "pin"), (ledger, "accept")])
+@pytest.mark.parametrize("moment", [(objects, "pin"), (job_changes, "accept")])
 def test_a_submit_that_races_the_delete_of_the_last_job_keeps_its_file(
     any_site, monkeypatch, moment
 ):

@@ -9,6 +9,7 @@ import s3fs
 
 from bulkfit import StoreError, UsageError
 from bulkfit.store.blobs import uploads, volumes
+from bulkfit.store.blobs.dataset_store import FILES_FOLDER
 from bulkfit.store.db import ledger
 from tests.support.gateway import Gateway
 from tests.support.servers import S3, until
@@ -46,7 +47,7 @@ def remote(tmp_path, bucket):
 
 
 def kept(bucket):
-    return [it.key for it in bucket.objects.all() if "/objects/" in it.key]
+    return [it.key for it in bucket.objects.all() if FILES_FOLDER in it.key]
 
 
 def test_delete_says_when_it_is_denied_and_a_later_sweep_finishes(remote, gateway, bucket):
@@ -73,7 +74,7 @@ def test_a_broken_download_is_tried_again(remote, gateway, in_memory):
     asked = []
 
     def cut_every_other(method, path):
-        asked.extend([path] if method == "GET" and "/objects/" in path else [])
+        asked.extend([path] if method == "GET" and FILES_FOLDER in path else [])
         return "cut" if path in asked[-1:] and method == "GET" and asked.count(path) == 1 else None
 
     gateway.fault = cut_every_other
@@ -83,7 +84,7 @@ def test_a_broken_download_is_tried_again(remote, gateway, in_memory):
 
 def test_an_outage_of_any_length_is_no_fault_of_a_task(remote, gateway, monkeypatch):
     monkeypatch.setattr(ledger, "_OUTAGE_PAUSE_SECONDS", 0)
-    monkeypatch.setattr(volumes, "_READS", 1)
+    monkeypatch.setattr(volumes, "_READ_ATTEMPTS", 1)
     job = remote.client.submit(DATA, by="k")
     for method in ("GET", "PUT"):
         gateway.fault = lambda asked, _, method=method: "down" if asked == method else None
@@ -108,11 +109,11 @@ def test_a_worker_waits_out_an_outage(remote, gateway):
 
 
 def test_a_large_file_goes_up_in_parts_and_is_read_in_splits(remote, gateway, sizes, monkeypatch):
-    monkeypatch.setattr(volumes, "_PART", 5 << 20)
+    monkeypatch.setattr(volumes, "_PART_BYTES", 5 << 20)
     sizes(3 << 20)
     rows = sample(9000)
     path = remote.write("large.csv", rows)
-    assert path.stat().st_size > max(2 * volumes._PART, uploads.SMALL)
+    assert path.stat().st_size > max(2 * volumes._PART_BYTES, uploads.SMALL_BYTES)
     assert remote.client.fit(path, by="k").results()["n"].sum() == len(rows)
     assert gateway.requests["POST"] == 2, "one upload in parts is begun and completed"
 

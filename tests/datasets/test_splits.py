@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import polars as pl
 import pytest
 
-from bulkfit.executors import memory_executor
+from bulkfit.executors import memory_artifacts
 from tests.support.site import sample
 
 ROWS = 1500
@@ -97,9 +97,9 @@ def test_both_runners_read_a_plain_file_once_in_splits(site, sizes, steps, in_me
     ):
         steps.clear()
         assert fit().equals(whole)
-        scans = [step for step in steps if step.kind == "scan"]
+        scans = [step for step in steps if step.params.kind == "scan"]
         assert len(scans) > 3 and {step.stage for step in scans} == {0}
-        tiers = {step.stage for step in steps if step.kind == "merge"}
+        tiers = {step.stage for step in steps if step.params.kind == "merge"}
         assert bool(tiers) == (order in ("timed", "shuffled"))
         assert len(tiers) > 1 or (order, form) != ("shuffled", "csv")
 
@@ -107,9 +107,9 @@ def test_both_runners_read_a_plain_file_once_in_splits(site, sizes, steps, in_me
 def test_reads_of_scattered_rows_grow_far_slower_than_runs_times_chunks(
     site, sizes, in_memory, monkeypatch
 ):
-    reads, read = [], memory_executor.MemoryShelf.read
+    reads, read = [], memory_artifacts.MemoryArtifacts.read
     monkeypatch.setattr(
-        memory_executor.MemoryShelf, "read", lambda *it: reads.append(1) or read(*it)
+        memory_artifacts.MemoryArtifacts, "read", lambda *it: reads.append(1) or read(*it)
     )
     sizes(8000, points=200, slices=4)
     counts = []
@@ -145,7 +145,7 @@ def test_products_that_memory_cannot_hold_go_to_a_file(site, sizes, in_memory, m
     path = site.write("data.csv", text(table(random.Random(2), "shuffled")))
     whole, _ = in_memory(path, **OPTIONS)
     sizes(4000, 150, 2)
-    monkeypatch.setattr(memory_executor, "_IN_MEMORY", 5000)
+    monkeypatch.setattr(memory_artifacts, "_MEMORY_BYTES", 5000)
     monkeypatch.setattr("bulkfit.ingest.grouping._IN_MEMORY", 100)
     assert in_memory(path, **OPTIONS)[0].equals(whole)
 

@@ -122,7 +122,7 @@ def fit_in_splits(tmp_path, monkeypatch):
         monkeypatch.setattr(file_groups, "SPLIT_BYTES", size)
         monkeypatch.setattr(file_groups, "PACK_BYTES", size)
         (path := tmp_path / "table").write_bytes(content)
-        results = memory_job.fit(inspect_input(path, Spec.of(options), tmp_path))
+        results = memory_job.fit_in_memory(inspect_input(path, Spec.of(options), tmp_path))
         status = results.status()
         fits = pl.concat(ResultSet(results).results(Query())).rows() if status.series_done else None
         return fits, status.failures, status.guesses, status.notes

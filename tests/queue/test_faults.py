@@ -8,7 +8,8 @@ import psutil
 import pytest
 
 from bulkfit.queue.wakeups import Broker
-from bulkfit.store.blobs.dataset_store import installation_id
+from bulkfit.store.blobs.dataset_store import FILES_FOLDER
+from bulkfit.store.db.catalog import fetch_installation_id
 from tests.support.servers import PASSWORD, Postgres, until
 from tests.support.site import Site, sample
 
@@ -195,10 +196,10 @@ def test_messages_are_delivered_twice(cluster, broker):
     assert "attempt 2" not in cluster.log.read_text()
 
 
-def test_hints_do_not_pile_up(cluster, broker):
-    hints = Broker(cluster.client._services.settings, installation_id(cluster.database))
+def test_wakeups_do_not_pile_up(cluster, broker):
+    wakeups = Broker(cluster.client._services.settings, fetch_installation_id(cluster.database))
     for _ in range(3):
-        hints.replenish(5)
+        wakeups.publish_if_empty(5)
     redis = broker.client()
     assert [redis.llen(key) for key in redis.scan_iter(_type="list")] == [5]
 
@@ -243,7 +244,7 @@ def test_retry_rebuilds_a_run_and_redoes_only_what_failed(site):
 def test_a_dataset_store_that_cannot_be_written(site):
     job = submit(site.sabotage())
     # Permissions do not stop root, but a file in the place of each folder does.
-    (folder,) = site.home.glob("datasets/*/objects")
+    (folder,) = site.home.glob(f"datasets/*/{FILES_FOLDER}")
     (source,) = site.files()
     obstacles = [folder / f"{n:02x}" for n in range(256)]
     source.parent.rename(aside := site.folder / "aside")

@@ -4,7 +4,6 @@ import re
 
 import sqlalchemy as sa
 
-from bulkfit.executors.ledger_executor import LedgerExecutor
 from bulkfit.store.db import leases, ledger, schema
 from bulkfit.store.db.metrics import prometheus_text
 from tests.support.site import ROOT, sample
@@ -38,7 +37,7 @@ def test_the_backlog_is_counted(any_site):
             connection.execute(
                 column.table.update().where(job == old.id).values({column: column - 500})
             )
-    with leases.present(database, "worker", 60, concurrency=3):
+    with leases.heartbeat(database, "worker", 60, concurrency=3):
         found = parse(prometheus_text(database))
     assert [found[f'tasks{{state="{it}"}}'] for it in ("queued", "running")] == [2, 1]
     assert found['tasks{state="cancelled"}'] > 0
@@ -54,7 +53,6 @@ def test_the_backlog_is_counted(any_site):
 
 def test_a_wait_counts_from_when_a_task_could_first_run(any_site):
     database, job = any_site.database, any_site.client.submit(DATA)
-    services = any_site.client._services
 
     def age_the_job():
         with database.write() as connection:
@@ -69,5 +67,5 @@ def test_a_wait_counts_from_when_a_task_could_first_run(any_site):
     job.cancel(), job.retry()
     assert wait() < 1000
     age_the_job()
-    LedgerExecutor(services.settings, database, services.datasets).run_next("worker")
+    any_site.drain(1)
     assert job.status().state == "running" and wait() < 1000

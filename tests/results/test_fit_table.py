@@ -67,9 +67,9 @@ def test_the_fast_path_for_a_grouped_frame_gives_what_the_steps_give(
 ):
     data, options = DATA.with_columns(**change), {"x": "x", "y": "y", "by": "k"} | options
     monkeypatch.setattr(grouping, "GROUP_POINTS", 50)  # which some series exceed
-    assert bool(grouped_frame.run(in_memory(data), Spec.of(options))) == is_grouped
+    assert bool(grouped_frame.try_fit(in_memory(data), Spec.of(options))) == is_grouped
     quick = bulkfit.fit_table(data, **options)
-    monkeypatch.setattr(grouped_frame, "run", lambda *_: None)
+    monkeypatch.setattr(grouped_frame, "try_fit", lambda *_: None)
     usual = bulkfit.fit_table(data, **options)
     assert quick.results().equals(usual.results()) and quick.residuals().equals(usual.residuals())
     times = {"created_at": None, "finished_at": None}

@@ -49,7 +49,7 @@ def test_another_programs_database_is_refused_untouched(any_site, theirs):
 @pytest.mark.parametrize(("kind", "age"), [("TABLE", "new"), ("VIEW", "released")])
 def test_a_users_own_results_stays(site, kind, age, caplog):
     if age == "released":
-        with tarfile.open(ROOT / "tests/release/sqlite.tar.xz") as archive:
+        with tarfile.open(ROOT / "tests/release/first/sqlite.tar.xz") as archive:
             archive.extractall(site.home, filter="data")
     with connect(site) as connection:
         connection.execute(f"CREATE {kind} results AS SELECT 7 AS score")
@@ -144,7 +144,7 @@ def test_batches_delete_what_is_asked_and_no_more(any_site, monkeypatch):
 @pytest.mark.parametrize("age", ["new", "released"])
 def test_the_file_shrinks(site, age):
     if age == "released":
-        with tarfile.open(ROOT / "tests/release/sqlite.tar.xz") as archive:
+        with tarfile.open(ROOT / "tests/release/first/sqlite.tar.xz") as archive:
             archive.extractall(site.home, filter="data")
     site.client.jobs()
     file = site.home / "bulkfit.db"

@@ -103,7 +103,7 @@ def test_delete_frees_a_disk_that_the_job_filled(site, disk):
 
 
 def test_delete_frees_a_home_that_has_no_room_even_to_migrate(site, disk):
-    with tarfile.open(ROOT / "tests/release/sqlite.tar.xz") as archive:
+    with tarfile.open(ROOT / "tests/release/first/sqlite.tar.xz") as archive:
         archive.extractall(site.folder / "old", filter="data")
     shutil.copytree(site.folder / "old", disk.home, dirs_exist_ok=True)
     with closing(sqlite3.connect(site.folder / "old/bulkfit.db")) as connection:

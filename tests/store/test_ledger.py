@@ -6,6 +6,9 @@ import pytest
 import sqlalchemy as sa
 
 from bulkfit import ConflictError, NotFoundError, StoreError, UsageError
+from bulkfit.spec.read_overrides import ReadOverrides
+from bulkfit.steps.params import ByteRange, FitParams, ScanParams, Source, SourceRange
+from bulkfit.steps.step import Step, StepResult
 from bulkfit.store.db import leases, ledger, schema
 from bulkfit.store.db.database import Database
 from tests.support.servers import until
@@ -15,13 +18,25 @@ DATA = sample(5)
 EXPIRED = -1.0
 
 
-def steps(count, stage=0, kind="fit"):
-    step = {"kind": kind, "lot": "0", "stage": stage, "size": 0, "series": 1}
-    return [step | {"orders": {"between": [0, 0]}, "held": False}] * count
+def steps(count, kind="fit"):
+    """Return some steps of the first stage, which are claimed and finished but never run."""
+    nothing = ByteRange(0, 0)
+    params = FitParams("plan", 2, SourceRange(0, 0), None, nothing, nothing)
+    if kind == "scan":
+        params = ScanParams((Source(0, "a.csv", "key", 1, None, ()),), ReadOverrides())
+    return [Step(params, "0", stage=0, series=1)] * count
 
 
-def finish(database, task, following=()):
-    return ledger.finish(database, task, {}, following, []) is not None
+def finish(database, task, next_steps=()):
+    """Finish a task, and return how many tasks that queued, or None if it was superseded."""
+    try:
+        return ledger.finish(database, task, StepResult(next_steps=next_steps))
+    except ledger.Superseded:
+        return None
+
+
+def finish_fit(database, task, insert):
+    ledger.finish_fit(database, task, ledger.PreparedFits(insert, counts={}, notes={}))
 
 
 def test_a_newer_database_is_refused_untouched(any_site):
@@ -52,14 +67,14 @@ def test_a_stage_starts_once_when_the_one_before_it_is_done(any_site):
     first, *others = (ledger.claim(database, "w", 60) for _ in range(8))
     ledger.fail(database, first, "broken")
     with ThreadPoolExecutor(4) as pool:
-        assert not any(pool.map(lambda it: ledger.finish(database, it, {}, [], []), others))
+        assert set(pool.map(lambda task: finish(database, task), others)) == {0}
     assert job.status().state == "failed" and ledger.claim(database, "w", 60) is None
 
     assert job.retry()
     finish(database, ledger.claim(database, "w", 60), steps(8, kind="scan"))
     last = [ledger.claim(database, "w", 60) for _ in range(8)]
     with ThreadPoolExecutor(8) as pool:
-        assert sum(pool.map(lambda it: ledger.finish(database, it, {}, [], []), last)) == 1
+        assert sum(pool.map(lambda task: finish(database, task), last)) == 1
     assert ledger.claim(database, "w", 60).kind == "plan"
 
 
@@ -70,10 +85,10 @@ def test_a_late_worker_cannot_renew_finish_or_fail(any_site):
     current = ledger.claim(database, "current", 60)
     assert ledger.rescue(database) == []
     assert not ledger.renew(database, late, 60)
-    assert not finish(database, late, steps(2))
+    assert finish(database, late, steps(2)) is None
     ledger.fail(database, late, "too late")
-    assert finish(database, current, steps(1))
-    assert not finish(database, current, steps(1))
+    assert finish(database, current, steps(1)) == 1
+    assert finish(database, current, steps(1)) is None
     assert (job.status().series, job.status().failures) == (1, [])
 
 
@@ -83,14 +98,14 @@ def test_a_late_worker_cannot_finish_a_task_of_a_later_job(any_site):
     first.delete()
     any_site.client.submit(DATA)
     assert ledger.claim(any_site.database, "current", 60)
-    assert not finish(any_site.database, late, [])
+    assert finish(any_site.database, late) is None
 
 
 def test_a_failed_insert_leaves_the_task_running(any_site):
     database, job = any_site.database, any_site.client.submit(DATA)
     task = ledger.claim(database, "w", 60)
     with pytest.raises(StoreError):
-        ledger.finish_fit(database, task, {}, lambda it: it.exec_driver_sql("INSERT INTO nowhere"))
+        finish_fit(database, task, lambda it: it.exec_driver_sql("INSERT INTO nowhere"))
     assert job.status().state == "running"
 
 
@@ -105,7 +120,7 @@ def test_faults_are_counted_but_handing_back_is_not(any_site):
         ledger.rescue(database)
     assert job.status().state == "failed"
     assert job.retry() and not job.retry()
-    ledger.stumble(database, ledger.claim(database, "w", 60), "a full disk")
+    ledger.retry_later(database, ledger.claim(database, "w", 60), "a full disk")
     assert job.status().state == "running"
 
 
@@ -119,7 +134,7 @@ def test_a_frozen_transaction_does_not_hold_its_task_for_ever(cluster, monkeypat
         until(lambda: leases.end_stalled_sessions(database, 0) or ledger.rescue(database))
 
     with pytest.raises(StoreError):
-        ledger.finish_fit(database, task, {}, freeze)
+        finish_fit(database, task, freeze)
     assert ledger.claim(database, "next", 60).job_id == job.id
 
 

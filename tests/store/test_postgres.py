@@ -7,6 +7,7 @@ import psycopg
 import pytest
 
 from bulkfit import Client, StoreError
+from bulkfit.store.blobs.dataset_store import FILES_FOLDER
 from bulkfit.store.db.backends.postgres import with_hosts_in_query
 from tests.support.servers import PASSWORD, PgBouncer, free_port, needs
 from tests.support.site import Site, sample
@@ -49,7 +50,7 @@ def test_a_denied_schema_is_told_what_to_grant(tmp_path, postgres):
     with Client(home=tmp_path, database_url=theirs) as client:
         assert len(client.fit(DATA, by="k").results()) == 20
         client.job().delete()
-    assert not list(tmp_path.glob("datasets/*/objects/*/*"))
+    assert not list(tmp_path.glob(f"datasets/*/{FILES_FOLDER}/*/*"))
 
 
 def test_a_latin1_database_takes_what_it_can_hold_and_names_the_remedy(tmp_path, postgres):

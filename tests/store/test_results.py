@@ -11,9 +11,12 @@ import sqlalchemy as sa
 
 import bulkfit
 from bulkfit.spec.query import Query
-from bulkfit.store.db.schema import MEASURES, fits
+from bulkfit.store.db.schema import fits
 from bulkfit.store.db.sql_query import ordered
 from tests.support.site import ROOT, sample
+
+MEASURES = ("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic")
+MEASURES += ("x_min", "x_max", "condition")
 
 AWKWARD = [
     "",

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from alembic.script import ScriptDirectory
 
 from bulkfit.store.db import schema
-from bulkfit.store.db.database import migrations, upgrade
+from bulkfit.store.db.migration import migrations_folder, run_alembic
 
 
 def described(connection):
@@ -35,13 +35,15 @@ def test_a_new_database_equals_a_migrated_one(any_site, request):
         any_site.database.read() as new,
         sa.create_engine(url, poolclass=sa.NullPool).begin() as old,
     ):
-        upgrade(old)
+        run_alembic(old)
         assert described(new) == described(old)
         assert described(new).keys() >= {"results", *schema.metadata.tables}
 
 
 def test_every_revision_is_named():
-    revisions = [script.revision for script in ScriptDirectory(migrations()).walk_revisions()]
+    revisions = [
+        script.revision for script in ScriptDirectory(migrations_folder()).walk_revisions()
+    ]
     assert tuple(reversed(revisions)) == schema.REVISIONS
 
 

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from bulkfit.ingest import series, timing
+from bulkfit.ingest import series, time_origins
+from bulkfit.ingest.point_rows import PointColumns
 from bulkfit.ingest.table import File
 from bulkfit.spec import ReadOptions
 
@@ -20,10 +21,11 @@ def read(content, guesses=None, notes=None, **options):
     )
     for part in series.read(file, read_options, None, findings):
         records, lengths = np.concatenate(list(part.pieces)), part.series["length"].to_numpy()
-        x, y = records[:, 0], records[:, 2 if part.time_unit else 1].tolist()
+        columns = PointColumns.from_rows(records, x_is_date=bool(part.time_unit))
+        x, y = columns.x, columns.y.tolist()
         if part.time_unit:
-            origins = timing.origins([records], lengths, read_options)
-            x = timing.elapsed(records, lengths, origins, part.time_unit)
+            origins = time_origins.find_origins([columns], lengths, read_options)
+            x = time_origins.time_since_origins(x, lengths, origins, part.time_unit)
         x = x.tolist()
         points = [tuple(v if math.isfinite(v) else None for v in p) for p in zip(x, y, strict=True)]
         start = 0

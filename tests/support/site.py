@@ -14,6 +14,7 @@ import polars as pl
 
 import bulkfit
 from bulkfit.executors.ledger_executor import LedgerExecutor
+from bulkfit.store.blobs.dataset_store import FILES_FOLDER
 from tests.support.servers import until
 
 ROOT = Path(__file__).parents[2]
@@ -87,9 +88,8 @@ class Site:
 
     def drain(self, most=10_000):
         """Run the tasks that are due, or some of them, here and one at a time."""
-        services = self.client._services
-        pipeline = LedgerExecutor(services.settings, services.database, services.datasets)
-        while most and pipeline.run_next("here") is not None:
+        executor = LedgerExecutor(self.client._services)
+        while most and executor.run_next("here") is not None:
             most -= 1
 
     def logged(self, text):
@@ -97,7 +97,7 @@ class Site:
 
     def files(self):
         """The files of the dataset store that hold objects."""
-        return sorted(self.home.glob("datasets/*/objects/*/*"))
+        return sorted(self.home.glob(f"datasets/*/{FILES_FOLDER}/*/*"))
 
     def stored(self, job, kind):
         """The files that hold the products of one kind of a job's tasks, or its "source"s."""

@@ -18,6 +18,7 @@ array([[ 1.,  2.],
        [ 4., -1.]])
 """
 
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -80,6 +81,8 @@ _MODULES = {
     "fit_xarray": "api.arrays.fit_cubes",
     "rolling": "api.arrays.rolling_arrays",
 }
+
+_IMPORTED_AT = time.time()  # see `executors.code_version`
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Where bulkfit keeps things. Strongest first: flag, environment, TOML file, default."""
+"""Load the settings, which say where bulkfit keeps things and how long workers wait."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ from urllib.parse import unquote
 from bulkfit import system
 from bulkfit.errors import StoreError, UsageError
 
-_SECRETS = re.compile(r"://[^:/]*:(.+)@|[?&]\w*(?:password|secret|token)\w*=([^&]+)")
+_SECRETS = re.compile(
+    r"://[^:/]*:(.+)@|[?&#][\w-]*(?:password|secret|token|sig|credential)[\w-]*=([^&]+)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """config/bulkfit.toml describes each. A URL left as None means the embedded service."""
+    """The settings, as config/bulkfit.toml describes them. No URL means the embedded service."""
 
     home: Path
     database_url: str | None = field(default=None, repr=False)
@@ -30,28 +33,29 @@ class Settings:
     shutdown_seconds: float = 10.0
 
     @classmethod
-    def load(cls, config: str | os.PathLike[str] | None = None, **given: object) -> Settings:
-        names = [it.name for it in fields(cls)]
+    def load(cls, config: str | os.PathLike[str] | None = None, **arguments: object) -> Settings:
+        """Take each setting from the arguments, the environment, the TOML file or its default."""
+        names = [setting.name for setting in fields(cls)]
         values: dict[str, Any] = {
             name: value for name in names if (value := os.environ.get(_variable(name)))
         }
-        values |= {name: value for name, value in given.items() if value is not None}
+        values |= {name: value for name, value in arguments.items() if value is not None}
         if named := config or os.environ.get("BULKFIT_CONFIG"):
             values = _read_file(Path(named), names) | values
         elif os.path.isfile(path := _home(values) / "bulkfit.toml"):  # noqa: PTH113 - never raises
             values = _read_file(path, names) | values
         values["home"] = _home(values)
         for name in values.keys() & {"lease_seconds", "task_seconds", "shutdown_seconds"}:
-            values[name] = _seconds(name, values[name])
+            values[name] = _parse_seconds(name, values[name])
         return cls(**values)
 
     def environment(self) -> dict[str, str]:
-        """The variables that give a child process just these settings, out of sight of `ps`."""
-        values = {it.name: getattr(self, it.name) for it in fields(self)} | {"config": os.devnull}
+        """Return the variables that give a child process these settings, which `ps` cannot see."""
+        values = vars(self) | {"config": os.devnull}
         return {_variable(name): str(value) for name, value in values.items() if value is not None}
 
     def folder(self, name: str = "") -> Path:
-        """A private directory under the home, made if need be."""
+        """Return a private folder under the home, which is created if need be."""
         try:
             self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
             (self.home / name).mkdir(mode=0o700, exist_ok=True)
@@ -63,12 +67,12 @@ class Settings:
         return self.home / name
 
     def redact(self, message: object) -> str:
-        """A message without the passwords in these URLs, however a driver may have quoted them."""
+        """Remove the passwords of these URLs from a message, however a driver has quoted them."""
         text = str(message)
         for url in (self.database_url, self.broker_url, self.data_url):
-            for found in _SECRETS.finditer(url or ""):
-                secret = found[1] or found[2]
-                text = text.replace(found[0], found[0].replace(secret, "***"))
+            for match in _SECRETS.finditer(url or ""):
+                secret = match[1] or match[2]
+                text = text.replace(match[0], match[0].replace(secret, "***"))
                 # An unescaped @ in a password turns its tail into a host name, in drivers' errors.
                 spellings = {secret, unquote(secret), secret.replace(";", "%3B")}
                 for part in (*spellings, *secret.split("@")[1:]):
@@ -99,10 +103,12 @@ def _home(values: dict[str, Any]) -> Path:
 
 
 def _variable(name: str) -> str:
+    """Return the name of a setting's environment variable."""
     return f"BULKFIT_{name.upper()}"
 
 
 def _read_file(path: Path, names: list[str]) -> dict[str, Any]:
+    """Read a TOML file that may hold the settings with these names."""
     try:
         values = tomllib.loads(path.read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
@@ -115,7 +121,8 @@ def _read_file(path: Path, names: list[str]) -> dict[str, Any]:
     return values
 
 
-def _seconds(name: str, value: Any) -> float:
+def _parse_seconds(name: str, value: Any) -> float:
+    """Convert a setting to a positive number of seconds."""
     try:
         seconds = float(value)
     except (TypeError, ValueError):

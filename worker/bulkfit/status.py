@@ -1,4 +1,4 @@
-"""What is said about a job and its fits, wherever they are kept."""
+"""How a job stands: `JobStatus`, and the functions that fill it in wherever the job ran."""
 
 from __future__ import annotations
 
@@ -11,93 +11,164 @@ from typing import Any
 
 UNFINISHED = ("queued", "running")
 
-COUNTS = ("n", "n_dropped", "n_downweighted")
-MEASURES = (
-    *("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic"),
-    *("x_min", "x_max", "condition"),
-)
-
 
 @dataclass(frozen=True)
 class Progress:
+    """How far a job has come. `on_progress` is called with one; see `JobStatus` for the fields."""
+
     state: str
     files: int
     files_read: int
-    series: int  # found so far
+    series: int
     series_done: int
-    share_read: float = field(default=0.0, kw_only=True)  # of the files' bytes, from 0 to 1
+    share_read: float = field(default=0.0, kw_only=True)
 
     @property
     def finished(self) -> bool:
+        """Whether the job has ended, well or not."""
         return self.state not in UNFINISHED
 
 
 @dataclass(frozen=True)
 class JobStatus(Progress):
-    """A job at one moment. `bulkfit status --format json` prints these fields."""
+    """A job at one moment, as `Job.status` and `bulkfit status --format json` give it.
+
+    Attributes
+    ----------
+    state : str
+        "queued", "running", "succeeded", "failed" or "cancelled".
+    files : int
+        How many tables the job has: files, sheets and members of archives.
+    files_read : int
+        How many of them have been read or refused.
+    series : int
+        How many series have been found so far.
+    series_done : int
+        How many of them have a result.
+    share_read : float
+        The share of the input's bytes that has been read, from 0 to 1.
+    finished : bool
+        Whether the job has ended, well or not.
+    id : str
+        The job's id. It is empty for the fits of `fit_table`.
+    name : str or None
+        The name that the job was given.
+    created_at : str
+        When it was submitted, in ISO 8601 and UTC.
+    finished_at : str or None
+        When it ended, likewise.
+    options : dict
+        The options that it runs with.
+    counts : dict of str to int
+        How many series have each status, the commonest first.
+    failures : list of dict
+        For each failure, `what` failed and its `cause`.
+    guesses : list of dict
+        For each way in which files were read: the first such `source`, how many `files` were read
+        that way, and the `options` that were guessed.
+    workers : list of dict
+        For each live worker: its `id`, `host`, `pid` and `concurrency`, and how many `tasks` of
+        this job it is running.
+    notes : list of str
+        What the user should know, such as rows that were dropped.
+    stored_bytes : int
+        The space that the job takes in the dataset store, with what it shares with other jobs.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> import bulkfit
+    >>> frame = pl.DataFrame({"k": ["a", "a", "b"], "x": [0, 1, 0], "y": [1, 3, 2]})
+    >>> status = bulkfit.fit_table(frame, x="x", y="y", by="k").status()
+    >>> status.state, status.series_done
+    ('succeeded', 2)
+    >>> status.counts["too_few_points"]
+    1
+    """
 
     id: str
     name: str | None
     created_at: str
     finished_at: str | None
     options: dict[str, Any]
-    counts: dict[str, int]  # of series, by status
-    failures: list[dict[str, str]]  # what, cause
-    guesses: list[dict[str, Any]]  # source, files (how many were read alike), options
-    workers: list[dict[str, Any]]  # id, host, pid, concurrency, tasks (of this job)
+    counts: dict[str, int]
+    failures: list[dict[str, str]]
+    guesses: list[dict[str, Any]]
+    workers: list[dict[str, Any]]
     notes: list[str] = field(default_factory=list)
-    stored_bytes: int = 0  # in the dataset store, with what it shares with other jobs
+    stored_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class SourceSummary:
+    """What a status says about one source. All but the name are None until it has been read."""
+
+    name: str
+    error: str | None
+    guesses: Mapping[str, str] | None
+    notes: Sequence[str] | None
 
 
 def record(status: JobStatus) -> dict[str, Any]:
-    """For JSON, in which new fields follow the released ones."""
+    """Return a status as a JSON object, with its keys in the order in which they were released."""
     fields = asdict(status)
     fields["share_read"] = fields.pop("share_read")
     return fields
 
 
-def iso(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+def format_time(seconds: float) -> str:
+    """Format seconds since 1970 in ISO 8601, to the millisecond."""
+    text = datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+    return text.replace("+00:00", "Z")
 
 
-def some_files(names: Sequence[str]) -> str:
+def name_files(names: Sequence[str]) -> str:
+    """Name the first of some files, and count the rest."""
     return names[0] + (f" and {len(names) - 1} more files" if names[1:] else "")
 
 
-def refusals(files: Iterable[Mapping[Any, Any]]) -> list[dict[str, str]]:
-    return [{"what": file["name"], "cause": file["error"]} for file in files if file["error"]]
+def list_refusals(sources: Iterable[SourceSummary]) -> list[dict[str, str]]:
+    """Return an entry of `JobStatus.failures` for each source that was refused."""
+    return [{"what": source.name, "cause": source.error} for source in sources if source.error]
 
 
-def guesses(files: Iterable[Mapping[Any, Any]]) -> list[dict[str, Any]]:
-    alike: dict[str, dict[str, Any]] = {}
-    for file in files:
-        if file["guesses"]:
-            first = {"source": file["name"], "files": 0, "options": file["guesses"]}
-            alike.setdefault(json.dumps(file["guesses"]), first)["files"] += 1
-    return list(alike.values())
+def group_guesses(sources: Iterable[SourceSummary]) -> list[dict[str, Any]]:
+    """Return `JobStatus.guesses`: one entry for all the sources that were read in the same way."""
+    entries: dict[str, dict[str, Any]] = {}
+    for source in sources:
+        if source.guesses:
+            new_entry = {"source": source.name, "files": 0, "options": source.guesses}
+            entries.setdefault(json.dumps(source.guesses), new_entry)["files"] += 1
+    return list(entries.values())
 
 
-def notes(
-    files: Iterable[Mapping[Any, Any]], counted: Iterable[Mapping[str, int]], recurring: str | None
+def collect_notes(
+    sources: Iterable[SourceSummary],
+    chunk_notes: Iterable[Mapping[str, int]],
+    repeated_label: str | None,
 ) -> list[str]:
-    """Those of the files, those that the chunks counted, and one for a key in several files."""
-    alike: dict[str, list[str]] = {}
-    for file in files:
-        for note in file["notes"] or ():
-            alike.setdefault(note, []).append(file["name"])
-    found = [f"{some_files(names)}: {note}" for note, names in alike.items()]
-    found += [f"{n:,} {note}" for note, n in summed(counted).items()]
-    if recurring is not None:
-        found.append(
-            f"the series {recurring!r} is in several files, and each has a fit of its own: "
+    """Return `JobStatus.notes`, with each note once.
+
+    `chunk_notes` says for each chunk how many rows each of its notes concerns. `repeated_label` is
+    that of a series which was fitted in several files, if there is one.
+    """
+    names_by_note: dict[str, list[str]] = {}
+    for source in sources:
+        for note in source.notes or ():
+            names_by_note.setdefault(note, []).append(source.name)
+    notes = [f"{name_files(names)}: {note}" for note, names in names_by_note.items()]
+    notes += [f"{count:,} {note}" for note, count in add_counts(chunk_notes).items()]
+    if repeated_label is not None:
+        notes.append(
+            f"the series {repeated_label!r} is in several files, and each has a fit of its own: "
             "--combine makes them one"
         )
-    return found
+    return notes
 
 
-def summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
-    """The largest first."""
-    total = Counter[str]()
-    for some in counts:
-        total.update(some)
-    return dict((+total).most_common())
+def add_counts(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    """Add up counts by their keys. The largest total comes first, and zeros are left out."""
+    totals = Counter[str]()
+    for part in counts:
+        totals.update(part)
+    return dict((+totals).most_common())

@@ -24,9 +24,9 @@ def spring(point):
         time.sleep(0.02)
 
 
-def spring_at_end(_database, task, _values, following, _files):
+def spring_at_end(_database, task, result):
     """A large file's first scan only cuts it into splits."""
-    spring("finish_cut" if task.kind == "scan" and following else f"finish_{task.kind}")
+    spring("finish_cut" if task.kind == "scan" and result.next_steps else f"finish_{task.kind}")
 
 
 def poison(model):
@@ -54,8 +54,8 @@ def before(owner, name, action):
 def install():
     from bulkfit.ingest import grouping
     from bulkfit.steps import file_groups, partition, solve
-    from bulkfit.store.blobs import dataset_store
-    from bulkfit.store.db import ledger
+    from bulkfit.store.blobs import checksums
+    from bulkfit.store.db import job_changes, ledger
 
     # Many splits, chunks and merges from little data.
     grouping.GROUP_POINTS, file_groups.SPLIT_BYTES, file_groups.PACK_BYTES, partition.SLICES = (
@@ -65,10 +65,10 @@ def install():
         3,
     )
     before(solve, "fit_batch", lambda _, model: poison(model))
-    before(ledger, "accept", lambda *_: spring("accept"))
+    before(job_changes, "accept", lambda *_: spring("accept"))
     before(ledger, "finish", spring_at_end)
     before(ledger, "finish_fit", lambda *_: spring("finish_fit"))
-    before(dataset_store.Writer, "end", lambda *_: spring("write"))
+    before(checksums.ChecksumWriter, "finish", lambda *_: spring("write"))
 
 
 if "bulkfit.queue.consumer" in sys.orig_argv:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import timedelta
 from typing import TYPE_CHECKING, Self, Unpack
 
@@ -13,13 +12,12 @@ from bulkfit.api.job import Job
 from bulkfit.api.keywords import JobKeywords
 from bulkfit.api.services import Services
 from bulkfit.api.signatures import expand_options
-from bulkfit.errors import InputError, StoreError, UsageError, naming_keywords
-from bulkfit.queue import wakeups
+from bulkfit.errors import UsageError, naming_keywords
 from bulkfit.settings import Settings
 from bulkfit.spec import Spec
 from bulkfit.spec.read_options import SECONDS_IN
 from bulkfit.status import JobStatus, Progress
-from bulkfit.store.db import catalog, job_status, ledger
+from bulkfit.store.db import job_status
 
 if TYPE_CHECKING:
     from bulkfit.inputs.discovery import Data
@@ -146,13 +144,9 @@ class Client:
         >>> job.status().state
         'queued'
         """
-        from bulkfit.api.submission import accepted
+        from bulkfit.api.submission import submit_job
 
-        services = self._services
-        wakeups.check_url(services.settings)
-        with accepted(services, data, Spec.of(options), name, key, local=False) as (job_id, tasks):
-            services.wake_workers(tasks)
-        return self.job(job_id)
+        return self.job(submit_job(self._services, data, Spec.of(options), name, key))
 
     @expand_options(JobKeywords)
     @naming_keywords
@@ -205,29 +199,9 @@ class Client:
         >>> job.results()["coefficients"].to_list()
         [[1.0, 2.0]]
         """
-        from bulkfit.api.submission import accepted
-        from bulkfit.executors.ledger_executor import LedgerExecutor
+        from bulkfit.api.submission import run_job_here
 
-        services = self._services
-        with accepted(services, data, Spec.of(options), name, None, local=True) as (job_id, _):
-            pipeline = LedgerExecutor(services.settings, services.database, services.datasets)
-
-            def report() -> None:
-                if on_progress:
-                    on_progress(job_status.progress(services.database, job_id))
-
-            try:
-                pipeline.run_local(job_id, report)
-            except BaseException:
-                with suppress(StoreError):
-                    ledger.cancel(services.database, job_id)
-                raise
-        with suppress(StoreError):  # where no worker ever runs, nobody else would
-            services.sweep()
-        job = self.job(job_id)
-        if not isinstance(data, str | os.PathLike | list | tuple):
-            _raise_refusal(services, job)
-        return job
+        return self.job(run_job_here(self._services, data, Spec.of(options), name, on_progress))
 
     def job(self, reference: str = "last") -> Job:
         """Find a job by its id or its name.
@@ -323,12 +297,7 @@ class Client:
         >>> client.prune("30d"), len(client.jobs())
         ([], 1)
         """
-        services = self._services
-        ended = job_status.ended_before(services.database, _parse_age(older_than))
-        found = [services.status(row) for row in ended]
-        if not dry_run:
-            services.delete(job.id for job in found)
-        return found
+        return self._services.prune(_parse_age(older_than), dry_run)
 
 
 def client_on(services: Services) -> Client:
@@ -336,16 +305,6 @@ def client_on(services: Services) -> Client:
     client = Client.__new__(Client)
     client._services = services
     return client
-
-
-def _raise_refusal(services: Services, job: Job) -> None:
-    """A lone frame that is refused leaves nothing to look at, so it leaves no job."""
-    database = services.database
-    if (now := job_status.progress(database, job.id)).state == "failed" and not now.series:
-        for source in catalog.files(database, job.id):
-            if source.error:
-                job.delete()
-                raise InputError(f"{source.name}: {source.error}")
 
 
 def _parse_age(age: str | timedelta) -> float:

@@ -12,7 +12,6 @@ from sqlalchemy import Row
 from bulkfit.api.result_methods import ResultMethods
 from bulkfit.api.services import Services
 from bulkfit.errors import StoreError, WaitTimeoutError
-from bulkfit.queue import wakeups
 from bulkfit.status import JobStatus, Progress
 from bulkfit.store.db import job_status, ledger
 
@@ -167,7 +166,7 @@ class Job(ResultMethods["pl.DataFrame"]):
         >>> job.cancel(), job.status().state
         (True, 'cancelled')
         """
-        return ledger.cancel(self._services.database, self.id) > 0
+        return self._services.cancel(self.id)
 
     def retry(self) -> bool:
         """Queue the job's failed and cancelled tasks again, for the workers.
@@ -191,10 +190,7 @@ class Job(ResultMethods["pl.DataFrame"]):
         >>> job.cancel(), job.retry(), job.status().state
         (True, True, 'queued')
         """
-        wakeups.check_url(self._services.settings)
-        task_count = ledger.retry(self._services.database, self.id)
-        self._services.wake_workers(task_count)
-        return task_count > 0
+        return self._services.retry(self.id)
 
     def delete(self) -> None:
         """Remove the job, its fits, and those of its stored files that no other job uses.

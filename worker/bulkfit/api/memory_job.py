@@ -1,96 +1,110 @@
-"""A job that is fitted in memory, and leaves nothing behind: `fit --no-store` and `fit_table`."""
+"""Fit a job in memory and store nothing, as `fit_table` and `fit --no-store` do."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import polars as pl
 
 from bulkfit import status
 from bulkfit.errors import InputError
-from bulkfit.executors import grouped_frame, memory_executor
+from bulkfit.executors import grouped_frame
+from bulkfit.executors.memory_executor import MemoryExecutor
 from bulkfit.ingest.table import File
-from bulkfit.inputs.job_input import JobInput, size_of
+from bulkfit.inputs.job_input import JobInput, measure
 from bulkfit.results.query.memory_results import MemoryResults
 from bulkfit.spec import ReadOptions
-from bulkfit.status import JobStatus, Progress
+from bulkfit.status import JobStatus, Progress, SourceSummary
+from bulkfit.steps.step import ChunkFits, SourceResult
 
 
-def run(
-    job_input: JobInput, on_progress: Callable[[Progress], None] | None = None, solves: bool = True
-) -> memory_executor.MemoryJob:
-    sources = job_input.sources((str(n), size_of(file)) for n, file in enumerate(job_input.files))
-    return memory_executor.run(
-        job_input.files, sources, job_input.spec, job_input.told, on_progress, solves
+def make_executor(job_input: JobInput) -> MemoryExecutor:
+    """Return an executor that reads a job's files where they lie."""
+    contents = ((str(number), measure(file)) for number, file in enumerate(job_input.files))
+    sources = job_input.make_sources(contents)
+    return MemoryExecutor(job_input.files, sources, job_input.spec, job_input.read_overrides)
+
+
+def fit_in_memory(
+    job_input: JobInput, on_progress: Callable[[Progress], None] | None = None
+) -> MemoryResults:
+    """Fit a job, and return its results. A file that is refused is a failure in their status."""
+    started, spec = time.time(), job_input.spec
+    job = grouped_frame.try_fit(job_input.files, spec) or make_executor(job_input).fit(on_progress)
+    job_input.check_not_rewritten()
+    finished = time.time()
+    # The index of a chunk stands in for the id of the task that would have fitted it.
+    frames = [
+        fits.rows.with_columns(task_id=index, curve=fits.curve_column())
+        for index, fits in enumerate(job.fits)
+    ]
+
+    @cache
+    def describe() -> JobStatus:
+        return make_status(job_input, job.source_results, frames, job.fits, started, finished)
+
+    def reopen_files() -> Iterator[tuple[int, File, ReadOptions]]:
+        for file, result in zip(job_input.files, job.source_results, strict=True):
+            if result.error:
+                continue
+            if not job_input.is_unchanged(file):
+                raise InputError(f"{file.name} has changed since it was fitted: fit it again")
+            yield result.source_id, file, result.read_overrides.apply_to(spec.read_options)
+
+    names = {number: file.name for number, file in enumerate(job_input.files)}
+    return MemoryResults(
+        spec,
+        job_input.roles,
+        frames,
+        names,
+        describe,
+        lambda index: nullcontext(job.load_chunk(index)),
+        reopen_files,
     )
 
 
-def fit(
-    job_input: JobInput, on_progress: Callable[[Progress], None] | None = None
-) -> MemoryResults:
-    """A refused file is among the failures of its status. `files` reads the input again."""
-    started, stamps = time.time(), list(map(_stamp, job_input.files))
-    job = grouped_frame.run(job_input.files, job_input.spec) or run(job_input, on_progress)
-    ended = time.time()
-    frames = [
-        solved.rows.with_columns(task_id=number, curve=solved.curve_column())
-        for number, solved in sorted(job.solved.items())
-    ]
-
-    def files() -> Iterator[tuple[int, File, ReadOptions]]:
-        for number, file in enumerate(job_input.files):
-            if not (verdict := job.verdicts[number])["error"]:
-                if _stamp(file) != stamps[number]:
-                    raise InputError(f"{file.name} has changed since it was fitted: fit it again")
-                yield number, file, replace(job_input.spec.read_options, **verdict["told"])
-
-    describe = cache(lambda: status_of(job_input, job, frames, started, ended))
-    names = {number: file.name for number, file in enumerate(job_input.files)}
-    chunk = lambda number: nullcontext(job.chunk(number))  # noqa: E731
-    return MemoryResults(job_input.spec, job_input.roles, frames, names, describe, chunk, files)
-
-
-def status_of(
+def make_status(
     job_input: JobInput,
-    job: memory_executor.MemoryJob,
-    frames: list[pl.DataFrame],
+    source_results: Sequence[SourceResult],
+    series_tables: Sequence[pl.DataFrame],
+    fits: Sequence[ChunkFits],
     started: float,
-    ended: float,
+    finished: float,
 ) -> JobStatus:
-    """The `frames` have a row for each series."""
-    read = [{"name": it.name, **job.verdicts[n]} for n, it in enumerate(job_input.files)]
-    failures, count = status.refusals(read), sum(map(len, frames))
-    counted = (solved.notes for solved in job.solved.values())
+    """Describe a job that ran in memory. `series_tables` have one row for each of its series."""
+    sources = [
+        SourceSummary(file.name, result.error, result.guesses, result.notes)
+        for file, result in zip(job_input.files, source_results, strict=True)
+    ]
+    failures, series = status.list_refusals(sources), sum(map(len, series_tables))
+    repeated_label = _find_repeated_label(job_input, series_tables)
     return JobStatus(
-        *("failed" if failures else "succeeded", len(read), len(read), count, count),
+        state="failed" if failures else "succeeded",
+        files=len(sources),
+        files_read=len(sources),
+        series=series,
+        series_done=series,
         share_read=1.0,
         id="",
         name=None,
-        created_at=status.iso(started),
-        finished_at=status.iso(ended),
+        created_at=status.format_time(started),
+        finished_at=status.format_time(finished),
         options=job_input.spec.options(),
-        counts=status.summed(solved.counts for solved in job.solved.values()),
+        counts=status.add_counts(chunk.counts for chunk in fits),
         failures=failures,
-        guesses=status.guesses(read),
+        guesses=status.group_guesses(sources),
         workers=[],
-        notes=status.notes(read, counted, _recurring(job_input, frames)),
+        notes=status.collect_notes(sources, (chunk.notes for chunk in fits), repeated_label),
     )
 
 
-def _stamp(file: File) -> tuple[int, int] | None:
-    if not isinstance(file.content, Path) or not file.content.exists():
+def _find_repeated_label(job_input: JobInput, series_tables: Sequence[pl.DataFrame]) -> str | None:
+    """Return the label of a series that was fitted in several files, if there is one."""
+    options = job_input.spec.read_options
+    if len(job_input.files) == 1 or not options.by or options.combine or not series_tables:
         return None
-    return (found := file.content.stat()).st_size, found.st_mtime_ns
-
-
-def _recurring(job_input: JobInput, frames: list[pl.DataFrame]) -> str | None:
-    read_options = job_input.spec.read_options
-    if len(job_input.files) == 1 or not read_options.by or read_options.combine or not frames:
-        return None
-    series = pl.concat(frame["series"] for frame in frames)
-    return next(iter(series.filter(series.is_duplicated()).sort()), None)
+    labels = pl.concat(table["series"] for table in series_tables)
+    return next(iter(labels.filter(labels.is_duplicated()).sort()), None)

@@ -516,8 +516,8 @@ def answered(
     `query` selects the fits, and `options` are the user's options for reading the points. At least
     one batch is yielded, though it may be empty.
     """
-    from bulkfit.inputs.discovery import as_files, in_memory
-    from bulkfit.inputs.job_input import tables_in
+    from bulkfit.inputs.discovery import in_memory
+    from bulkfit.inputs.job_input import find_tables
 
     if (at is None) == (points is None):
         raise UsageError(f"give the {request.role} to ask about, in either --at or --points")
@@ -528,5 +528,5 @@ def answered(
     items = in_memory(points)
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
     with request.fitted.provider.scratch() if has_paths else nullcontext(os.devnull) as scratch:
-        files = tables_in(as_files(items, Path(scratch), read_options), read_options)
+        files = find_tables(items, Path(scratch), read_options)
         yield from request.in_files(query, files, read_options, named=options)

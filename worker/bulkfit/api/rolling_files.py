@@ -14,7 +14,7 @@ import polars as pl
 
 from bulkfit.api import memory_job
 from bulkfit.api.arrays import rolling_arrays
-from bulkfit.executors import memory_executor
+from bulkfit.executors.memory_executor import PlannedJob
 from bulkfit.ingest import series
 from bulkfit.ingest.columns.selection import select
 from bulkfit.ingest.table import shown
@@ -28,19 +28,22 @@ from bulkfit.spec.read_options import SECONDS_IN
 from bulkfit.spec.window import Window
 from bulkfit.status import JobStatus, Progress
 from bulkfit.steps import chunk
-from bulkfit.steps.step import Json
+from bulkfit.steps.params import FitParams
 
-_FIELDS = ("source", "series", "time", "x", "y", "n", "rss", "r2", "y_column")
+# The names of output columns, to which a key column gives way.
+_OUTPUT_COLUMNS = ("source", "series", "time", "x", "y", "n", "rss", "r2", "y_column")
 
 
 @dataclass(frozen=True)
 class RollingFiles:
+    """Files that have been parsed in memory, and whose windows are fitted a chunk at a time."""
+
     job_input: JobInput
-    job: memory_executor.MemoryJob
+    job: PlannedJob
     window: Window
-    span: str | None
+    span: str | None  # --span as it was given, since it may be a duration
     started: float
-    notes: Counter[str] = field(default_factory=Counter)
+    notes: Counter[str] = field(default_factory=Counter)  # how many rows each concerns, so far
 
     @classmethod
     def read(
@@ -50,65 +53,73 @@ class RollingFiles:
         span: str | None,
         on_progress: Callable[[Progress], None] | None,
     ) -> RollingFiles:
+        """Parse the files, and group their points by series."""
         started = time.time()
-        return cls(
-            job_input, memory_job.run(job_input, on_progress, solves=False), window, span, started
-        )
+        job = memory_job.make_executor(job_input).plan(on_progress)
+        job_input.check_not_rewritten()
+        return cls(job_input, job, window, span, started)
+
+    @property
+    def has_series(self) -> bool:
+        """Whether any file could be read."""
+        return bool(self.job.chunks)
 
     def batches(self) -> Iterator[pl.DataFrame]:
-        return map(self._rows, self.job.chunks)
+        """Yield the output, with one row for each point."""
+        return map(self._fit_chunk, self.job.chunks)
 
     def status(self) -> JobStatus:
-        """Its notes are of the batches that have been taken."""
-        tables = [chunk.series_of(orders, self.job.shelf) for orders in self.job.chunks]
-        found = memory_job.status_of(self.job_input, self.job, tables, self.started, time.time())
-        return replace(found, notes=found.notes + [f"{n:,} {it}" for it, n in self.notes.items()])
+        """Return the guesses, failures and notes. The notes cover the batches taken so far."""
+        tables = [chunk.load_series(params, self.job.artifacts) for params in self.job.chunks]
+        status = memory_job.make_status(
+            self.job_input, self.job.source_results, tables, [], self.started, time.time()
+        )
+        notes = [f"{count:,} {note}" for note, count in self.notes.items()]
+        return replace(status, notes=status.notes + notes)
 
-    def _rows(self, orders: Json) -> pl.DataFrame:
-        spec, unit = self.job_input.spec, orders["time_unit"]
-        table, pieces = chunk.records(orders, self.job.shelf)
-        given = chunk.of_records(table, pieces, unit, spec.read_options, None).batch
-        batch = preparation.prepared(given, spec.model, None, self.notes)
-        files = pl.Series("source", [file.name for file in self.job_input.files])
-        sources = files.gather(table["source_id"])
+    def _fit_chunk(self, params: FitParams) -> pl.DataFrame:
+        """Fit the window at each point of a chunk, and return its rows of the output."""
+        spec = self.job_input.spec
+        raw = chunk.load_raw_chunk(params, self.job.artifacts)
+        points = chunk.prepare_chunk(raw, spec.read_options, scratch=None).batch
+        batch = preparation.prepared(points, spec.model, None, self.notes)
+        file_names = pl.Series("source", [file.name for file in self.job_input.files])
+        sources = file_names.gather(raw.series["source_id"])
 
-        def name(row: int) -> str:
-            own = int(np.searchsorted(given.offsets, row, "right")) - 1
-            where = "the combined files" if spec.read_options.combine else sources[own]
-            label = shown(table["series"][own])
-            return f"point {row - given.offsets[own] + 1} of the series {label} in {where}"
+        def name_row(row: int) -> str:
+            index = int(np.searchsorted(points.offsets, row, "right")) - 1
+            where = "the combined files" if spec.read_options.combine else sources[index]
+            label = shown(raw.series["series"][index])
+            return f"point {row - points.offsets[index] + 1} of the series {label} in {where}"
 
-        tick, clock = None, pl.repeat(None, len(given.x), dtype=pl.String, eager=True)
+        unit, tick = raw.time_unit, None
+        times = pl.repeat(None, len(points.x), dtype=pl.String, eager=True)
         if unit:
-            instants = Instants(*np.concatenate([piece[:, :2] for piece in pieces()]).T)
-            x, tick = rolling_arrays.ticks(*instants, given.offsets, unit)
-            batch, clock = replace(batch, x=x), instants.iso()
-        elif self.span is not None and self._are_durations:
+            instants = Instants(*np.concatenate([piece.x for piece in raw.read_pieces()], axis=1))
+            x, tick = rolling_arrays.ticks(*instants, points.offsets, unit)
+            batch, times = replace(batch, x=x), instants.iso()
+        elif self.span is not None and self._x_is_duration:
             unit = spec.read_options.time_unit or "d"
             tick = Fraction(SECONDS_IN[unit])
-        fits = rolling_arrays.roll(batch, self.window, self.span, unit, tick, name).to_frame()
+        fits = rolling_arrays.roll(batch, self.window, self.span, unit, tick, name_row).to_frame()
 
-        labels, owners = (
-            SeriesLabels(self.job_input.roles, spec.read_options.layout),
-            given.owners(),
-        )
-        names = [sources, table["series"], *labels.key_columns(table, _FIELDS)]
-        y_names = [labels.y_names(table).alias("y_column")] if labels.has_several_y else []
-        return side_by_side(
-            [
-                *(column.gather(owners) for column in names),
-                *[clock.alias("time")] * any(it["time_unit"] for it in self.job.chunks),
-                *(finite("x", given.x), finite("y", given.y), *fits),
-                *(column.gather(owners) for column in y_names),
-            ]
-        )
+        labels = SeriesLabels(self.job_input.roles, spec.read_options.layout)
+        series_of_row = points.owners()
+        identity = [sources, raw.series["series"], *labels.key_columns(raw.series, _OUTPUT_COLUMNS)]
+        columns = [column.gather(series_of_row) for column in identity]
+        if any(other.time_unit for other in self.job.chunks):
+            columns.append(times.alias("time"))
+        columns += [finite("x", points.x), finite("y", points.y), *fits]
+        if labels.has_several_y:
+            columns.append(labels.y_names(raw.series).alias("y_column").gather(series_of_row))
+        return side_by_side(columns)
 
     @cached_property
-    def _are_durations(self) -> bool:
-        """Those arrive as plain numbers, in the time unit."""
-        read_options = replace(self.job_input.spec.read_options, **self.job_input.told)
+    def _x_is_duration(self) -> bool:
+        """Whether x is a duration in every file. Its points are then numbers of the time unit."""
+        options = self.job_input.read_overrides.apply_to(self.job_input.spec.read_options)
         return all(
-            select(series.opened(file, read_options), read_options).elapsed
-            for number, file in enumerate(self.job_input.files)
-            if not self.job.verdicts[number]["error"]
+            select(series.opened(file, options), options).elapsed
+            for file, result in zip(self.job_input.files, self.job.source_results, strict=True)
+            if not result.error
         )

@@ -1,15 +1,16 @@
-"""Accept a job: check it, store its files, and only then commit it."""
+"""Submit a job: check its input, store its files, and only then commit it to the database."""
 
 from __future__ import annotations
 
 import hashlib
 import json
+import os
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import xxhash
 
@@ -17,88 +18,150 @@ from bulkfit.api.services import Services
 from bulkfit.errors import InputError, StoreError, UsageError
 from bulkfit.ingest.table import File
 from bulkfit.inputs.discovery import Data
-from bulkfit.inputs.job_input import JobInput, inspect_input, size_of
+from bulkfit.inputs.job_input import JobInput, inspect_input, measure
+from bulkfit.queue import wakeups
 from bulkfit.spec import Spec
+from bulkfit.status import Progress
 from bulkfit.steps import file_groups
-from bulkfit.steps.step import Source
+from bulkfit.steps.params import Source
 from bulkfit.store.blobs.scratch import scratch_directory
-from bulkfit.store.blobs.uploads import Uploader
-from bulkfit.store.db import leases, ledger
+from bulkfit.store.blobs.uploads import Upload, Uploader
+from bulkfit.store.db import catalog, job_changes, job_status, leases
+from bulkfit.store.db.job_changes import NewJob
+from bulkfit.store.db.objects import FileWriterId
 
-_LABEL_LENGTH = 200
+_MAX_NAME_LENGTH = 200
+
+
+class _Accepted(NamedTuple):
+    """A job that is in the database."""
+
+    job_id: str
+    queued_tasks: int  # 0 if its key led to an earlier job
+
+
+def submit_job(
+    services: Services, data: Data, spec: Spec, name: str | None, key: str | None
+) -> str:
+    """Store a job for the workers, wake them, and return the job's id."""
+    wakeups.check_url(services.settings)
+    with _accept(services, data, spec, name, key, local=False) as job:
+        services.wake_workers(job.queued_tasks)
+    return job.job_id
+
+
+def run_job_here(
+    services: Services,
+    data: Data,
+    spec: Spec,
+    name: str | None,
+    on_progress: Callable[[Progress], None] | None,
+) -> str:
+    """Store a job, run it in this process, and return its id. An interruption cancels it."""
+    from bulkfit.executors.ledger_executor import LedgerExecutor
+
+    with _accept(services, data, spec, name, key=None, local=True) as job:
+
+        def report_progress() -> None:
+            if on_progress:
+                on_progress(job_status.progress(services.database, job.job_id))
+
+        try:
+            LedgerExecutor(services).run_local_job(job.job_id, report_progress)
+        except BaseException:
+            with suppress(StoreError):
+                services.cancel(job.job_id)
+            raise
+    with suppress(StoreError):  # where no worker ever runs, nobody else would sweep
+        services.sweep()
+    if not isinstance(data, str | os.PathLike | list | tuple):
+        _raise_if_frame_refused(services, job.job_id)
+    return job.job_id
 
 
 @contextmanager
-def accepted(
+def _accept(
     services: Services, data: Data, spec: Spec, name: str | None, key: str | None, local: bool
-) -> Iterator[tuple[str, int]]:
-    """Yield the job's id and its number of new tasks. A local job lives as long as the block."""
-    _check_label("--name", name)
-    _check_label("--key", key)
+) -> Iterator[_Accepted]:
+    """Make a job durable, and keep its heartbeat going for the length of the block.
+
+    The heartbeat protects the files from sweeps until the job is committed. For a local job, it
+    also shows that its process is alive.
+    """
+    _check_text("--name", name)
+    _check_text("--key", key)
     if name == "last":
         raise UsageError("--name last is taken: it stands for the latest job")
     job_id = secrets.choice("abcdef") + secrets.token_hex(6)[1:]  # never read as a number
-    with ExitStack() as presence:
+    accepted_id = None
+    with ExitStack() as stack:
         with scratch_directory(services.settings) as scratch:
             job_input = inspect_input(data, spec, Path(scratch))
-            database, _ = services.database, services.datasets
-            presence.enter_context(
-                leases.present(database, job_id, services.settings.lease_seconds)
-            )
-            holder = None
+            database, lease_seconds = services.database, services.settings.lease_seconds
+            services.datasets.check_present()
+            stack.enter_context(leases.heartbeat(database, job_id, lease_seconds))
             try:
-                sources = _store(services, job_id, job_input)
-                steps = file_groups.first_steps(
-                    sources, bool(job_input.spec.read_options.combine), job_input.told
+                sources = _upload(services, job_id, job_input)
+                spec, overrides = job_input.spec, job_input.read_overrides
+                steps = file_groups.first_steps(sources, bool(spec.read_options.combine), overrides)
+                digest = "" if key is None else _digest(job_input)
+                job = NewJob(
+                    job_id, name, key, digest, spec, job_input.roles, sources, steps, local
                 )
-                job: dict[str, Any] = {"id": job_id, "name": name, "key": key}
-                job |= {"options": job_input.spec.options(), "columns": job_input.roles.to_stored()}
-                job["digest"] = "" if key is None else _digest(job_input)
-                holder = ledger.accept(database, job, sources, list(map(vars, steps)), local)
+                accepted_id = job_changes.accept(database, job)
             finally:
-                if holder != job_id:
-                    with suppress(StoreError):
-                        ledger.withdraw(database, job_id)
+                if accepted_id != job_id:
+                    with suppress(StoreError):  # or a later sweep does this
+                        job_changes.abandon_submit(database, job_id)
                         services.sweep()
-        yield holder, sum(step.stage == 0 for step in steps) if holder == job_id else 0
+        is_new = accepted_id == job_id
+        yield _Accepted(accepted_id, sum(step.stage == 0 for step in steps) if is_new else 0)
 
 
-def _check_label(option: str, text: str | None) -> None:
-    if text is not None and not (
-        isinstance(text, str) and 0 < len(text) <= _LABEL_LENGTH and text.isprintable()
-    ):
+def _check_text(option: str, text: str | None) -> None:
+    """Raise UsageError unless a job's name or key is absent, or is short printable text."""
+    if text is None:
+        return
+    if not (isinstance(text, str) and 0 < len(text) <= _MAX_NAME_LENGTH and text.isprintable()):
         raise UsageError(
-            f"{option} must be 1 to {_LABEL_LENGTH} printable characters, not {text!r}"
+            f"{option} must be 1 to {_MAX_NAME_LENGTH} printable characters, not {text!r}"
         )
 
 
-def _store(services: Services, job_id: str, job_input: JobInput) -> list[Source]:
-    guarded = partial(ledger.submitting, services.database, job_id)
-    uploader = Uploader(services.database, services.datasets, guarded, {"job_id": job_id})
-    files = {file.content: file for file in job_input.files}  # the tables of one file share it
-    kept = uploader.keep((size_of(it), partial(_pieces, it)) for it in files.values())
-    contents = dict(zip(files, kept, strict=True))
-    return job_input.sources(contents[file.content] for file in job_input.files)
-
-
-def _pieces(file: File) -> Iterator[bytes]:
-    try:
-        yield from file.pieces()
-    except OSError as error:
-        raise InputError(f"{file.name}: reading it failed ({error}): submit again") from None
+def _upload(services: Services, job_id: str, job_input: JobInput) -> list[Source]:
+    """Copy a job's files into the dataset store, and return its sources."""
+    begin = partial(job_changes.while_submitting, services.database, job_id)
+    uploader = Uploader(services.database, services.datasets, FileWriterId(job_id), begin)
+    files = job_input.distinct_files
+    uploads = (Upload(measure(file), partial(job_input.read_pieces, file)) for file in files)
+    stored = dict(zip((file.content for file in files), uploader.upload(uploads), strict=True))
+    return job_input.make_sources(stored[file.content] for file in job_input.files)
 
 
 def _digest(job_input: JobInput) -> str:
-    """What a repeat with the same key must match, be the first job from whichever release."""
+    """Hash a job's options and content, which a repeat with the same key must match.
+
+    Every release must compute the same digest, since the first job may be an earlier one's.
+    """
+
+    def hash_file(file: File) -> object:
+        digest = xxhash.xxh3_128()
+        for piece in job_input.read_pieces(file):
+            digest.update(piece)
+        return (digest.hexdigest(), file.folders) if file.folders else digest.hexdigest()
+
     options = job_input.spec.options()
-    if options.get("criterion") == "bicc":
+    if options.get("criterion") == "bicc":  # the default, which the first release did not have
         del options["criterion"]
-    contents = [_content(file) for file in job_input.files]
+    contents = [hash_file(file) for file in job_input.files]
     return hashlib.sha256(json.dumps([options, contents], sort_keys=True).encode()).hexdigest()
 
 
-def _content(file: File) -> str | Sequence[object]:
-    digest = xxhash.xxh3_128()
-    for piece in _pieces(file):
-        digest.update(piece)
-    return (digest.hexdigest(), file.folders) if file.folders else digest.hexdigest()
+def _raise_if_frame_refused(services: Services, job_id: str) -> None:
+    """Delete a job whose one frame was refused, and raise InputError: it has nothing to show."""
+    progress = job_status.progress(services.database, job_id)
+    if progress.state == "failed" and not progress.series:
+        for source in catalog.fetch_sources(services.database, job_id):
+            if source.error:
+                services.delete([job_id])
+                raise InputError(f"{source.name}: {source.error}")

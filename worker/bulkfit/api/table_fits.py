@@ -84,7 +84,7 @@ def fit_table(data: Data, **options: Unpack[JobKeywords]) -> TableFits[Any]:
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
     scratch = TemporaryDirectory(prefix="bulkfit-") if has_paths else None
     job_input = inspect_input(in_memory(items), spec, Path(scratch.name if scratch else os.devnull))
-    provider = memory_job.fit(job_input)
+    provider = memory_job.fit_in_memory(job_input)
     status = provider.status()
     if status.failures:
         raise InputError("{what}: {cause}".format(**status.failures[0]))

@@ -55,12 +55,12 @@ def jobs(limit: int | None, format_: str | None) -> None:
     """
     if format_ in (None, "table"):
         limit = limit or _LATEST
-        found = options.client().jobs(limit + 1)
-        print(terminal_tables.jobs([job.status() for job in found[:limit]]))
-        if found[limit:]:
+        statuses = options.services().list_jobs(limit + 1)
+        print(terminal_tables.jobs(statuses[:limit]))
+        if statuses[limit:]:
             print(f"\nThese are the latest {limit}. --limit or --format json gives more.")
         return
-    records = [record(job.status()) for job in options.client().jobs(limit)]
+    records = [record(status) for status in options.services().list_jobs(limit)]
     for line in records if format_ == "jsonl" else [records]:
         print(json.dumps(line))
 

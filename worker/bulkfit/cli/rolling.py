@@ -62,7 +62,7 @@ def rolling(
         with progress_bar("Reading") as move:
             job_input = inspect_input(list(files), Spec.of(chosen), Path(scratch))
             found = RollingFiles.read(job_input, shape, span, move)
-        if found.job.chunks:
+        if found.has_series:
             target.rows(
                 found.batches(),
                 table=partial(terminal_tables.answers, keys=len(job_input.roles.by)),

@@ -66,7 +66,9 @@ def _fit_unstored(files: list[str], target: Output, chosen: dict[str, Any]) -> i
         raise UsageError("--name is for a job that is stored: leave it out, or --no-store")
     with TemporaryDirectory(prefix="bulkfit-") as scratch:
         with progress_bar("Reading") as move:
-            held = memory_job.fit(inspect_input(files, Spec.of(chosen), Path(scratch)), move)
+            held = memory_job.fit_in_memory(
+                inspect_input(files, Spec.of(chosen), Path(scratch)), move
+            )
         status = held.status()
         if status.series_done:
             target.fits(ResultSet(held))

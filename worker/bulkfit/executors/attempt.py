@@ -1,104 +1,93 @@
-"""One attempt at a task: do the work outside the database, then offer the outcome to the ledger."""
+"""Do the work of one attempt at a task, up to the point where its result can be committed."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
-from sqlalchemy import Row
-
-from bulkfit.executors.first_release import Legacy
-from bulkfit.executors.stored_artifacts import TaskShelf
+from bulkfit.errors import UsageError
+from bulkfit.executors import first_release
+from bulkfit.executors.stored_artifacts import TaskArtifacts
 from bulkfit.spec import Spec
 from bulkfit.steps import dispatch, solve
-from bulkfit.steps.scan_review import Scanned
-from bulkfit.steps.step import Step, StepResult
+from bulkfit.steps.step import ChunkFits, Step, StepResult
+from bulkfit.steps.stored_form import NewerFormatError
 from bulkfit.store.blobs.dataset_store import DamagedError
-from bulkfit.store.db import catalog, insertion, ledger, objects
-from bulkfit.store.db.database import Database
-from bulkfit.store.db.ledger import Task
+from bulkfit.store.db import catalog, insertion, objects
+from bulkfit.store.db.ledger import PreparedFits, Task
+from bulkfit.store.storage import Storage
 
 T = TypeVar("T")
 
-Offer = Callable[[], int | None]
 
-
-@dataclass
 class Attempt:
-    task: Task
-    database: Database
-    shelf: TaskShelf
-    legacy: Legacy
+    """Runs the step of a claimed task. It may add artifacts, but leaves the task's state alone."""
 
-    @cached_property
-    def _spec(self) -> Spec:
-        return Spec.stored(self.task.options)
+    def __init__(self, storage: Storage, task: Task, on_read: Callable[[int], None]) -> None:
+        """Raises NewerFormatError if the job has an option that this release does not know."""
+        self._storage, self._task = storage, task
+        self._artifacts = TaskArtifacts(storage, task, on_read)
+        self._fetch_scans = partial(catalog.fetch_earlier_scans, storage.database, task.job_id)
+        self._rebuilt: set[str] = set()  # the keys of the artifacts that this attempt has rebuilt
+        try:
+            self._spec = Spec.stored(task.job_options)
+        except UsageError as error:  # they were valid when the job was accepted
+            raise NewerFormatError(str(error)) from None
 
-    def work(self) -> Offer:
-        """Return the transition that stores the outcome, which is safe to repeat."""
-        task = self.task
-        if task.orders is not None:
-            step = _step(task)
-            run = partial(dispatch.run, step, self._spec, self.shelf, partial(self._scans, step))
-            return self._offer(self._mending(run, set()))
-        row = catalog.task(self.database, task.id)
-        if task.kind == "fit":
-            with self.legacy.chunk(row, self._spec.read_options) as chunk:
-                return self._offer(StepResult(solved=solve.solve(chunk, self._spec)))
-        outcome, kept = self.legacy.prepare(row, self.shelf.uploader())
-        files = [{"number": it["id"], "content": it["content"], "error": None} for it in kept]
-        steps = [vars(step) for step in outcome.following]
-        return partial(ledger.finish, self.database, task, {}, steps, files)
+    def run(self) -> StepResult | PreparedFits:
+        """Return what the ledger needs in order to finish the task."""
+        if (step := self._task.step) is None:
+            result = self._run_first_release_task()
+        else:
+            run_step = partial(
+                dispatch.run_step, step, self._spec, self._artifacts, self._fetch_scans
+            )
+            result = self._with_repairs(run_step)
+        return self._prepare(result) if isinstance(result, ChunkFits) else result
 
-    def _scans(self, step: Step) -> list[Scanned]:
-        rows = catalog.scans_before(self.database, self.task.job_id, step.lot, step.stage)
-        return [Scanned(row.stage, row.orders, row.record) for row in rows]
+    def _run_first_release_task(self) -> StepResult | ChunkFits:
+        """Run a task that the first release queued, which has no step."""
+        row = catalog.fetch_task(self._storage.database, self._task.id)
+        if self._task.kind == "prepare":
+            return first_release.convert_pack(self._storage, row, self._artifacts.uploader)
+        with first_release.open_chunk(self._storage, row, self._spec.read_options) as chunk:
+            return solve.solve(chunk, self._spec)
 
-    def _mending(self, work: Callable[[], T], remade: set[str]) -> T:
-        """Rebuild a damaged product: on `retry`, or at once if it was another job that made it."""
+    def _prepare(self, fits: ChunkFits) -> PreparedFits:
+        """Convert fits for the database now, so that the transaction that stores them is short."""
+        task, is_sqlite = self._task, self._storage.database.is_sqlite
+        insert = insertion.inserter(task.job_id, task.id, fits.rows, fits.curves, is_sqlite)
+        return PreparedFits(insert, fits.counts, fits.notes)
+
+    def _with_repairs(self, work: Callable[[], T]) -> T:
+        """Call `work`. Each time that it meets a damaged artifact, rebuild that and call again."""
         while True:
             try:
                 return work()
             except DamagedError as error:
-                if (key := error.key) is None or key in remade:
-                    raise
-                maker = catalog.maker(self.database, self.task.job_id, key)
-                stored = objects.find(self.database, [key]).get(key)
-                if maker is None or stored is None:
-                    objects.mark_damaged(self.database, key)
-                    error.key = None
-                    raise
-                if stored.maker == self.task.job_id and not self.task.retried and not remade:
-                    raise
-            remade.add(key)
-            self._mending(partial(self._remake, stored, _step(maker)), remade)
+                key, step = self._plan_repair(error)
+            # The step may itself meet a damaged artifact, from an earlier stage.
+            arguments = key, step, self._spec, self._artifacts, self._fetch_scans
+            self._with_repairs(partial(dispatch.rebuild_artifact, *arguments))
 
-    def _remake(self, stored: objects.StoredObject, step: Step) -> None:
-        self.shelf.replacing[stored.key] = stored
-        dispatch.remake(stored.key, step, self._spec, self.shelf, partial(self._scans, step))
+    def _plan_repair(self, error: DamagedError) -> tuple[str, Step]:
+        """Return the damaged artifact's key and the step that made it, or else raise the error.
 
-    def _offer(self, outcome: StepResult) -> Offer:
-        task, database = self.task, self.database
-        if solved := outcome.solved:
-            insert = insertion.inserter(
-                task.job_id, task.id, solved.rows, solved.curves, database.is_sqlite
-            )
-            values: dict[str, Any] = {"counts": solved.counts, "record": solved.notes}
-            return partial(ledger.finish_fit, database, task, values, insert)
-        values = {"record": outcome.record, "product": (outcome.record or {}).get("key")}
-        if task.kind == "scan" and outcome.following:
-            values["size"] = 0  # its splits read the file
-        files = [
-            {name: value for name, value in verdict.items() if name != "id"}
-            | {"number": verdict["id"], "state": "refused" if verdict["error"] else "read"}
-            for verdict in outcome.verdicts
-        ]
-        steps = [vars(step) for step in outcome.following]
-        return partial(ledger.finish, database, task, values, steps, files)
-
-
-def _step(task: Task | Row[Any]) -> Step:
-    assert task.lot is not None and task.stage is not None and task.orders is not None
-    return Step(task.kind, task.lot, task.stage, task.orders, task.size)
+        An artifact that another job made is rebuilt at once. One that this job made has been
+        damaged only just now, which its user should hear of, so it is rebuilt only after a `retry`.
+        """
+        database, job_id, key = self._storage.database, self._task.job_id, error.key
+        if key is None or key in self._rebuilt:
+            raise error
+        step = catalog.find_step_that_made(database, job_id, key)
+        stored = objects.find(database, [key]).get(key)
+        if step is None or stored is None:  # an input file, which only its user can replace
+            objects.mark_damaged(database, key)
+            error.key = None
+            raise error
+        if stored.created_by == job_id and not self._task.retried and not self._rebuilt:
+            raise error
+        self._rebuilt.add(key)
+        self._artifacts.to_replace[key] = stored
+        return key, step

@@ -1,8 +1,12 @@
-"""What the first release stored: a folder for each job, with packs of its files and with chunks.
+"""Read and finish the jobs that the first release stored.
 
-A chunk is  x | y | w, if any | its table of series, as Arrow IPC | footer.  Columns are
-little-endian doubles, and the footer is the format's version, the number of columns and the number
-of points. Each file is checked whole, against the digest in its task's row.
+That release gave each job a folder in the dataset store, with two kinds of file:
+
+    pack    The job's input files, end to end. A "prepare" task was to parse it into chunks.
+    chunk   x | y | any weights | its table of series, in Arrow IPC | footer
+
+The columns of a chunk are little-endian doubles. Its footer is the format's version, the number of
+columns and the number of points. Each file is checked whole, against the digest in its task's row.
 """
 
 from __future__ import annotations
@@ -10,8 +14,7 @@ from __future__ import annotations
 import mmap
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -22,130 +25,122 @@ import xxhash
 from sqlalchemy import Row
 
 from bulkfit.ingest import series
+from bulkfit.ingest.point_rows import PointColumns
+from bulkfit.ingest.series import SeriesGroup
 from bulkfit.ingest.table import File
-from bulkfit.settings import Settings
-from bulkfit.solvers.batch import Batch
 from bulkfit.spec import ReadOptions
+from bulkfit.spec.read_overrides import ReadOverrides
 from bulkfit.steps import chunk, file_groups
-from bulkfit.steps.chunk import Chunk
-from bulkfit.steps.step import Source, StepResult
-from bulkfit.store.blobs.dataset_store import DamagedError, DatasetStore
+from bulkfit.steps.chunk import Chunk, RawChunk
+from bulkfit.steps.params import Source
+from bulkfit.steps.step import StepResult
+from bulkfit.store.blobs.dataset_store import DamagedError
 from bulkfit.store.blobs.scratch import scratch_directory
-from bulkfit.store.blobs.uploads import Uploader
+from bulkfit.store.blobs.uploads import Upload, Uploader
 from bulkfit.store.blobs.volumes import Directory
 from bulkfit.store.db import catalog
-from bulkfit.store.db.database import Database
 from bulkfit.store.db.schema import sources
+from bulkfit.store.storage import Storage
 
 _FOOTER = struct.Struct("<QQQ")
-_PIECE = 16 << 20
+_READ_BYTES = 16 << 20
 
 
-@dataclass(frozen=True)
-class Legacy:
-    settings: Settings
-    database: Database
-    datasets: DatasetStore
-
-    def prepare(self, task: Row[Any], uploader: Uploader) -> tuple[StepResult, list[Source]]:
-        """Store a pack's unread files as a submit now would, and start the steps of today."""
-        unread = (sources.c.pack == task.file, sources.c.state != "read")
-        rows = catalog.files(self.database, task.job_id, *unread)
-        found = []
-        for row, file in zip(rows, self.files(rows), strict=True):
-            ((key, size),) = uploader.keep([(row.size, file.pieces)])
-            found.append(
-                Source(id=row.id, name=row.name, content=key, size=size, part=None, folders=[])
-            )
-        return StepResult(
-            following=file_groups.first_steps(found, False, {}) if found else []
-        ), found
-
-    def files(self, rows: Sequence[Row[Any]]) -> Iterator[File]:
-        """Each can be read until the next is asked for."""
-        for _, alike in groupby(rows, lambda row: row.pack):
-            members = list(alike)
-            with self._fetched(f"{members[0].job_id}/{members[0].pack}", members[0].digest) as pack:
-                for row in members:
-                    if row.size == pack.stat().st_size:
-                        yield File(row.name, pack)
-                        continue
-                    with pack.open("rb") as stream:
-                        stream.seek(row.start)
-                        yield File(row.name, stream.read(row.size))
-
-    @contextmanager
-    def chunk(self, task: Row[Any], read_options: ReadOptions) -> Iterator[Chunk]:
-        """Once its task was retried, a lost chunk is read from the files that it came from."""
-        with ExitStack() as stack:
-            try:
-                path = stack.enter_context(self._fetched(f"{task.job_id}/{task.file}", task.digest))
-            except DamagedError:
-                if not task.retried:
-                    raise
-                yield self._read_again(task, read_options)
-            else:
-                yield _load(path, read_options)
-
-    def _read_again(self, task: Row[Any], read_options: ReadOptions) -> Chunk:
-        own = sources.c.id.in_({number for number, _ in task.parts})
-        rows = catalog.files(self.database, task.job_id, own)
-        scratch, found = self.settings.folder("scratch"), []
-        for row, file in zip(rows, self.files(rows), strict=True):
-            first = 0
-            for index, part in enumerate(
-                series.read(file, read_options, scratch, series.ScanReport())
-            ):
-                position = np.arange(first, first := first + len(part.series))
-                if [row.id, index] in task.parts:
-                    table = part.series.drop("place").with_columns(
-                        source_id=row.id, position=position
-                    )
-                    records = [np.concatenate(list(part.pieces))]
-                    found.append(
-                        chunk.of_records(table, records.copy, part.time_unit, read_options, scratch)
-                    )
-        table = pl.concat(it.series for it in found)
-        names = "xy" if found[0].batch.w is None else "xyw"
-        columns = [np.concatenate([getattr(it.batch, name) for it in found]) for name in names]
-        return _assembled(table, columns, read_options)
-
-    @contextmanager
-    def _fetched(self, name: str, digest: str) -> Iterator[Path]:
-        volume, found = self.datasets.volume, xxhash.xxh3_128()
-        with ExitStack() as stack:
-            copy = None
-            if isinstance(volume, Directory):
-                path = volume.root / name
-            else:
-                path = Path(stack.enter_context(scratch_directory(self.settings)), "download")
-                copy = stack.enter_context(path.open("wb", buffering=0))
-            with self.datasets.translating("read from"), suppress(FileNotFoundError):
-                for start in range(0, volume.size(name), _PIECE):
-                    found.update(piece := volume.read(name, start, _PIECE))
-                    if copy:
-                        copy.write(piece)
-            if found.hexdigest() != digest:
-                raise self.datasets.damaged(name)
-            yield path
+def convert_pack(storage: Storage, task: Row[Any], uploader: Uploader) -> StepResult:
+    """Run a "prepare" task: store a pack's unread files as a submit now would, and add scans."""
+    is_unread = (sources.c.pack == task.file) & (sources.c.state != "read")
+    rows = catalog.fetch_sources(storage.database, task.job_id, is_unread)
+    moved = []
+    for row, file in zip(rows, open_sources(storage, rows), strict=True):
+        (content,) = uploader.upload([Upload(row.size, file.pieces)])
+        moved.append(Source(row.id, row.name, content.key, content.size, part=None, folders=()))
+    if not moved:
+        return StepResult()
+    with uploader.begin() as connection:
+        catalog.record_content_keys(connection, task.job_id, moved)
+    return StepResult(next_steps=file_groups.first_steps(moved, False, ReadOverrides()))
 
 
-def _load(path: Path, read_options: ReadOptions) -> Chunk:
+def open_sources(storage: Storage, rows: Sequence[Row[Any]]) -> Iterator[File]:
+    """Yield the file of each row of `sources`. Each can be read until the next is asked for."""
+    for _, in_one_pack in groupby(rows, lambda row: row.pack):
+        members = list(in_one_pack)
+        with _fetch(storage, f"{members[0].job_id}/{members[0].pack}", members[0].digest) as pack:
+            for row in members:
+                if row.size == pack.stat().st_size:
+                    yield File(row.name, pack)
+                    continue
+                with pack.open("rb") as stream:
+                    stream.seek(row.start)
+                    yield File(row.name, stream.read(row.size))
+
+
+@contextmanager
+def open_chunk(storage: Storage, task: Row[Any], options: ReadOptions) -> Iterator[Chunk]:
+    """Yield the chunk of a "fit" task. After a `retry`, a lost one is parsed again."""
+    with ExitStack() as stack:
+        try:
+            path = stack.enter_context(_fetch(storage, f"{task.job_id}/{task.file}", task.digest))
+        except DamagedError:
+            if not task.retried:
+                raise
+            yield _parse_again(storage, task, options)
+        else:
+            yield _map_chunk(path, options)
+
+
+def _map_chunk(path: Path, options: ReadOptions) -> Chunk:
+    """Map a chunk's file into memory."""
     with path.open("rb") as stream:
         mapping = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
     _, width, points = _FOOTER.unpack(mapping[-_FOOTER.size :])
     columns = np.frombuffer(mapping, "<f8", width * points).reshape(width, points)
-    table = pl.read_ipc(mapping[8 * width * points : -_FOOTER.size])
-    return _assembled(table, list(columns), read_options, mapping)
+    table = pl.read_ipc(mapping[columns.nbytes : -_FOOTER.size])
+    return chunk.assemble_chunk(table, list(columns), options, mapping)
 
 
-def _assembled(
-    table: pl.DataFrame,
-    columns: list[np.ndarray],
-    read_options: ReadOptions,
-    mapping: mmap.mmap | None = None,
-) -> Chunk:
-    x, y, *w = columns
-    offsets = np.concatenate([[0], table["length"].to_numpy().cumsum()])
-    weighting = chunk.weighting(read_options)
-    return Chunk(table, Batch(x, y, offsets, w[0] if w else None, weighting, mapping=mapping))
+def _parse_again(storage: Storage, task: Row[Any], options: ReadOptions) -> Chunk:
+    """Rebuild a chunk from the input. Its task's `parts` name the sources and groups in it."""
+    source_ids = {source_id for source_id, _ in task.parts}
+    rows = catalog.fetch_sources(storage.database, task.job_id, sources.c.id.in_(source_ids))
+    scratch, parts = storage.settings.folder("scratch"), []
+    for row, file in zip(rows, open_sources(storage, rows), strict=True):
+        first_position = 0
+        for index, group in enumerate(series.read(file, options, scratch, series.ScanReport())):
+            if [row.id, index] in task.parts:
+                raw = _as_raw_chunk(group, row.id, first_position)
+                parts.append(chunk.prepare_chunk(raw, options, scratch))
+            first_position += len(group.series)
+    batches = [part.batch for part in parts]
+    names = "xy" if batches[0].w is None else "xyw"
+    columns = [np.concatenate([getattr(batch, name) for batch in batches]) for name in names]
+    return chunk.assemble_chunk(pl.concat(part.series for part in parts), columns, options)
+
+
+def _as_raw_chunk(group: SeriesGroup, source_id: int, first_position: int) -> RawChunk:
+    """Load a group of series that has just been parsed."""
+    position = first_position + np.arange(len(group.series))
+    table = group.series.drop("place").with_columns(source_id=source_id, position=position)
+    points = PointColumns.from_rows(np.concatenate(list(group.pieces)), bool(group.time_unit))
+    return RawChunk(table, group.time_unit, lambda: [points])
+
+
+@contextmanager
+def _fetch(storage: Storage, name: str, digest: str) -> Iterator[Path]:
+    """Yield a local path to a checked file of the store, which is downloaded if it is remote."""
+    store, actual = storage.datasets, xxhash.xxh3_128()
+    with ExitStack() as stack:
+        download = None
+        if isinstance(store.volume, Directory):
+            path = store.volume.root / name
+        else:
+            path = Path(stack.enter_context(scratch_directory(storage.settings)), "download")
+            download = stack.enter_context(path.open("wb", buffering=0))
+        for start in range(0, store.size_on_volume(name) or 0, _READ_BYTES):
+            piece = store.read_unchecked(name, start, _READ_BYTES)
+            actual.update(piece)
+            if download:
+                download.write(piece)
+        if actual.hexdigest() != digest:
+            raise store.damaged_error(name)
+        yield path

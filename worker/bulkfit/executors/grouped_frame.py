@@ -1,14 +1,14 @@
-"""Fit a data frame where it lies, if each series' rows stand together already.
+"""A fast path for `fit_table`: fit a typed data frame in place, if it is grouped by series.
 
-Scanning, planning and gathering would only copy its points three times, into the order they have.
-Any other frame, and any with a fault to tell, is left to those steps.
+Scanning, planning and loading would only copy its points three times, into the order that they
+already have. Any other frame, and any with a fault to report, is left to `memory_executor`.
 """
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,112 +16,112 @@ import polars as pl
 
 from bulkfit.errors import InputError, UsageError
 from bulkfit.executors import thread_pool
-from bulkfit.executors.memory_executor import MemoryJob, MemoryShelf
+from bulkfit.executors.memory_executor import MemoryJob
 from bulkfit.ingest import grouping, series
 from bulkfit.ingest.columns import keys, points
 from bulkfit.ingest.columns.labels import Labels
 from bulkfit.ingest.columns.selection import Selection, select
+from bulkfit.ingest.point_rows import PointColumns
 from bulkfit.ingest.table import PLACE, File, Table
-from bulkfit.ingest.values.dates import Instants
-from bulkfit.solvers.batch import Batch
 from bulkfit.spec import ReadOptions, Spec
+from bulkfit.spec.read_overrides import ReadOverrides
 from bulkfit.steps import chunk, solve
-from bulkfit.steps.chunk import Chunk
-from bulkfit.steps.step import SourceResult
+from bulkfit.steps.chunk import Chunk, RawChunk
+from bulkfit.steps.step import ChunkFits, SourceResult
 
-_GLANCE = 1000  # rows, in which most frames that are not grouped show it
-_RESPELLED = (pl.Binary, pl.Float16, pl.Object)  # by `formats.in_memory`
-
-
-@dataclass
-class _Run(MemoryJob):
-    # The series of each chunk, and the fields of its records.
-    parts: list[tuple[pl.DataFrame, list[np.ndarray]]] = field(default_factory=list)
-    time_unit: str | None = None
-
-    def chunk(self, number: int) -> Chunk:
-        (table, fields), read_options = self.parts[number], self.spec.read_options
-        if self.time_unit:
-            records = np.column_stack(fields)
-            return chunk.of_records(table, lambda: [records], self.time_unit, read_options, None)
-        x, y, *w = fields
-        offsets, none = np.append(0, table["length"].to_numpy().cumsum()), pl.lit(None, pl.String)
-        batch = Batch(x, y, offsets, w[0] if w else None, chunk.weighting(read_options))
-        return Chunk(table.with_columns(time_unit=none, time_origin=none), batch)
+_SAMPLE_ROWS = 1000  # most frames that are not grouped show it within these
+_CONVERTED_TYPES = (pl.Binary, pl.Float16, pl.Object)  # which the reader converts first
 
 
-def run(files: Sequence[File], spec: Spec) -> MemoryJob | None:
+def try_fit(files: Sequence[File], spec: Spec) -> MemoryJob | None:
+    """Fit a job whose only input is a grouped, typed frame. Return None for any other job."""
+    options = spec.read_options
+    if len(files) > 1 or files[0].frame is None or options.layout != "long":
+        return None
     try:
-        job = _planned(files[0], spec) if len(files) == 1 else None
+        table = series.opened(files[0], options)
+        raw_chunks = _cut_into_chunks(files[0].frame, table, options)
     except (InputError, UsageError):
         return None
-    if job is None:
+    if raw_chunks is None:
         return None
-    waiting = deque(range(len(job.parts)))
 
-    def work() -> bool:
+    def load_chunk(index: int) -> Chunk:
+        return chunk.prepare_chunk(raw_chunks[index], options, scratch=None, in_memory=True)
+
+    unfitted = deque(range(len(raw_chunks)))
+    fits: dict[int, ChunkFits] = {}
+
+    def fit_next() -> bool:
         try:
-            number = waiting.popleft()
+            index = unfitted.popleft()
         except IndexError:
             return False
-        job.solved[number] = solve.solve(job.chunk(number), spec)
+        fits[index] = solve.solve(load_chunk(index), spec)
         return True
 
-    thread_pool.run(work, lambda: None)
-    return job
+    thread_pool.run_until_done(fit_next, report_progress=lambda: None)
+    result = SourceResult(0, None, table.guesses, table.notes, ReadOverrides())
+    return MemoryJob([result], [fits[index] for index in sorted(fits)], load_chunk)
 
 
-def _planned(file: File, spec: Spec) -> _Run | None:
-    if (frame := file.frame) is None or (read_options := spec.read_options).layout != "long":
+def _cut_into_chunks(
+    frame: pl.DataFrame, table: Table, options: ReadOptions
+) -> list[RawChunk] | None:
+    """Return chunks whose points are views of the frame, or None if it does not qualify."""
+    selection = select(table, options)
+    if not selection.by or len(selection.ys) > 1 or not _is_typed(frame, selection):
         return None
-    table = series.opened(file, read_options)
-    chosen = select(table, read_options)
-    if not chosen.by or len(chosen.ys) > 1 or not _is_typed(frame, chosen):
-        return None
-    block = pl.DataFrame({str(index): frame.to_series(index) for index in chosen.used})
+    block = pl.DataFrame({str(index): frame.to_series(index) for index in selection.used})
     block = block.with_row_index(PLACE, 1)
-    if _series(table, block[:_GLANCE], chosen, read_options) is None:
+    if _list_series(table, block[:_SAMPLE_ROWS], selection, options) is None:
         return None
-    if (labelled := _series(table, block, chosen, read_options)) is None:
+    if (all_series := _list_series(table, block, selection, options)) is None:
         return None
-    whole = replace(table, blocks=lambda *_: iter([block]))
-    (read,) = points.read(whole, chosen, read_options, undecided=True)
-    xs = read.x if isinstance(read.x, Instants) else [read.x]
-    fields = [np.ascontiguousarray(it) for it in (*xs, read.y[:, 0], read.w) if it is not None]
 
-    lengths = labelled["length"].to_numpy()
-    starts = np.append(0, lengths.cumsum())
-    parts = [
-        (labelled[low:high], [it[starts[low] : starts[high]] for it in fields])
-        for low, high in pairwise(grouping.edges(lengths).tolist())
-    ]
-    verdict = SourceResult(id=0, error=None, guesses=table.guesses, notes=table.notes, told={})
-    unit = (read_options.time_unit or "d") if chosen.dated else None
-    return _Run(spec, [], MemoryShelf([file]), {0: verdict}, parts=parts, time_unit=unit)
+    as_one_block = replace(table, blocks=lambda *_: iter([block]))
+    (parsed,) = points.read(as_one_block, selection, options, True)
+    columns = PointColumns(parsed.x, parsed.y[:, 0], parsed.w)
+    time_unit = (options.time_unit or "d") if selection.dated else None
+    lengths = all_series["length"].to_numpy()
+    first_rows = np.append(0, lengths.cumsum())
 
+    def cut(start: int, stop: int) -> RawChunk:
+        piece = columns.select(slice(first_rows[start], first_rows[stop]))
+        return RawChunk(all_series[start:stop], time_unit, lambda: [piece])
 
-def _is_typed(frame: pl.DataFrame, chosen: Selection) -> bool:
-    """Text would have to be parsed, which is better done a block at a time, on all cores."""
-    kinds = {index: frame.dtypes[index] for index in chosen.used}
-    return not any(kind in _RESPELLED or kind.is_nested() for kind in kinds.values()) and all(
-        kind.is_numeric() or kind.is_temporal() for i, kind in kinds.items() if i not in chosen.by
-    )
+    return [cut(start, stop) for start, stop in pairwise(grouping.edges(lengths).tolist())]
 
 
-def _series(
-    table: Table, block: pl.DataFrame, chosen: Selection, read_options: ReadOptions
+def _is_typed(frame: pl.DataFrame, selection: Selection) -> bool:
+    """Tell whether no column needs parsing, which is better done in blocks and on all cores."""
+    for index in selection.used:
+        dtype = frame.dtypes[index]
+        if dtype in _CONVERTED_TYPES or dtype.is_nested():
+            return False
+        if index not in selection.by and not (dtype.is_numeric() or dtype.is_temporal()):
+            return False
+    return True
+
+
+def _list_series(
+    table: Table, block: pl.DataFrame, selection: Selection, options: ReadOptions
 ) -> pl.DataFrame | None:
-    """As a chunk has them. None if a key comes back after another."""
-    cells = block.select(map(str, chosen.by))
-    changes = pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
-    heads = cells.select(changes.arg_true()).to_series().to_numpy().astype(np.int64)
-    heads = np.append(0, heads[heads > 0])
-    numbers = keys.KeyNumbers(table, chosen.by)
-    if numbers.of(block[heads]).max() < len(heads) - 1:
+    """Return a block's series as a chunk lists them, or None if a key comes back after another."""
+    key_cells = block.select(map(str, selection.by))
+    key_changes = pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
+    starts = key_cells.select(key_changes.arg_true()).to_series().to_numpy().astype(np.int64)
+    starts = np.append(0, starts[starts > 0])
+    key_numbers = keys.KeyNumbers(table, selection.by)
+    if key_numbers.of(block[starts]).max() < len(starts) - 1:
         return None
-    labels = Labels(chosen, read_options, numbers.found[0], numbers.places[0]).of(0, len(heads))
-    return labels.drop("place").with_columns(
-        source_id=pl.lit(0, pl.Int64),
-        position=np.arange(len(heads)),
-        length=np.diff(heads, append=len(block)),
+    labels = Labels(selection, options, key_numbers.found[0], key_numbers.places[0])
+    return (
+        labels.of(0, len(starts))
+        .drop("place")
+        .with_columns(
+            source_id=pl.lit(0, pl.Int64),
+            position=np.arange(len(starts)),
+            length=np.diff(starts, append=len(block)),
+        )
     )

@@ -3,207 +3,159 @@
 from __future__ import annotations
 
 import heapq
-import os
 import threading
-from bisect import bisect_right
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import count
-from tempfile import TemporaryFile
-from typing import IO
 
 from bulkfit.executors import thread_pool
+from bulkfit.executors.memory_artifacts import MemoryArtifacts
 from bulkfit.ingest.table import File
 from bulkfit.spec import Spec
+from bulkfit.spec.read_overrides import ReadOverrides
 from bulkfit.status import Progress
 from bulkfit.steps import chunk, dispatch, file_groups
 from bulkfit.steps.chunk import Chunk
-from bulkfit.steps.scan_review import Scanned
-from bulkfit.steps.step import (
-    Bytes,
-    ChunkFits,
-    Json,
-    Product,
-    Source,
-    SourceResult,
-    Step,
-    StepResult,
-    as_file,
-)
+from bulkfit.steps.params import FitParams, ScanParams, Source
+from bulkfit.steps.step import ChunkFits, FinishedScan, SourceResult, Step, StepResult
 
-_IN_MEMORY = 512 << 20  # of products; the rest go to a temporary file that has no name
+_Stage = tuple[str, int]  # a file group, and the number of a stage in it
 
 
-class MemoryShelf:
-    scratch = None
-
-    def __init__(self, files: Sequence[File]) -> None:
-        self._files = files
-        self._products: dict[str, _Pieces] = {}
-        self._records: dict[str, Json] = {}
-        self._spill = _Spill()
-
-    def files(self, sources: Sequence[Source]) -> Iterator[File]:
-        for source in sources:
-            file = self._files[source["id"]]
-            is_small = source["size"] < file_groups.SMALL_BYTES
-            content = b"".join(file.pieces()) if is_small else file.content
-            yield replace(as_file(source, content), frame=file.frame)
-
-    def recall(self, key: str) -> Json | None:
-        return self._records.get(key)
-
-    @contextmanager
-    def create(self, key: str) -> Iterator[Product]:
-        pieces = _Pieces(self._spill)
-        yield (product := Product(pieces))
-        self._products[key], self._records[key] = pieces, product.record
-
-    def read(self, key: str, start: int, size: int) -> Bytes:
-        return self._products[key].read(start, size)
-
-
-class _Spill:
-    """Holds pieces in memory while there is room."""
-
-    def __init__(self) -> None:
-        self._lock, self._room = threading.Lock(), _IN_MEMORY
-        self._file: IO[bytes] | None = None
-
-    def __del__(self) -> None:
-        if self._file:
-            self._file.close()
-
-    def keep(self, piece: memoryview) -> memoryview | int:
-        with self._lock:
-            self._room -= len(piece)
-            if self._room >= 0:
-                return piece
-            self._file = self._file or TemporaryFile()  # noqa: SIM115
-            start = self._file.seek(0, os.SEEK_END)
-            self._file.write(piece)
-            return start
-
-    def read(self, kept: memoryview | int, start: int, end: int) -> Bytes:
-        if isinstance(kept, memoryview):
-            return kept[start:end]
-        assert self._file
-        with self._lock:
-            self._file.seek(kept + start)
-            return self._file.read(end - start)
-
-
-class _Pieces:
-    def __init__(self, spill: _Spill) -> None:
-        self._spill, self._starts = spill, [0]
-        self._kept: list[memoryview | int] = []
-
-    def write(self, piece: memoryview) -> None:
-        self._kept.append(self._spill.keep(piece))
-        self._starts.append(self._starts[-1] + len(piece))
-
-    def read(self, start: int, size: int) -> Bytes:
-        start %= self._starts[-1]
-        end, index, found = start + size, bisect_right(self._starts, start) - 1, []
-        while start < end:
-            first, last = self._starts[index], min(self._starts[index + 1], end)
-            found.append(self._spill.read(self._kept[index], start - first, last - first))
-            start, index = last, index + 1
-        return found[0] if len(found) == 1 else b"".join(found)
-
-
-@dataclass
+@dataclass(frozen=True)
 class MemoryJob:
-    """One job. A chunk's number stands in for the id of its task."""
+    """A job that has been fitted in memory."""
 
-    spec: Spec
-    sources: Sequence[Source]
-    shelf: MemoryShelf
-    verdicts: dict[int, SourceResult] = field(default_factory=dict)
-    chunks: list[Json] = field(default_factory=list)  # the orders of each fit
-    solved: dict[int, ChunkFits] = field(default_factory=dict)
-
-    def chunk(self, number: int) -> Chunk:
-        return chunk.gather(self.chunks[number], self.spec.read_options, self.shelf)
+    source_results: list[SourceResult]  # in the order of the sources
+    fits: list[ChunkFits]  # one for each chunk
+    load_chunk: Callable[[int], Chunk]  # returns the points of a chunk, given its index there
 
 
-def run(
-    files: Sequence[File],
-    sources: Sequence[Source],
-    spec: Spec,
-    told: Json,
-    on_progress: Callable[[Progress], None] | None = None,
-    solves: bool = True,
-) -> MemoryJob:
-    """Unless it `solves`, it ends with the `chunks`, which hold the series in their order."""
-    job = MemoryJob(spec, sources, MemoryShelf(files))
-    agenda = _Agenda(job, solves)
-    agenda.add(file_groups.first_steps(sources, bool(spec.read_options.combine), told), None)
-    thread_pool.run(agenda.work, lambda: on_progress(agenda.progress()) if on_progress else None)
-    if not solves:
-        job.chunks.sort(key=lambda orders: orders["between"])
-    return job
+@dataclass(frozen=True)
+class PlannedJob:
+    """A job whose files have been scanned and partitioned in memory, but not fitted."""
+
+    source_results: list[SourceResult]  # in the order of the sources
+    chunks: list[FitParams]  # in the order of their series
+    artifacts: MemoryArtifacts
 
 
-class _Agenda:
-    """The ledger's rule of stages, without its leases."""
+class MemoryExecutor:
+    """Runs one job on a pool of threads, by the ledger's rule of stages but without its leases."""
 
-    def __init__(self, job: MemoryJob, solves: bool) -> None:
-        self._job, self._solves = job, solves
-        self._lock, self._turns = threading.Lock(), count()
+    def __init__(
+        self, files: Sequence[File], sources: Sequence[Source], spec: Spec, overrides: ReadOverrides
+    ) -> None:
+        self._sources, self._spec, self._overrides = sources, spec, overrides
+        self._artifacts = MemoryArtifacts(files)
+        self._runs_fits = True
+
+        self._lock = threading.Lock()  # guards all that follows
+        # A heap. Later stages come first, so that points are fitted before more are parsed.
         self._ready: list[tuple[int, int, Step]] = []
-        self._waiting: dict[tuple[str, int], list[Step]] = {}
-        self._undone = Counter[tuple[str, int]]()
-        self._scans: dict[str, list[Scanned]] = {}
-        self._sizes = Counter[str]()
+        self._arrivals = count()
+        self._waiting = defaultdict[_Stage, list[Step]](list)
+        self._unfinished = Counter[_Stage]()
+        self._scans = defaultdict[str, list[FinishedScan]](list)  # by file group
+        self._source_results: dict[int, SourceResult] = {}
+        self._chunks: list[FitParams] = []
+        self._fits: dict[FitParams, ChunkFits] = {}
+        self._bytes_read = self._series = self._series_done = 0
 
-    def add(self, steps: Sequence[Step], after: Step | None) -> None:
-        for step in steps:
-            if step.kind == "fit":
-                step = replace(step, orders=step.orders | {"number": len(self._job.chunks)})
-                self._job.chunks.append(step.orders)
-                self._sizes["series"] += step.series
-            if step.held or (step.kind == "fit" and not self._solves):
-                continue
-            self._undone[step.lot, step.stage] += 1
-            if step.stage == (after.stage if after and after.lot == step.lot else 0):
-                self._start(step)
-            else:
-                self._waiting.setdefault((step.lot, step.stage), []).append(step)
+    def fit(self, on_progress: Callable[[Progress], None] | None) -> MemoryJob:
+        """Run every step."""
+        self._run(on_progress)
+        chunks, options, artifacts = self._chunks, self._spec.read_options, self._artifacts
+        return MemoryJob(
+            self._ordered_source_results(),
+            [self._fits[params] for params in chunks],
+            lambda index: chunk.load_chunk(chunks[index], options, artifacts),
+        )
 
-    def _start(self, step: Step) -> None:
-        heapq.heappush(self._ready, (-step.stage, next(self._turns), step))
+    def plan(self, on_progress: Callable[[Progress], None] | None) -> PlannedJob:
+        """Run every step but the fits."""
+        self._runs_fits = False
+        self._run(on_progress)
+        chunks = sorted(self._chunks, key=lambda params: params.source_range)
+        return PlannedJob(self._ordered_source_results(), chunks, self._artifacts)
 
-    def work(self) -> bool:
+    def _run(self, on_progress: Callable[[Progress], None] | None) -> None:
+        """Start the first steps, and work until none is left."""
+
+        def report_progress() -> None:
+            if on_progress:
+                on_progress(self._progress())
+
+        combine = bool(self._spec.read_options.combine)
+        self._add(file_groups.first_steps(self._sources, combine, self._overrides), after=None)
+        thread_pool.run_until_done(self._run_next, report_progress)
+
+    def _run_next(self) -> bool:
+        """Run one step that is ready. Return False if there is none."""
         with self._lock:
             if not self._ready:
                 return False
-            *_, step = heapq.heappop(self._ready)
-        job = self._job
-        outcome = dispatch.run(step, job.spec, job.shelf, lambda: self._scans[step.lot])
+            _, _, step = heapq.heappop(self._ready)
+        result = dispatch.run_step(
+            step, self._spec, self._artifacts, lambda plan: self._scans[plan.file_group]
+        )
         with self._lock:
-            self._record(step, outcome)
-            self.add(outcome.following, step)
-            self._undone[step.lot, step.stage] -= 1
-            if not self._undone[step.lot, step.stage]:
-                for waiting in self._waiting.pop((step.lot, step.stage + 1), ()):
-                    self._start(waiting)
+            self._record(step, result)
+            self._unfinished[step.file_group, step.stage] -= 1
+            if not self._unfinished[step.file_group, step.stage]:
+                for waiting in self._waiting.pop((step.file_group, step.stage + 1), ()):
+                    self._make_ready(waiting)
         return True
 
-    def _record(self, step: Step, outcome: StepResult) -> None:
-        self._job.verdicts |= {verdict["id"]: verdict for verdict in outcome.verdicts}
-        if step.kind == "scan" and outcome.record is not None:
-            scanned = Scanned(step.stage, step.orders, outcome.record)
-            self._scans.setdefault(step.lot, []).append(scanned)
-            self._sizes["read"] += 0 if outcome.following else step.size
-        if outcome.solved:
-            self._job.solved[step.orders["number"]] = outcome.solved
-            self._sizes["done"] += step.series
+    def _record(self, step: Step, result: StepResult | ChunkFits) -> None:
+        """Keep what a step gave back, and add the steps that follow it."""
+        if isinstance(result, ChunkFits):
+            assert isinstance(step.params, FitParams)
+            self._fits[step.params] = result
+            self._series_done += step.series
+            return
+        if isinstance(step.params, ScanParams):
+            assert result.artifact_key and result.scan_manifest
+            scan = FinishedScan(step.stage, step.params, result.artifact_key, result.scan_manifest)
+            self._scans[step.file_group].append(scan)
+            self._bytes_read += 0 if result.scan_manifest.splits else step.size
+        self._source_results |= {source.source_id: source for source in result.source_results}
+        self._add(result.next_steps, after=step)
 
-    def progress(self) -> Progress:
-        job, sizes = self._job, self._sizes
-        share = min(1, sizes["read"] / max(1, sum(source["size"] for source in job.sources)))
-        counts = len(job.sources), len(job.verdicts), sizes["series"], sizes["done"]
-        return Progress("running", *counts, share_read=share)
+    def _add(self, steps: Sequence[Step], after: Step | None) -> None:
+        """Schedule steps. Those in the stage of the step that added them are ready at once."""
+        for step in steps:
+            if isinstance(step.params, FitParams):
+                self._chunks.append(step.params)
+                self._series += step.series
+                if not self._runs_fits:
+                    continue
+            if step.awaits_retry:  # which never comes here
+                continue
+            self._unfinished[step.file_group, step.stage] += 1
+            current_stage = after.stage if after and after.file_group == step.file_group else 0
+            if step.stage == current_stage:
+                self._make_ready(step)
+            else:
+                self._waiting[step.file_group, step.stage].append(step)
+
+    def _make_ready(self, step: Step) -> None:
+        """Let the next free thread run a step."""
+        heapq.heappush(self._ready, (-step.stage, next(self._arrivals), step))
+
+    def _ordered_source_results(self) -> list[SourceResult]:
+        """Return the result of each source."""
+        return [self._source_results[source.id] for source in self._sources]
+
+    def _progress(self) -> Progress:
+        """Return how far the job has come."""
+        total_bytes = sum(source.size for source in self._sources)
+        return Progress(
+            state="running",
+            files=len(self._sources),
+            files_read=len(self._source_results),
+            series=self._series,
+            series_done=self._series_done,
+            share_read=min(1, self._bytes_read / max(1, total_bytes)),
+        )

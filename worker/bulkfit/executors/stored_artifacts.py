@@ -1,189 +1,196 @@
-"""The dataset store as the `Shelf` of the steps."""
+"""Give the steps access to the dataset store, as an `ArtifactStore`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-import sqlalchemy as sa
-
 from bulkfit.errors import StoreError
+from bulkfit.executors.code_version import code_version
 from bulkfit.ingest import streams
 from bulkfit.ingest.table import File
-from bulkfit.settings import Settings
-from bulkfit.steps.file_groups import SMALL_BYTES
-from bulkfit.steps.step import Json, Product, Source, as_file
-from bulkfit.store.blobs import uploads
-from bulkfit.store.blobs.dataset_store import DamagedError, DatasetStore, Writer, new_name
+from bulkfit.steps import file_groups, stored_form
+from bulkfit.steps.artifacts import AnyManifest, ArtifactWriter
+from bulkfit.steps.params import Source
+from bulkfit.store.blobs.checksums import ChecksumWriter
+from bulkfit.store.blobs.dataset_store import DamagedError
+from bulkfit.store.blobs.uploads import Uploader
 from bulkfit.store.db import ledger, objects
-from bulkfit.store.db.database import Database
 from bulkfit.store.db.ledger import Task
-from bulkfit.store.db.objects import StoredObject
+from bulkfit.store.db.objects import FileWriterId, StoredObject
+from bulkfit.store.storage import Storage
 
-_GROWTH = 50  # the most that a scan's product is likely to be, over the bytes that it reads
-_GAP = 1 << 20  # between small files, up to which one read is cheaper than two
+_MAX_GROWTH = 50  # the most that a scan's artifact is likely to be, over the bytes that it reads
+_MAX_GAP_BYTES = 1 << 20  # between small files, up to which one read is cheaper than two
 
 
-class ReadingShelf:
-    """For a finished job, whose objects only need reading."""
+class StoredArtifacts:
+    """Reads a job's input files and artifacts. That is all that a finished job needs."""
 
-    def __init__(self, settings: Settings, database: Database, datasets: DatasetStore) -> None:
-        self._settings, self._database, self._datasets = settings, database, datasets
-        self._known: dict[str, StoredObject] = {}
-        self.fault: StoreError | None = None  # the first, which a parser may have swallowed
+    def __init__(self, storage: Storage, on_read: Callable[[int], None] = lambda _: None) -> None:
+        """`on_read` is told the offset that a parser has reached in a large input file."""
+        self._storage, self._on_read = storage, on_read
+        self._objects: dict[str, StoredObject] = {}  # those that have been looked up
+        # The first error of the store that a parser met. Its library may have swallowed it.
+        self._read_error: StoreError | None = None
 
     @property
     def scratch(self) -> Path:
-        return self._settings.folder("scratch")
-
-    def _found(self, key: str) -> StoredObject:
-        if key not in self._known:
-            self._known |= objects.find(self._database, [key])
-        if key not in self._known:
-            raise StoreError("the files of this job are gone: it has been deleted")
-        return self._known[key]
+        """The folder for temporary files."""
+        return self._storage.settings.folder("scratch")
 
     def read(self, key: str, start: int, size: int) -> memoryview:
-        stored = self._found(key)
+        """Return a range of an object's bytes. A negative start counts from its end."""
+        stored = self._look_up(key)
         try:
-            return self._stretch(stored, start % max(stored.size, 1), size)
+            return self._read_range(stored, start % max(stored.size, 1), size)
         except DamagedError as error:
-            del self._known[key]
-            if self._found(key).file != stored.file:  # another task has just rebuilt it
+            del self._objects[key]
+            if self._look_up(key).file != stored.file:  # another task has just rebuilt it
                 return self.read(key, start, size)
             error.key = key
             raise
 
-    def _stretch(self, stored: StoredObject, start: int, size: int) -> memoryview:
+    def open_sources(self, sources: Sequence[Source]) -> Iterator[File]:
+        """Yield the file of each source. A small one is loaded, and a large one read as needed."""
+        keys = [source.content_key for source in sources]
+        self._objects |= objects.find(self._storage.database, keys)
+        loaded: dict[str, bytes] = {}
+        for index, source in enumerate(sources):
+            key = source.content_key
+            if source.size >= file_groups.SMALL_BYTES:
+                yield File(source.name, partial(self._open, key), source.part, source.folders)
+                continue
+            if key not in loaded:
+                loaded = self._load_with_neighbours(keys[index:])
+            yield File(source.name, loaded[key], source.part, source.folders)
+
+    def _look_up(self, key: str) -> StoredObject:
+        """Return where an object lies."""
+        if key not in self._objects:
+            self._objects |= objects.find(self._storage.database, [key])
+        if key not in self._objects:
+            raise StoreError("the files of this job are gone: it has been deleted")
+        return self._objects[key]
+
+    def _read_range(self, stored: StoredObject, start: int, size: int) -> memoryview:
+        """Read from an object's file, counting from the object's start."""
         if not size or stored.file is None:
             return memoryview(b"")
-        return self._datasets.read(stored.file, stored.file_size, stored.start + start, size)
+        return self._storage.datasets.read(
+            stored.file, stored.file_size, stored.start + start, size
+        )
 
-    def files(self, sources: Sequence[Source]) -> Iterator[File]:
-        keys = [source["content"] for source in sources]
-        self._known |= objects.find(self._database, keys)
-        held: dict[str, bytes] = {}
-        for index, (source, key) in enumerate(zip(sources, keys, strict=True)):
-            if source["size"] >= SMALL_BYTES:
-                yield as_file(source, partial(self._open, key))
-                continue
-            if key not in held:
-                held = self._neighbours(keys, index)
-            yield as_file(source, held[key])
-
-    def _neighbours(self, keys: Sequence[str], index: int) -> dict[str, bytes]:
-        """A small file, and those after it that the same read can fetch."""
-        near = [self._found(keys[index])]
-        first, end = near[0], near[0].start + near[0].size
-        for place in range(index + 1, len(keys)):
-            other = self._found(keys[place])
-            if other.file == first.file and first.start <= other.start < end + _GAP:
-                near.append(other)
-                end = max(end, other.start + other.size)
-            else:
+    def _load_with_neighbours(self, keys: Sequence[str]) -> dict[str, bytes]:
+        """Load the first of some small objects, and those after it that the same read can fetch."""
+        first = self._look_up(keys[0])
+        neighbours, end = [], first.start
+        for stored in map(self._look_up, keys):
+            if stored.file != first.file or not first.start <= stored.start < end + _MAX_GAP_BYTES:
                 break
+            neighbours.append(stored)
+            end = max(end, stored.start + stored.size)
         try:
-            content = self._stretch(first, 0, end - first.start)
-        except DamagedError:
+            content = self._read_range(first, 0, end - first.start)
+        except DamagedError:  # find out whether it is this one that is damaged
             return {first.key: bytes(self.read(first.key, 0, first.size))}
-        return {it.key: bytes(content[it.start - first.start :][: it.size]) for it in near}
+        return {
+            stored.key: bytes(content[stored.start - first.start :][: stored.size])
+            for stored in neighbours
+        }
 
     def _open(self, key: str) -> BinaryIO:
+        """Open an object as a stream that can seek."""
+
         def read(start: int, size: int) -> memoryview:
             try:
-                self._reached(start + size)
+                self._on_read(start + size)
                 return self.read(key, start, size)
             except StoreError as error:
-                self.fault = self.fault or error
+                self._read_error = self._read_error or error
                 raise
 
-        return streams.ranged(read, self._found(key).size)
-
-    def _reached(self, place: int) -> None:
-        """A parser has come this far in a large file."""
-
-    def recall(self, key: str) -> Json | None:
-        return self._found(key).record
-
-    def create(self, key: str) -> AbstractContextManager[Product]:
-        raise StoreError("only a task may add to the dataset store")
+        return streams.ranged(read, self._look_up(key).size)
 
 
-class TaskShelf(ReadingShelf):
-    """For one attempt at a task, which can add nothing once it is not the current one."""
+class TaskArtifacts(StoredArtifacts):
+    """The `ArtifactStore` of one attempt at a task. Once superseded, it can add nothing."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        database: Database,
-        datasets: DatasetStore,
-        task: Task,
-        on_progress: Callable[[int], None],
-    ) -> None:
-        super().__init__(settings, database, datasets)
-        self._task, self._on_progress = task, on_progress
-        self._writer = {"job_id": task.job_id, "task_id": task.id, "attempt": task.attempt}
-        self.replacing: dict[str, StoredObject] = {}
+    def __init__(self, storage: Storage, task: Task, on_read: Callable[[int], None]) -> None:
+        super().__init__(storage, on_read)
+        self._task = task
+        self._begin = partial(ledger.while_current, storage.database, task)
+        writer_id = FileWriterId(task.job_id, task.id, task.attempt)
+        self.uploader = Uploader(storage.database, storage.datasets, writer_id, self._begin)
+        # Damaged artifacts by key. `create` replaces these, where it would keep any other.
+        self.to_replace: dict[str, StoredObject] = {}
 
-    def _guarded(self) -> AbstractContextManager[sa.Connection]:
-        return ledger.current(self._database, self._task)
+    def code_version(self) -> str:
+        """Return the version of the code that this process parses with."""
+        return code_version()
 
-    def _reached(self, place: int) -> None:
-        self._on_progress(place)
-
-    def uploader(self) -> uploads.Uploader:
-        return uploads.Uploader(self._database, self._datasets, self._guarded, self._writer)
-
-    def recall(self, key: str) -> Json | None:
-        if not objects.find(self._database, [key]):
+    def find(self, key: str, manifest_type: type[AnyManifest]) -> AnyManifest | None:
+        """Return the manifest of an artifact, if it exists. The job then keeps it from deletion."""
+        if not objects.find(self._storage.database, [key]):  # looking needs no write lock
             return None
-        with self._guarded() as connection:
-            found = objects.pin(connection, self._task.job_id, [key])
-        return found[key].record if found else None
+        with self._begin() as connection:
+            stored = objects.pin(connection, self._task.job_id, [key]).get(key)
+        return None if stored is None else stored_form.decode(manifest_type, stored.manifest)
 
-    @contextmanager
-    def create(self, key: str) -> Iterator[Product]:
-        """If another task makes the same product first, the record becomes that one's."""
+    def create(self, key: str, write: Callable[[ArtifactWriter], AnyManifest]) -> AnyManifest:
+        """Make an artifact by calling `write`, and return the manifest of the one that stands."""
         with ExitStack() as stack:
-            sink = _Sink(lambda: self._begin(stack))
+            file = _LazyFile(self.uploader, stack, self._expected_size())
+            writer = ArtifactWriter(file.write)
             try:
-                yield (product := Product(sink))
+                manifest = write(writer)
             finally:
-                if fault := self.fault:
-                    self.fault = None
-                    raise fault
-        name, draft = sink.begun[:2] if sink.begun else (None, None)
-        new = StoredObject(
-            key, name, product.size, 0, product.size, product.record, self._task.job_id
-        )
-        if (old := self.replacing.pop(key, None)) and (old.size, old.record) != new[4:6]:
-            raise DamagedError(
-                "a damaged file of the dataset store comes out otherwise with this release"
-            )
-        with self._guarded() as connection:
-            objects.pin(connection, self._task.job_id, [key])
-            found = objects.register(connection, [new], draft, {key: old} if old else {})
-        self._known |= found
-        product.record = found[key].record or {}
+                self._raise_read_error()
+        manifest_type, size = type(manifest), writer.size
 
-    def _begin(self, stack: ExitStack) -> tuple[str, int, Writer]:
-        name = new_name()
-        with self._guarded() as connection:
-            draft = objects.draft(connection, name, **self._writer)
-        most = _GROWTH * self._task.size
-        return name, draft, stack.enter_context(self._datasets.create(name, most))
+        replaced = {key: self.to_replace.pop(key)} if key in self.to_replace else {}
+        for old in replaced.values():  # other artifacts point into it, so nothing may move
+            if old.size != size or stored_form.decode(manifest_type, old.manifest) != manifest:
+                raise DamagedError(
+                    "a damaged file of the dataset store comes out otherwise with this release"
+                )
+        job_id = self._task.job_id
+        new = StoredObject(key, file.name, size, 0, size, stored_form.encode(manifest), job_id)
+        with self._begin() as connection:
+            objects.pin(connection, job_id, [key])
+            self._objects |= objects.register(connection, [new], file.announcement, replaced)
+        return stored_form.decode(manifest_type, self._objects[key].manifest)
+
+    def _expected_size(self) -> int:
+        """Return a generous guess at the size of this task's artifact."""
+        return _MAX_GROWTH * self._task.step.size if self._task.step else 0
+
+    def _raise_read_error(self) -> None:
+        """Raise any error of the store that a parser met, whatever the parser made of it."""
+        error, self._read_error = self._read_error, None
+        if error:
+            raise error
 
 
-class _Sink:
-    """A product with no bytes needs no file."""
+@dataclass
+class _LazyFile:
+    """A new file of the dataset store, created on the first write. An empty artifact has none."""
 
-    def __init__(self, begin: Callable[[], tuple[str, int, Writer]]) -> None:
-        self._begin = begin
-        self.begun: tuple[str, int, Writer] | None = None
+    uploader: Uploader
+    stack: ExitStack  # which completes the file as it closes
+    expected_size: int
+    name: str | None = None
+    announcement: int | None = None
+    _writer: ChecksumWriter | None = None
 
     def write(self, piece: memoryview) -> None:
-        self.begun = self.begun or self._begin()
-        self.begun[2].write(piece)
+        """Append bytes to the file."""
+        if self._writer is None:
+            self.name, self.announcement = self.uploader.announce_file()
+            creation = self.uploader.store.create(self.name, self.expected_size)
+            self._writer = self.stack.enter_context(creation)
+        self._writer.write(piece)

@@ -1,4 +1,4 @@
-"""Threads that work off one job in this process. Parsers, solvers and drivers release the GIL."""
+"""Work off one job on several threads. Parsers, solvers and database drivers release the GIL."""
 
 from __future__ import annotations
 
@@ -7,51 +7,68 @@ from collections.abc import Callable
 
 from bulkfit import system
 
-_MOST_THREADS = 12
+_MAX_THREADS = 12
 _REPORT_SECONDS = 0.2
 
 
-def run(work: Callable[[], bool], report: Callable[[], None]) -> None:
-    """Call `work` until it finds nothing to do, and nothing is under way that could add more.
+def run_until_done(work: Callable[[], bool], report_progress: Callable[[], None]) -> None:
+    """Call `work` on every thread until it returns False on all, with none left to add more work.
 
-    This thread only waits and reports. The others are daemons, so Ctrl-C need not wait for them.
+    The calling thread only waits and reports. The first exception on any thread is raised here.
+    The threads are daemons, so Ctrl-C need not wait for them.
     """
-    changed = threading.Condition()
-    failures: list[BaseException] = []
     # One more than the cores, since some threads wait for a disk or a lock.
-    count = min(system.usable_cores() + 1, _MOST_THREADS)
-    done = idle = 0  # pieces of work; and threads that have found none since the last
-    ended = threading.Event()
-
-    def serve() -> None:
-        nonlocal done, idle
-        while not ended.is_set():
-            seen = done
-            try:
-                worked = work()
-            except BaseException as error:
-                failures.append(error)
-                ended.set()
-                return
-            with changed:
-                if worked:
-                    done, idle = done + 1, 0
-                    changed.notify_all()
-                elif seen == done:
-                    if (idle := idle + 1) == count:
-                        ended.set()
-                    while seen == done and not ended.is_set():
-                        changed.wait()
-
-    for _ in range(count):
-        threading.Thread(target=serve, name="crew", daemon=True).start()
+    pool = _Pool(work, min(system.usable_cores() + 1, _MAX_THREADS))
+    pool.start()
     try:
-        while not ended.wait(_REPORT_SECONDS):
-            report()
+        while not pool.stopped.wait(_REPORT_SECONDS):
+            report_progress()
     finally:
-        with changed:
-            ended.set()
-            changed.notify_all()
-    if failures:
-        raise failures[0]
-    report()
+        pool.stop()
+    if pool.errors:
+        raise pool.errors[0]
+    report_progress()
+
+
+class _Pool:
+    """Threads that each call one function, and sleep while only the others can make progress."""
+
+    def __init__(self, work: Callable[[], bool], size: int) -> None:
+        self._work, self._size = work, size
+        self._changed = threading.Condition()
+        self._completed = 0  # calls that did some work
+        self._idle = 0  # threads that have found nothing to do since the last of those
+        self.stopped = threading.Event()
+        self.errors: list[BaseException] = []
+
+    def start(self) -> None:
+        """Start the threads."""
+        for _ in range(self._size):
+            threading.Thread(target=self._serve, name="pool", daemon=True).start()
+
+    def stop(self) -> None:
+        """Let each thread end, once its present call returns."""
+        with self._changed:
+            self.stopped.set()
+            self._changed.notify_all()
+
+    def _serve(self) -> None:
+        """Run one thread."""
+        while not self.stopped.is_set():
+            completed_before = self._completed
+            try:
+                did_work = self._work()
+            except BaseException as error:
+                self.errors.append(error)
+                self.stopped.set()
+                return
+            with self._changed:
+                if did_work:
+                    self._completed, self._idle = self._completed + 1, 0
+                    self._changed.notify_all()
+                elif completed_before == self._completed:  # else new work may have come meanwhile
+                    self._idle += 1
+                    if self._idle == self._size:
+                        self.stopped.set()
+                    while completed_before == self._completed and not self.stopped.is_set():
+                        self._changed.wait()

@@ -1,4 +1,8 @@
-"""Small files that are one table. Judging a file costs far more than parsing a few hundred rows."""
+"""Read many small files that are combined into one table.
+
+Finding a file's structure costs far more than parsing a few hundred rows. So neighbouring files
+with the same header line are joined and parsed as one, unless anything in them looks unusual.
+"""
 
 from __future__ import annotations
 
@@ -15,86 +19,106 @@ from bulkfit.ingest import series
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.ingest.numbering import Numbering
+from bulkfit.ingest.point_rows import PointColumns
 from bulkfit.ingest.series import ScanReport, SeriesGroup
 from bulkfit.ingest.structure import footer
 from bulkfit.ingest.table import File
 from bulkfit.spec import ReadOptions
 
-
-def alike(files: Sequence[File]) -> Iterator[list[File]]:
-    """Neighbours that lie in the same folders and start with the same line."""
-    return (list(some) for _, some in groupby(files, lambda it: (_header(it), it.folders)))
+_DELIMITERS = b",;\t|"
 
 
-def _header(file: File) -> object:
-    """The first line of a file whose lines can be counted, and whose last is like the first."""
+def group_similar(files: Sequence[File]) -> Iterator[list[File]]:
+    """Yield lists of neighbouring plain text files that share their folders and first line."""
+
+    def likeness(file: File) -> object:
+        header = _header_if_plain(file)
+        return object() if header is None else (header, file.folders)  # object() equals no other
+
+    return (list(similar) for _, similar in groupby(files, likeness))
+
+
+def _header_if_plain(file: File) -> bytes | None:
+    """Return a file's first line, if it is UTF-8 text whose last line looks like a row of data."""
     content = file.content
     if not isinstance(content, bytes) or file.part or b"\0" in content or content.count(b'"') % 2:
-        return object()
-    header, last = content[: content.find(b"\n") + 1], content[content.rfind(b"\n", 0, -1) + 1 :]
+        return None
+    header = content[: content.find(b"\n") + 1]
+    last_line = content[content.rfind(b"\n", 0, -1) + 1 :]
     is_plain = (
         0 < len(header) < len(content)
-        and content.count(b"\r") in (0, content.count(b"\r\n"))
-        and all(last.count(mark) == header.count(mark) for mark in b",;\t|" if mark in header)
+        and content.count(b"\r") in (0, content.count(b"\r\n"))  # so "\n" counts its lines
+        and all(
+            last_line.count(mark) == header.count(mark) for mark in _DELIMITERS if mark in header
+        )
         and (content.isascii() or content.decode(errors="ignore").encode() == content)
-        and not footer.could_be_total(last.decode())
+        and not footer.could_be_total(last_line.decode())
     )
-    return header if is_plain else object()
+    return header if is_plain else None
 
 
-def read(
-    files: Sequence[File], read_options: ReadOptions, scratch: Path | None, findings: ScanReport
+def read_as_one(
+    files: Sequence[File], options: ReadOptions, scratch: Path | None, report: ScanReport
 ) -> list[SeriesGroup] | None:
-    """Read the rows of files that are `alike` under one header, with the `file` of each series.
+    """Parse files from `group_similar` under one header, and return their series.
 
-    None means that something in them takes judging, which each file then needs for itself.
+    Each group gains a column `file`: the position of the file in which the series first appears.
+    Returns None if the files hold anything unusual, so that each must be read by itself.
     """
-    if (
-        read_options.layout == "rows"
-        or read_options.footer_lines
-        or (read_options.header_line or 1) > 1
-    ):
+    if options.layout == "rows" or options.footer_lines or (options.header_line or 1) > 1:
         return None
-    contents = [it.content for it in files if isinstance(it.content, bytes)]
-    skip = contents[0].index(b"\n") + 1
-    bodies = [it[skip:] if it.endswith(b"\n") else it[skip:] + b"\n" for it in contents]
-    joined = replace(files[0], content=b"".join([contents[0][:skip], *bodies]))
+    contents = [file.content for file in files if isinstance(file.content, bytes)]
+    header_size = contents[0].index(b"\n") + 1
+    bodies = [content[header_size:].removesuffix(b"\n") + b"\n" for content in contents]
+    joined = replace(files[0], content=b"".join([contents[0][:header_size], *bodies]))
     try:
-        parts = [
-            (part, np.concatenate(list(part.pieces)))
-            for part in series.read(joined, read_options, scratch, findings)
+        parsed = [
+            (group, np.concatenate(list(group.pieces)))
+            for group in series.read(joined, options, scratch, report)
         ]
     except (InputError, UsageError):
         return None
-    ends = np.array(list(accumulate(body.count(b"\n") for body in bodies))) + 1
-    guesses = findings.guesses
-    if (
-        findings.notes
-        or guesses["input-format"] != "text"
-        or "footer-lines" in guesses
-        or str(guesses.get("header-line", read_options.header_line)) != "1"
-        or parts[0][0].series["place"][0] != 2
-        or any(np.isnan(records[:, 0]).any() for _, records in parts)  # such as a file's total
-    ):
+    if not _was_plain(parsed, options, report):
         return None
-    found = []
-    for part, records in parts:
-        file = pl.Series("file", ends.searchsorted(part.series["place"].to_numpy()))
-        found.append(SeriesGroup(part.series.hstack([file]), part.time_unit, iter([records])))
-    return found
+
+    last_lines = 1 + np.array(list(accumulate(body.count(b"\n") for body in bodies)))
+    groups = []
+    for group, rows in parsed:
+        file = pl.Series("file", last_lines.searchsorted(group.series["place"].to_numpy()))
+        groups.append(SeriesGroup(group.series.hstack([file]), group.time_unit, iter([rows])))
+    return groups
 
 
-def regrouped(parts: Iterable[SeriesGroup], scratch: Path | None) -> Iterator[SeriesGroup]:
-    """Bring together the series that continue from part to part."""
-    for unit, some in groupby(parts, lambda part: part.time_unit):
-        numbering, found = Numbering(), []
+def _was_plain(
+    parsed: list[tuple[SeriesGroup, np.ndarray]], options: ReadOptions, report: ScanReport
+) -> bool:
+    """Tell whether the joined files were one header line and then nothing but rows of data."""
+    guesses, first_group = report.guesses, parsed[0][0]
+    x_is_date = first_group.time_unit is not None
+    return (
+        not report.notes
+        and guesses["input-format"] == "text"
+        and "footer-lines" not in guesses
+        and str(guesses.get("header-line", options.header_line)) == "1"
+        and first_group.series["place"][0] == 2
+        # A row without an x may be the total at the end of one of the files.
+        and not any(PointColumns.from_rows(rows, x_is_date).has_missing_x() for _, rows in parsed)
+    )
+
+
+def regroup(groups: Iterable[SeriesGroup], scratch: Path | None) -> Iterator[SeriesGroup]:
+    """Bring together the points of series that continue from one group to another."""
+    for time_unit, with_one_unit in groupby(groups, lambda group: group.time_unit):
+        numbering, new_series = Numbering(), []
         with Grouper(scratch) as grouper:
-            for part in some:
-                numbers, new = numbering.number(keys.identity(part.series["series"]))
-                found.append(part.series.select("file", "series", "keys")[new])
-                records = np.concatenate(list(part.pieces))
-                grouper.add(numbers.repeat(part.series["length"].to_numpy()), records)
-            table = pl.concat(found, rechunk=True)
-            for group in grouper.groups():
-                entries = table.slice(group.first, len(group.lengths))
-                yield SeriesGroup(entries.with_columns(length=group.lengths), unit, group.pieces)
+            for group in with_one_unit:
+                numbers, new = numbering.number(keys.identity(group.series["series"]))
+                new_series.append(group.series.select("file", "series", "keys")[new])
+                rows = np.concatenate(list(group.pieces))
+                grouper.add(numbers.repeat(group.series["length"].to_numpy()), rows)
+            table = pl.concat(new_series, rechunk=True)
+            for merged in grouper.groups():
+                entries = table.slice(merged.first, len(merged.lengths))
+                yield SeriesGroup(
+                    entries.with_columns(length=merged.lengths), time_unit, merged.pieces
+                )

@@ -1,8 +1,8 @@
-"""The way into this package: check a file against the options, or read its series."""
+"""Read a file's series: open it as a table, parse its points, and group them by key."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -18,185 +18,178 @@ from bulkfit.ingest.columns import keys, points
 from bulkfit.ingest.columns.labels import Labels
 from bulkfit.ingest.columns.selection import Selection, select
 from bulkfit.ingest.grouping import Grouper
+from bulkfit.ingest.point_rows import PointColumns
 from bulkfit.ingest.table import PLACE, File, Guesses, Split, Table, Unsplittable
-from bulkfit.ingest.values.dates import Instants
 from bulkfit.spec import ReadOptions
-from bulkfit.spec.column_roles import ColumnRoles
 
-_WORTH_A_THREAD = 50_000  # points
+_READ_AHEAD_POINTS = 50_000  # a smaller block is not worth a second thread
 
 
 @dataclass(frozen=True)
 class SeriesGroup:
-    """Whole series of one file: about a million points, or one longer series.
-
-    A point is a record of x, y and any weight. A time takes two fields, as in `Instants`, because
-    it becomes a number only once the first time of its series is known.
-    """
+    """Whole series of one file: about a million points, or one longer series."""
 
     series: pl.DataFrame  # series (its label), keys, place (of its first row), length
-    time_unit: str | None  # None unless x is a time
-    pieces: Iterator[np.ndarray]  # records, series after series
+    time_unit: str | None  # None unless x is a date
+    pieces: Iterator[np.ndarray]  # the points, series after series, as `point_rows` lays them out
 
 
 @dataclass
 class ScanReport:
-    """What reading a file has shown, whether or not it was refused. See `Table`."""
+    """What reading a file has shown. It is filled in even if the file is refused."""
 
     guesses: Guesses = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  # for the user
+    facts: dict[str, Any] = field(default_factory=dict)  # the file's properties: see `Table`
 
 
 @contextmanager
 def naming(file: File) -> Iterator[None]:
-    """Put the file's name in front of what is wrong with it."""
+    """Put the file's name in front of the message of any error about it."""
     try:
         yield
     except (InputError, UsageError) as error:
         raise type(error)(f"{file.name}: {error}") from None
 
 
-def opened(file: File, read_options: ReadOptions) -> Table:
-    return folders.with_columns(folders.own_table(file, read_options), file, read_options)
+def opened(file: File, options: ReadOptions) -> Table:
+    """Open a file as a table, with a column for each of its `name=value` folders."""
+    return folders.with_columns(folders.own_table(file, options), file, options)
 
 
-def inspect(file: File, read_options: ReadOptions, findings: ScanReport) -> ColumnRoles:
-    """Check the top of a file against the options, and return the columns that they choose."""
-    with naming(file), _reporting(opened(file, read_options), findings) as table:
-        chosen = select(table, read_options)
+def plan_splits(file: File, options: ReadOptions, size: int, report: ScanReport) -> list[Split]:
+    """Divide a file into splits of about `size` bytes. Return none if it cannot be divided.
 
-    def name(index: int | None) -> str | None:
-        return None if index is None else chosen.labels[index]
-
-    def names(indices: Iterable[int]) -> tuple[str, ...]:
-        return tuple(chosen.labels[index] for index in indices)
-
-    return ColumnRoles(
-        x=name(chosen.x),
-        y=names(chosen.ys) if read_options.layout == "long" else (),
-        by=names(chosen.by),
-        weight=name(chosen.w),
-        time=name(chosen.time),
-        x_of_y=dict(zip(names(chosen.ys), names(chosen.xs), strict=True)) if chosen.xs else {},
-        duration_unit=(read_options.time_unit or "d") if chosen.elapsed else None,
-    )
-
-
-def plan_splits(
-    file: File, read_options: ReadOptions, size: int, findings: ScanReport
-) -> list[Split]:
-    """Divide a file into splits, if it can be, and settle the facts that each must be told."""
-    with naming(file), _reporting(opened(file, read_options), findings) as table:
-        chosen = select(table, read_options)
-        is_keyed_by_place = read_options.layout == "rows" and not chosen.by
-        if table.splits is None or is_keyed_by_place or len(splits := table.splits(size)) < 2:
+    The first block is parsed too, so that the report has the properties that every split needs.
+    """
+    with _open_and_report(file, options, report) as table:
+        selection = select(table, options)
+        is_keyed_by_line_number = options.layout == "rows" and not selection.by
+        if table.splits is None or is_keyed_by_line_number:
+            return []
+        if len(splits := table.splits(size)) < 2:
             return []
         try:
-            next(points.read(table, chosen, read_options, _is_undecided(table)), None)
+            next(points.read(table, selection, options, _may_assume_decimal_point(table)), None)
         except points.MarkInDoubt:
-            next(points.read(table, chosen, read_options, undecided=False), None)
+            next(points.read(table, selection, options, False), None)
         return splits
 
 
 def read(
     file: File,
-    read_options: ReadOptions,
+    options: ReadOptions,
     scratch: Path | None,
-    findings: ScanReport,
+    report: ScanReport,
     split: Split | None = None,
 ) -> Iterator[SeriesGroup]:
-    """All is read, and any refusal raised, before the first part is yielded.
+    """Yield the series of a file, or of one split of it, in the order in which they first appear.
 
-    A part's pieces can be read until the next part is asked for. A split takes the findings of the
-    survey, and may have no series.
+    Everything is parsed, and any refusal raised, before the first group is yielded. A group's
+    pieces can be read until the next group is asked for. For a split, `report` must start with the
+    properties that `plan_splits` found, and there may be no series.
     """
-    with Grouper(scratch) as first, Grouper(scratch) as second:
-        with naming(file), _reporting(opened(file, read_options), findings) as table:
+    with Grouper(scratch) as first_pass, Grouper(scratch) as second_pass:
+        with _open_and_report(file, options, report) as table:
             if split is not None:
                 assert table.stretch
-                table.facts.update(findings.facts)
+                table.facts.update(report.facts)
                 table = replace(table, blocks=table.stretch(split), is_split=True)
-            chosen = select(table, read_options)
+            selection = select(table, options)
             try:
-                grouper = first
-                labels = _gather(table, chosen, read_options, grouper, _is_undecided(table))
+                grouper, assume_point = first_pass, _may_assume_decimal_point(table)
+                labels = _group_points(table, selection, options, grouper, assume_point)
             except points.MarkInDoubt:
                 if split is not None:
                     raise Unsplittable from None
-                grouper = second
-                labels = _gather(table, chosen, read_options, grouper, undecided=False)
+                grouper = second_pass
+                labels = _group_points(table, selection, options, grouper, assume_point=False)
             if labels is None:
                 if split is None:
                     raise InputError("it has no rows of data: check that the export finished")
                 return
-        unit = (read_options.time_unit or "d") if chosen.dated else None
+        time_unit = (options.time_unit or "d") if selection.dated else None
         for group in grouper.groups():
             series = labels.of(group.first, len(group.lengths))
-            yield SeriesGroup(
-                series.hstack([pl.Series("length", group.lengths)]), unit, group.pieces
-            )
+            lengths = pl.Series("length", group.lengths)
+            yield SeriesGroup(series.hstack([lengths]), time_unit, group.pieces)
 
 
 @contextmanager
-def _reporting(table: Table, findings: ScanReport) -> Iterator[Table]:
-    try:
-        yield table
-    finally:
-        findings.guesses.update(table.guesses)
-        findings.notes[:] = dict.fromkeys(table.notes)
-        findings.facts.update(table.facts)
+def _open_and_report(file: File, options: ReadOptions, report: ScanReport) -> Iterator[Table]:
+    """Yield a file's table, and copy what was learned about it into the report on leaving."""
+    with naming(file):
+        table = opened(file, options)
+        try:
+            yield table
+        finally:
+            report.guesses.update(table.guesses)
+            report.notes[:] = dict.fromkeys(table.notes)
+            report.facts.update(table.facts)
 
 
-def _is_undecided(table: Table) -> bool:
+def _may_assume_decimal_point(table: Table) -> bool:
+    """Tell whether parsing may start with a decimal point, without a pass to find the mark."""
     return not table.suggests_decimal_comma and points.DECIMAL_MARKS not in table.facts
 
 
+def _group_points(
+    table: Table, selection: Selection, options: ReadOptions, grouper: Grouper, assume_point: bool
+) -> Labels | None:
+    """Parse every point into the grouper. Return the labels of the series, if there are any."""
+    blocks = _read_ahead(points.read(table, selection, options, assume_point))
+    add_blocks = _add_rows_as_series if options.layout == "rows" else _add_columns_as_series
+    key_blocks, places = add_blocks(blocks, table, selection, grouper)
+    if not len(grouper):
+        return None
+    key_columns = [pl.concat(parts, rechunk=True) for parts in zip(*key_blocks, strict=True)]
+    return Labels(selection, options, key_columns, pl.concat(places, rechunk=True))
+
+
+# For each block: the key columns of the keys that are new in it, and the place of their first rows.
+_NewKeys = tuple[list[list[pl.Series]], list[pl.Series]]
+
+
+def _add_rows_as_series(
+    blocks: Iterator[points.Points], table: Table, selection: Selection, grouper: Grouper
+) -> _NewKeys:
+    """Add blocks in the rows layout, where each row is a series and its header holds the x."""
+    key_blocks, places = [], []
+    for parsed in blocks:
+        place = parsed.block[PLACE]
+        key_columns = keys.cleaned(table, parsed.block, selection.by) or [place.cast(pl.String)]
+        if selection.by:
+            keys.check(table, parsed.block, selection.by, key_columns)
+        key_blocks.append(key_columns)
+        places.append(place)
+        rows, points_per_row = parsed.y.shape
+        series = np.repeat(np.arange(len(grouper), len(grouper) + rows), points_per_row)
+        grouper.add(series, PointColumns(parsed.x, parsed.y).to_rows())
+    return key_blocks, places
+
+
+def _add_columns_as_series(
+    blocks: Iterator[points.Points], table: Table, selection: Selection, grouper: Grouper
+) -> _NewKeys:
+    """Add blocks in the other layouts, where each key has one series for each y column."""
+    key_numbers = keys.KeyNumbers(table, selection.by)
+    for parsed in blocks:
+        rows, y_count = parsed.y.shape
+        series = key_numbers.of(parsed.block) if selection.by else np.zeros(rows, np.int32)
+        if not key_numbers.places:  # there are no keys, so the series start in the first row
+            key_numbers.places.append(parsed.block[PLACE][:1])
+        if y_count > 1:
+            series = (series * y_count + np.arange(y_count)[:, None]).ravel()
+        grouper.add(series, PointColumns(parsed.x, parsed.y.T, parsed.w).to_rows())
+    return key_numbers.found, key_numbers.places
+
+
 def _read_ahead(blocks: Iterator[points.Points]) -> Iterator[points.Points]:
-    """Parse the next block while this one is being grouped."""
+    """Yield the blocks, parsing the next on another thread while the caller groups this one."""
     with ThreadPoolExecutor(1, "read-ahead") as thread:
         block = next(blocks, None)
         while block is not None:
-            is_long = block.y.size > _WORTH_A_THREAD
+            is_long = block.y.size > _READ_AHEAD_POINTS
             following = thread.submit(next, blocks, None) if is_long else None
             yield block
             block = following.result() if following else next(blocks, None)
-
-
-def _gather(
-    table: Table, chosen: Selection, read_options: ReadOptions, grouper: Grouper, undecided: bool
-) -> Labels | None:
-    """Hand every point to the grouper. Return the labels of the series, if there are any."""
-    numbers = keys.KeyNumbers(table, chosen.by)
-    found, places = numbers.found, numbers.places
-    for it in _read_ahead(points.read(table, chosen, read_options, undecided)):
-        rows, width = it.y.shape
-        xs = list(it.x) if isinstance(it.x, Instants) else [it.x]
-        if read_options.layout == "rows":
-            found.append(
-                keys.cleaned(table, it.block, chosen.by) or [it.block[PLACE].cast(pl.String)]
-            )
-            places.append(it.block[PLACE])
-            if chosen.by:
-                keys.check(table, it.block, chosen.by, found[-1])
-            series = np.repeat(np.arange(len(grouper), len(grouper) + rows), width)
-            grouper.add(series, _records((rows, width), [*xs, it.y]))
-            continue
-        series = numbers.of(it.block) if chosen.by else np.zeros(rows, np.int32)
-        if not places:
-            places.append(it.block[PLACE][:1])
-        if width > 1:
-            series = (series * width + np.arange(width)[:, None]).ravel()
-        weights = [] if it.w is None else [it.w]
-        grouper.add(series, _records((width, rows), [*xs, it.y.T, *weights]))
-    if not len(grouper):
-        return None
-    parts = [pl.concat(parts, rechunk=True) for parts in zip(*found, strict=True)]
-    return Labels(chosen, read_options, parts, pl.concat(places, rechunk=True))
-
-
-def _records(shape: tuple[int, int], fields: list[np.ndarray]) -> np.ndarray:
-    records = np.empty((*shape, len(fields)))
-    for index, values in enumerate(fields):
-        records[..., index] = values
-    return records.reshape(-1, len(fields))

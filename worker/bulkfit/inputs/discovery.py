@@ -1,4 +1,4 @@
-"""What users hand over, as files: paths, folders, globs, URLs, standard input and data frames."""
+"""Turn what a user names into files: paths, folders, globs, URLs, standard input and frames."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import shutil
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -20,89 +21,96 @@ from bulkfit.ingest.formats import zarr_stores
 from bulkfit.ingest.formats.frames import to_polars
 from bulkfit.ingest.naming import distinct
 from bulkfit.ingest.table import File
-from bulkfit.inputs import listing, urls
-from bulkfit.inputs.listing import Found
+from bulkfit.inputs import listing, urls, versions
+from bulkfit.inputs.listing import InputFile
+from bulkfit.inputs.versions import LocalVersion, Stamp
 from bulkfit.spec import ReadOptions
 
 if TYPE_CHECKING:
     import pandas
 
 
-class Stream(Protocol):
+class ArrowStream(Protocol):
+    """Any table that offers Arrow's PyCapsule interface."""
+
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
-Item: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | pandas.DataFrame | Stream"
-Data: TypeAlias = "Item | Sequence[Item]"
+Frame: TypeAlias = "pl.DataFrame | pl.LazyFrame | pandas.DataFrame | ArrowStream"
+Data: TypeAlias = "str | os.PathLike[str] | Frame | Sequence[str | os.PathLike[str] | Frame]"
 
 
-def as_files(data: Data, scratch: Path, read_options: ReadOptions | None = None) -> list[File]:
-    """What cannot be read twice, or is no file, is written to `scratch` first.
+def find_files(data: Data, scratch: Path, options: ReadOptions) -> list[InputFile]:
+    """Return the files that `data` names, each once and with a name of its own.
 
-    A file has the columns of those folders that `reading` names.
+    What is no file, or cannot be read twice, is first copied into the folder `scratch`. Each file
+    has those of its `name=value` folders that the options use as columns.
     """
-    items = data if isinstance(data, list | tuple) else [data]
-    spares = (scratch / str(number) for number in range(sys.maxsize))
-    found = [it for item in items for it in _expand(item, spares)]
-    if not found:
+    temporary_paths = (scratch / str(number) for number in count())
+    every = [found for item in _as_list(data) for found in _expand(item, temporary_paths)]
+    if not every:
         raise UsageError("there is nothing to read: name a file, a folder or - for standard input")
-    unique = list({it.place: it for it in found}.values())
-    # A file goes by its own name, or by the path given where two share one.
-    names = [it.file.name.rpartition("/")[2] for it in unique]
+    inputs = list({found.location: found for found in every}.values())
+
+    # Files go by their own names, or by their paths if two share a name.
+    names = [found.file.name.rpartition("/")[2] for found in inputs]
     if len(set(names)) < len(names):
-        names = distinct(it.file.name for it in unique)
-    return [
-        replace(it.file, name=_storable(name), folders=_folders(it.place, read_options))
-        for name, it in zip(names, unique, strict=True)
+        names = distinct(found.file.name for found in inputs)
+    files = [
+        replace(found.file, name=_as_text(name), folders=_folder_columns(found.location, options))
+        for name, found in zip(names, inputs, strict=True)
     ]
-
-
-def _folders(place: str, read_options: ReadOptions | None) -> tuple[tuple[str, str], ...]:
-    if read_options is None or "=" not in place:
-        return ()
-    return folders.named(_storable(place).split("/")[:-1], read_options)
-
-
-def _storable(name: str) -> str:
-    return name if name.isascii() else os.fsencode(name).decode(errors="backslashreplace")
+    return [replace(found, file=file) for found, file in zip(inputs, files, strict=True)]
 
 
 def in_memory(data: Data) -> list[Any]:
-    """The same data for `as_files`, which then reads its frames where they are."""
+    """Wrap the frames in `data`, so that `find_files` leaves them in memory and copies nothing."""
     return [
         item
         if isinstance(item, str | os.PathLike)
         else File("dataframe", b"", frame=to_polars(item).lazy().collect())
-        for item in (data if isinstance(data, list | tuple) else [data])
+        for item in _as_list(data)
     ]
 
 
-def _expand(item: Any, spares: Iterator[Path]) -> Iterator[Found]:
-    if isinstance(item, File):
-        yield Found(item, next(spares).name)
+def _as_list(data: Data) -> Sequence[Any]:
+    """Return the items of `data`, which may be just one."""
+    return data if isinstance(data, list | tuple) else [data]
+
+
+def _folder_columns(location: str, options: ReadOptions) -> tuple[tuple[str, str], ...]:
+    """Return the name and value of each folder above a file that the options use as a column."""
+    if "=" not in location:
+        return ()
+    return folders.named(_as_text(location).split("/")[:-1], options)
+
+
+def _as_text(name: str) -> str:
+    """Spell out the bytes of a file's name that are not UTF-8, which no database would store."""
+    return name if name.isascii() else os.fsencode(name).decode(errors="backslashreplace")
+
+
+def _expand(item: Any, temporary_paths: Iterator[Path]) -> Iterator[InputFile]:
+    """Yield the files that one item of the data stands for."""
+    if isinstance(item, File):  # from `in_memory`
+        yield InputFile(item, location=next(temporary_paths).name)
         return
     if not isinstance(item, str | os.PathLike):
-        to_polars(item).lazy().sink_ipc(spare := next(spares))
-        yield Found(File("dataframe", spare), spare.name)
+        copy = next(temporary_paths)
+        to_polars(item).lazy().sink_ipc(copy)
+        yield InputFile(File("dataframe", copy), location=copy.name)
         return
     text = os.fspath(item)
+    exists = os.path.lexists(text)  # a name that exists is never a URL or a pattern
     try:
         if item == "-":
-            yield Found(File("stdin", _spooled(sys.stdin.buffer, next(spares))), "-")
-        elif os.path.lexists(text):
-            yield from _local(Path(text), spares)
-        elif "://" in text:
-            yield from urls.expand(text, spares)
-        elif glob.has_magic(text):
-            found = map(system.with_slashes, glob.glob(text, recursive=True))  # noqa: PTH207
-            matches = sorted(found, key=listing.order)
-            if not (matches := [it for it in matches if not listing.is_clutter(Path(it).name)]):
-                raise UsageError(f"no file matches {text}: check the pattern and the folder")
-            for match in matches:
-                if not (os.path.isdir(match) and "**" in text):  # noqa: PTH112 - its files match
-                    yield from _local(Path(match), spares)
+            yield InputFile(File("stdin", _copy_stream(sys.stdin.buffer, temporary_paths)), "-")
+        elif "://" in text and not exists:
+            yield from urls.expand(text, temporary_paths)
+        elif glob.has_magic(text) and not exists:
+            yield from _expand_glob(text, temporary_paths)
         else:
-            yield from _local(Path(text), spares)
+            yield from _expand_path(Path(text), temporary_paths)
     except OSError as error:
         raise UsageError(
             f"cannot read {error.filename or item} ({error.strerror}): "
@@ -110,16 +118,62 @@ def _expand(item: Any, spares: Iterator[Path]) -> Iterator[Found]:
         ) from None
 
 
-def _local(path: Path, spares: Iterator[Path]) -> Iterator[Found]:
-    place = _absolute(path)
+def _expand_glob(pattern: str, temporary_paths: Iterator[Path]) -> Iterator[InputFile]:
+    """Yield the files that a local pattern matches, and those in the folders that it matches."""
+    paths = map(system.with_slashes, glob.glob(pattern, recursive=True))  # noqa: PTH207
+    matches = [Path(path) for path in sorted(paths, key=listing.sort_key)]
+    if not (matches := [path for path in matches if not listing.is_ignored(path.name)]):
+        raise UsageError(f"no file matches {pattern}: check the pattern and the folder")
+    for path in matches:
+        if not ("**" in pattern and path.is_dir()):  # there, a folder's files match by themselves
+            yield from _expand_path(path, temporary_paths)
+
+
+def _expand_path(path: Path, temporary_paths: Iterator[Path]) -> Iterator[InputFile]:
+    """Yield the files at a local path: a file, a folder, a Zarr store or a pipe."""
+    location = _absolute(path)
     if zarr_stores.is_store(path):
-        yield Found(File(place, zarr_stores.pack(path, next(spares))), place)
+        before = _stamp_tree(path)
+        copy = zarr_stores.pack(path, next(temporary_paths))
+        if _stamp_tree(path) != before:
+            raise versions.changed_error(path.name)
+        yield InputFile(File(location, copy), location)
     elif path.is_dir():
-        yield from _folder(path)
+        yield from _expand_folder(path)
+    elif path.is_file():
+        yield _local_file(path, location)
     else:
         with path.open("rb") as stream:
-            content = path.absolute() if path.is_file() else _spooled(stream, next(spares))
-        yield Found(File(path.as_posix(), content), place)
+            yield InputFile(File(path.as_posix(), _copy_stream(stream, temporary_paths)), location)
+
+
+def _expand_folder(folder: Path) -> Iterator[InputFile]:
+    """Yield the tables in a folder and below it."""
+
+    def fail(error: OSError) -> None:
+        raise error
+
+    paths = []
+    for parent, subfolders, names in os.walk(folder, onerror=fail):
+        subfolders[:] = [name for name in subfolders if not listing.is_ignored(name)]
+        prefix = system.with_slashes(os.path.relpath(parent, folder))
+        paths += names if prefix == "." else [f"{prefix}/{name}" for name in names]
+    top = _absolute(folder)
+    for path in listing.choose_tables(paths, str(folder)):
+        yield _local_file(folder / path, f"{top}/{path}")
+
+
+def _local_file(path: Path, location: str) -> InputFile:
+    """Describe an ordinary file. Raises OSError if it cannot be read."""
+    content = path.absolute()
+    return InputFile(File(path.as_posix(), content), location, LocalVersion.take(content))
+
+
+def _stamp_tree(folder: Path) -> dict[Path, Stamp]:
+    """Return the stamp of every file below a folder."""
+    walk = os.walk(folder, followlinks=True)
+    paths = (Path(parent, name) for parent, _, names in walk for name in names)
+    return {path: Stamp.of(path.stat()) for path in paths}
 
 
 def _absolute(path: Path) -> str:
@@ -127,22 +181,9 @@ def _absolute(path: Path) -> str:
     return system.with_slashes(os.path.abspath(path))  # noqa: PTH100
 
 
-def _spooled(stream: IO[bytes], spare: Path) -> Path:
-    with spare.open("wb") as target:
-        shutil.copyfileobj(stream, target)
-    return spare
-
-
-def _folder(folder: Path) -> Iterator[Found]:
-    def refuse(error: OSError) -> None:
-        raise error
-
-    within = []
-    for parent, inner, names in os.walk(folder, onerror=refuse):
-        inner[:] = [name for name in inner if not listing.is_clutter(name)]
-        start = system.with_slashes(os.path.relpath(parent, folder))
-        within += names if start == "." else [f"{start}/{name}" for name in names]
-    top, absolute = _absolute(folder), folder.absolute()
-    for name in listing.tables(within, str(folder)):
-        os.close(os.open(place := f"{top}/{name}", os.O_RDONLY))
-        yield Found(File((folder / name).as_posix(), absolute / name), place)
+def _copy_stream(stream: IO[bytes], temporary_paths: Iterator[Path]) -> Path:
+    """Copy what cannot be read twice into a temporary file, and return its path."""
+    path = next(temporary_paths)
+    with path.open("wb") as copy:
+        shutil.copyfileobj(stream, copy)
+    return path

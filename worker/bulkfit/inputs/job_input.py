@@ -1,140 +1,84 @@
-"""Check a job's files against its options, before either runner takes it."""
+"""Turn the data that a user hands over into the checked input of a job."""
 
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bulkfit.errors import InputError
-from bulkfit.ingest import folders, series
-from bulkfit.ingest.columns.selection import Finder, select
-from bulkfit.ingest.formats import detection
-from bulkfit.ingest.naming import distinct
-from bulkfit.ingest.resolution import resolved
+from bulkfit.ingest import inspection
 from bulkfit.ingest.table import File
-from bulkfit.ingest.values import dates
-from bulkfit.inputs.discovery import Data, as_files
+from bulkfit.inputs.discovery import Data, find_files
+from bulkfit.inputs.versions import FileVersion
 from bulkfit.spec import ReadOptions, Spec
-from bulkfit.spec.column_roles import ColumnRoles
-from bulkfit.steps.step import Json, Source
+from bulkfit.steps.params import Source
 
-_HEADER_BYTES = 4096
+_BYTES_PER_CELL = 8  # of a frame in memory, roughly
 
 
 @dataclass(frozen=True)
-class JobInput:
-    files: list[File]  # one for each table
-    spec: Spec  # with what the files imply
-    roles: ColumnRoles  # the names of x, y and by in the first file
-    told: Json  # options that every file is read with, beyond the spec's
+class JobInput(inspection.Inspection):
+    """A job's files and settled options, before either executor takes them."""
 
-    def sources(self, contents: Iterable[tuple[str, int]]) -> list[Source]:
-        """Given the key and the size of each file."""
+    versions: Mapping[Any, FileVersion]  # by `File.content`, for the files that could change
+
+    @property
+    def distinct_files(self) -> list[File]:
+        """One of `files` for each real file. The tables of a workbook or zip share theirs."""
+        return list({file.content: file for file in self.files}.values())
+
+    def make_sources(self, contents: Iterable[tuple[str, int]]) -> list[Source]:
+        """Return the job's sources, given the key and the size of each of `files`."""
         return [
-            Source(
-                id=number,
-                name=file.name,
-                content=key,
-                size=size,
-                part=file.part,
-                folders=list(map(list, file.folders)),
-            )
+            Source(number, file.name, key, size, file.part, file.folders)
             for number, (file, (key, size)) in enumerate(zip(self.files, contents, strict=True))
         ]
 
+    def read_pieces(self, file: File) -> Iterator[bytes]:
+        """Yield a file's bytes. Raises InputError if they are not all of one version."""
+        version = self.versions.get(file.content)
+        try:
+            yield from version.read_pieces(file) if version else file.pieces()
+        except OSError as error:
+            raise InputError(f"{file.name}: reading it failed ({error}): submit again") from None
+
+    def check_not_rewritten(self) -> None:
+        """Raise InputError if any file has been rewritten since it was found."""
+        for file in self.distinct_files:
+            if version := self.versions.get(file.content):
+                version.check(file)
+
+    def is_unchanged(self, file: File) -> bool:
+        """Tell whether a file is still exactly as it was when it was found."""
+        version = self.versions.get(file.content)
+        return version is None or version.is_current()
+
 
 def inspect_input(data: Data, spec: Spec, scratch: Path) -> JobInput:
-    dates.check_options(spec.read_options)
-    files = tables_in(as_files(data, scratch, spec.read_options), spec.read_options)
-    spec = resolved(spec, files)
-    if not spec.read_options.combine and _groups_by_folder(files, spec.read_options):
-        spec = replace(spec, read_options=replace(spec.read_options, combine=True))
-    told = _names_in_first(files, spec.read_options) if spec.read_options.combine else {}
-    return JobInput(files, spec, _inspect(files, replace(spec.read_options, **told)), told)
+    """Find the files that `data` names, and check the start of each against the options.
+
+    The folder `scratch` gets any temporary copies, so it must last as long as the result is used.
+    """
+    inputs = find_files(data, scratch, spec.read_options)
+    inspected = inspection.inspect_files([found.file for found in inputs], spec)
+    versions = {found.file.content: found.version for found in inputs if found.version}
+    return JobInput(**vars(inspected), versions=versions)
 
 
-def size_of(file: File) -> int:
+def find_tables(data: Data, scratch: Path, options: ReadOptions) -> list[File]:
+    """Return a file for each table that `data` names, for input that is not a job's."""
+    files = [found.file for found in find_files(data, scratch, options)]
+    return inspection.list_tables(files, options)
+
+
+def measure(file: File) -> int:
+    """Return a file's size in bytes, or an estimate for a frame."""
     if file.frame is not None:
-        return 8 * file.frame.width * file.frame.height
+        return _BYTES_PER_CELL * file.frame.width * file.frame.height
     if isinstance(file.content, Path):
         return file.content.stat().st_size
     with file.open() as stream:
         return stream.seek(0, io.SEEK_END)
-
-
-def tables_in(files: Sequence[File], read_options: ReadOptions) -> list[File]:
-    found = []
-    for file in files:
-        try:
-            parts = detection.parts(file, read_options)
-        except InputError:  # it will be refused, alone, when it is read
-            parts = [(None, file.name)]
-        found += [file if part is None else replace(file, part=part, name=it) for part, it in parts]
-    if len({file.name for file in found}) == len(found):
-        return found
-    names = distinct(file.name for file in found)
-    return [replace(file, name=name) for file, name in zip(found, names, strict=True)]
-
-
-def _groups_by_folder(files: Sequence[File], read_options: ReadOptions) -> bool:
-    for file in files:
-        if file.folders:
-            with suppress(InputError), series.naming(file):
-                own = len(folders.own_table(file, read_options).columns)
-                return any(
-                    index >= own
-                    for index in select(series.opened(file, read_options), read_options).by
-                )
-    return False
-
-
-def _names_in_first(files: Sequence[File], read_options: ReadOptions) -> Json:
-    """Combined files are matched by the names of their columns, however the options chose those."""
-    with suppress(InputError), series.naming(files[0]):
-        table = series.opened(files[0], read_options)
-        if (
-            len(files) == 1
-            or str(table.guesses.get("header-line", read_options.header_line)) == "0"
-        ):
-            return {}
-        chosen, find = select(table, read_options), Finder(table)
-        weight = "weight" if read_options.sigma is None else "sigma"
-        roles = {"x": [chosen.x], weight: [chosen.w], "by": chosen.by}
-        if read_options.layout == "long" or read_options.y:
-            roles["y"] = chosen.ys
-        told: Json = {}
-        for option, indices in roles.items():
-            names = [find.labels[index] for index in indices if index is not None]
-            if names and [find.matches(name) for name in names] == [[it] for it in indices]:
-                told[option] = names if option in ("y", "by") else names[0]
-        return told
-    return {}
-
-
-def _inspect(files: Sequence[File], read_options: ReadOptions) -> ColumnRoles:
-    """Options that do not fit a file refuse the job. A broken file does only if all are broken.
-
-    Of many files that start with one line, and have their header in it, one is enough.
-    """
-    found, refusals, good = [], [], set()
-    for file in files:
-        with file.open() as stream:
-            start = stream.readline(_HEADER_BYTES), tuple(name for name, _ in file.folders)
-        if start in good:
-            continue
-        findings = series.ScanReport()
-        try:
-            found.append(series.inspect(file, read_options, findings))
-        except InputError as error:
-            refusals.append(error)
-            continue
-        guesses = findings.guesses
-        header_line = str(guesses.get("header-line", read_options.header_line))
-        if guesses["input-format"] == "text" and header_line == "1" and start[0].endswith(b"\n"):
-            good.add(start)
-    if not found:
-        raise refusals[0]
-    return found[0]

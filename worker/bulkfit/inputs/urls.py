@@ -1,4 +1,4 @@
-"""Files behind fsspec URLs. They are read with the submitter's credentials, never a worker's."""
+"""Find the files behind an fsspec URL. They are read with the submitter's credentials."""
 
 from __future__ import annotations
 
@@ -6,98 +6,130 @@ import glob
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
-from urllib.parse import unquote
 
 from bulkfit.errors import BulkfitError, InputError, UsageError
 from bulkfit.ingest import streams
 from bulkfit.ingest.formats import zarr_stores
 from bulkfit.ingest.table import File
-from bulkfit.inputs import listing
-from bulkfit.inputs.listing import Found
+from bulkfit.inputs import listing, versions
+from bulkfit.inputs.listing import InputFile
+from bulkfit.inputs.redaction import redact_message, redact_url
 
-# These may not serve a range of bytes, nor list a folder, so the one file is fetched whole.
-_FETCHED = ("http://", "https://")
+_SCHEMES = re.compile(r"(?:\w+::)*[\w+.-]+://")
+# A web server may serve no ranges and list no folders, so its one file is downloaded whole.
+_WEB = re.compile(r"(?:\w+::)*https?://")
+
+Listing = dict[str, dict[str, Any]]  # what fsspec says of each file, by its path
 
 
-def expand(url: str, spares: Iterator[Path]) -> Iterator[Found]:
+def expand(url: str, temporary_paths: Iterator[Path]) -> list[InputFile]:
+    """Return the files that a URL names: one file, the tables of a folder, or a glob's matches."""
     import fsspec
 
-    with _translating(url, UsageError):
-        files, path = fsspec.url_to_fs(url, use_listings_cache=False)
-        if url.startswith(_FETCHED):
-            files.get_file(path, str(spare := next(spares)))
-            yield Found(File(_public(url), spare), url)
-            return
-        path = path.rstrip("/")
-        if files.isfile(path):
-            sizes = {path: files.size(path)}
-        elif glob.has_magic(path) and not files.isdir(path):
-            sizes = _matching(files, path, url)
+    if schemes := _SCHEMES.match(url):  # their case does not matter, but fsspec minds it
+        url = schemes[0].lower() + url[schemes.end() :]
+    with _translate_errors(url, UsageError):
+        filesystem, path = fsspec.url_to_fs(url, use_listings_cache=False)
+        if _WEB.match(url):
+            copy = next(temporary_paths)
+            filesystem.get_file(path, str(copy))
+            name = redact_url(url)
+            # URLs that differ only in their query may be different files.
+            return [InputFile(File(name, copy), location=f"{name}#{hash(url)}")]
+        return _RemoteFiles(filesystem, url).expand(path.rstrip("/"), temporary_paths)
+
+
+@dataclass(frozen=True)
+class _RemoteFiles:
+    """A file system that can list folders and read ranges, such as S3."""
+
+    filesystem: Any
+    url: str  # as the user gave it
+
+    def expand(self, path: str, temporary_paths: Iterator[Path]) -> list[InputFile]:
+        """Return the files at a path, which may be a pattern."""
+        if self.filesystem.isfile(path):
+            return [self._describe(path, self.filesystem.info(path))]
+        if glob.has_magic(path) and not self.filesystem.isdir(path):
+            files = self._match(path)
+        elif not (files := self.filesystem.find(path, detail=True)):
+            raise FileNotFoundError
+        elif zarr_stores.root_of([name[len(path) + 1 :] for name in files]) == "":
+            name = redact_url(self.url).rstrip("/")
+            return [InputFile(File(name, self._download_zarr(path, files, temporary_paths)), name)]
         else:
-            sizes = _below(files, path)
-            if not sizes:
-                raise FileNotFoundError
-            if zarr_stores.root_of([name[len(path) + 1 :] for name in sizes]) == "":
-                yield Found(File(_public(url).rstrip("/"), _store(files, path, sizes, spares)), url)
-                return
-            tables = listing.tables((name[len(path) + 1 :] for name in sizes), _public(url))
-            sizes = {f"{path}/{name}": sizes[f"{path}/{name}"] for name in tables}
-    for name, size in sizes.items():
-        place = f"{url.partition('://')[0]}://{name}"
-        yield Found(File(place, partial(_open, files, name, size, url)), place)
+            files = _choose_tables(files, path, redact_url(self.url))
+        return [self._describe(name, info) for name, info in files.items()]
+
+    def _match(self, pattern: str) -> Listing:
+        """List the files that a pattern matches, and the tables in the folders that it matches."""
+        files: Listing = {}
+        matches = self.filesystem.glob(pattern, detail=True)
+        for path in sorted(matches, key=listing.sort_key):
+            if listing.is_ignored(path.rpartition("/")[2]):
+                continue
+            if matches[path]["type"] != "directory":
+                files[path] = matches[path]
+            elif "**" not in pattern:
+                files |= _choose_tables(self.filesystem.find(path, detail=True), path, path)
+        if not files:
+            raise UsageError(
+                f"no file matches {redact_url(self.url)}: check the pattern and the folder"
+            )
+        return files
+
+    def _download_zarr(self, path: str, files: Listing, temporary_paths: Iterator[Path]) -> Path:
+        """Download a Zarr store, and return the path of a zip of it."""
+        folder = next(temporary_paths)
+        for name in files:
+            relative = Path(name[len(path) + 1 :])
+            if ".." not in relative.parts and not name.endswith("/"):
+                (folder / relative).parent.mkdir(parents=True, exist_ok=True)
+                self.filesystem.get_file(name, str(folder / relative))
+        now = self.filesystem.find(path, detail=True)
+        if now.keys() != files.keys() or not all(
+            versions.is_same_version(files[name], now[name]) for name in files
+        ):
+            raise versions.changed_error(redact_url(self.url))
+        return zarr_stores.pack(folder, next(temporary_paths))
+
+    def _describe(self, path: str, info: dict[str, Any]) -> InputFile:
+        """Describe one file, which is read by ranges whenever it is opened."""
+        location = f"{self.url.partition('://')[0]}://{path}"
+        file = File(location, partial(self._open, path, info["size"]))
+        return InputFile(file, location, versions.RemoteVersion(info, partial(self._info, path)))
+
+    def _info(self, path: str) -> dict[str, Any]:
+        """Ask what a file is like now."""
+        with _translate_errors(self.url, InputError):
+            return dict(self.filesystem.info(path))
+
+    def _open(self, path: str, size: int) -> BinaryIO:
+        """Open a file as a stream that can seek."""
+
+        def read(start: int, count: int) -> bytes:
+            with _translate_errors(self.url, InputError):
+                content = self.filesystem.cat_file(path, start=start, end=start + count)
+            if len(content) != count:
+                raise versions.changed_error(path)
+            return bytes(content)
+
+        return streams.ranged(read, size)
 
 
-def _below(files: Any, path: str) -> dict[str, int]:
-    return {name: entry["size"] for name, entry in files.find(path, detail=True).items()}
-
-
-def _matching(files: Any, pattern: str, url: str) -> dict[str, int]:
-    sizes = {}
-    matches = files.glob(pattern, detail=True)
-    for name in sorted(matches, key=listing.order):
-        if listing.is_clutter(name.rpartition("/")[2]):
-            continue
-        if matches[name]["type"] != "directory":
-            sizes[name] = matches[name]["size"]
-        elif "**" not in pattern:
-            below = _below(files, name)
-            tables = listing.tables((it[len(name) + 1 :] for it in below), name)
-            sizes |= {f"{name}/{it}": below[f"{name}/{it}"] for it in tables}
-    if not sizes:
-        raise UsageError(f"no file matches {_public(url)}: check the pattern and the folder")
-    return sizes
-
-
-def _store(files: Any, path: str, sizes: dict[str, int], spares: Iterator[Path]) -> Path:
-    folder = next(spares)
-    for name in sizes:
-        if ".." not in (within := Path(name[len(path) + 1 :])).parts and not name.endswith("/"):
-            (folder / within).parent.mkdir(parents=True, exist_ok=True)
-            files.get_file(name, str(folder / within))
-    return zarr_stores.pack(folder, next(spares))
-
-
-def _open(files: Any, path: str, size: int, url: str) -> BinaryIO:
-    def read(start: int, count: int) -> bytes:
-        with _translating(url, InputError):
-            if len(content := files.cat_file(path, start=start, end=start + count)) != count:
-                raise OSError("it changed while it was being read")
-        return bytes(content)
-
-    return streams.ranged(read, size)
-
-
-def _public(url: str) -> str:
-    """Without a password, or the query that signs it."""
-    url = re.sub(r"(?<=://)[^/]*@", "", url)
-    return url.partition("?")[0] if url.startswith(_FETCHED) else url
+def _choose_tables(files: Listing, folder: str, folder_name: str) -> Listing:
+    """Keep the tables among the files below a folder, in order."""
+    tables = listing.choose_tables((path[len(folder) + 1 :] for path in files), folder_name)
+    return {f"{folder}/{table}": files[f"{folder}/{table}"] for table in tables}
 
 
 @contextmanager
-def _translating(url: str, refusal: type[BulkfitError]) -> Iterator[None]:
+def _translate_errors(url: str, error_type: type[BulkfitError]) -> Iterator[None]:
+    """Turn any error of fsspec into one of bulkfit's, without the URL's secrets."""
     try:
         yield
     except (BulkfitError, MemoryError):
@@ -107,8 +139,5 @@ def _translating(url: str, refusal: type[BulkfitError]) -> Iterator[None]:
         advice = "check the URL and your credentials"
         if isinstance(error, ImportError):
             advice = "for s3:// and https:// install bulkfit's [s3] extra"
-        for secret in re.findall(r"://[^/:]*:([^/]+)@|\?(.+)", url):
-            for spelling in filter(None, (*secret, *map(unquote, secret))):
-                cause = cause.replace(spelling, "***")
-        cause = re.sub(r"(?<=://)[^/\s]*@|(?<=\w)\?\S+=\S+", "", cause)
-        raise refusal(f"cannot read {_public(url)} ({cause}): {advice}") from None
+        message = f"cannot read {redact_url(url)} ({redact_message(cause, url)}): {advice}"
+        raise error_type(message) from None

@@ -1,6 +1,9 @@
-"""Waking workers. The database owns every job; losing or doubling a message changes no result.
+"""The worker, and the messages that wake it.
 
-worker (supervisor.py)          rescues tasks, republishes hints, owns the embedded broker
-  └─ Celery (consumer.py)
-       └─ its pool (child.py)   on each hint, runs the task whose turn it is
+The database owns every job, so losing or repeating a message changes no result. A worker is a tree
+of processes:
+
+    supervisor.py               rescues tasks, repeats wakeups, runs the embedded broker
+      └─ consumer.py            Celery, which takes wakeups from the broker
+           └─ child.py          its pool: each wakeup runs the task whose turn it is
 """

@@ -1,4 +1,4 @@
-"""A child of Celery's pool: on each hint it runs the task whose turn it is.
+"""A process of Celery's pool. On each wakeup it runs the task whose turn it is.
 
 On macOS a child is spawned, not forked. It then has only the environment, and what importing this
 module registers.
@@ -13,6 +13,7 @@ import threading
 import time
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from celery import shared_task, signals
@@ -22,54 +23,65 @@ from bulkfit.queue import logs, wakeups
 from bulkfit.settings import Settings
 
 if TYPE_CHECKING:
-    from bulkfit.executors.ledger_executor import LedgerExecutor
+    from bulkfit.store.storage import Storage
 
 log = logging.getLogger(__name__)
 
+# The variables through which the consumer passes its identity to its children.
 _WORKER, _INSTALLATION, _PARENT = "BULKFIT__WORKER", "BULKFIT__INSTALLATION", "BULKFIT__PARENT"
+_PARENT_POLL_SECONDS = 0.1
 
 
-def brief(worker: str, installation: str) -> None:
-    """Tell the children that this process will have whom they work for."""
-    os.environ.update({_WORKER: worker, _INSTALLATION: installation, _PARENT: str(os.getpid())})
-
-
-@cache
-def _pipeline() -> LedgerExecutor:
-    from bulkfit.executors.ledger_executor import LedgerExecutor
-    from bulkfit.store.blobs.opening import open_dataset_store
-    from bulkfit.store.db.database import Database
-
-    settings = Settings.load()
-    database = Database(settings, resident=True)
-    return LedgerExecutor(settings, database, open_dataset_store(settings, database))
-
-
-def _end_with_parent() -> None:
-    while os.getppid() == int(os.environ[_PARENT]):
-        time.sleep(0.1)
-    os._exit(0)
+def export_identity(worker: str, installation_id: str) -> None:
+    """Set the variables that tell this process's future children whom they work for."""
+    os.environ.update({_WORKER: worker, _INSTALLATION: installation_id, _PARENT: str(os.getpid())})
 
 
 def _start(**_: object) -> None:
-    threading.Thread(target=_end_with_parent, name="lifeline", daemon=True).start()
+    """Set a new child up, and load what its first task would otherwise wait for."""
+    threading.Thread(target=_exit_with_parent, name="lifeline", daemon=True).start()
     # A signal to the whole process group must not cut a task short: the supervisor decides.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     logs.configure(Settings.load())
-    with suppress(BulkfitError):
-        _pipeline()
+    import_module("bulkfit.executors.ledger_executor")
+    with suppress(BulkfitError):  # the first task tries again, and reports it
+        _open_storage()
+
+
+def _exit_with_parent() -> None:
+    """End this process as soon as the consumer has gone."""
+    while os.getppid() == int(os.environ[_PARENT]):
+        time.sleep(_PARENT_POLL_SECONDS)
+    os._exit(0)
+
+
+@cache
+def _open_storage() -> Storage:
+    """Open the database and the dataset store, once for each child."""
+    from bulkfit.store.storage import Storage
+
+    storage = Storage(Settings.load(), resident=True)
+    try:
+        storage.datasets.check_present()
+    except BaseException:
+        storage.close()
+        raise
+    return storage
 
 
 def _run_next() -> None:
+    """Handle one wakeup: run a task, and publish a wakeup for each task that this queues."""
+    from bulkfit.executors.ledger_executor import LedgerExecutor
+
     try:
-        pipeline = _pipeline()
-        added = pipeline.run_next(os.environ[_WORKER])
+        storage = _open_storage()
+        queued = LedgerExecutor(storage).run_next(os.environ[_WORKER])
         with suppress(BrokerError):  # the supervisor publishes what was missed
-            wakeups.Broker(pipeline.settings, os.environ[_INSTALLATION]).publish(added or 0)
-    except (BulkfitError, MemoryError) as error:  # the latter would end the whole worker
+            wakeups.Broker(storage.settings, os.environ[_INSTALLATION]).publish(queued or 0)
+    except (BulkfitError, MemoryError) as error:  # on the latter, Celery would end the whole worker
         log.warning("%s", str(error) or "out of memory")
 
 
-shared_task(name=wakeups.TASK)(_run_next)
+shared_task(name=wakeups.CELERY_TASK)(_run_next)
 signals.worker_process_init.connect(_start)
 signals.setup_logging.connect(lambda **_: None, weak=False)  # `logs` has done it

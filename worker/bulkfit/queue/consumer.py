@@ -19,7 +19,7 @@ from bulkfit.queue import child, logs, wakeups
 from bulkfit.settings import Settings
 
 
-def _end_with_supervisor(lifeline: int) -> None:
+def _exit_with_supervisor(lifeline: int) -> None:
     """Exit as soon as the supervisor's end of the pipe `lifeline` closes.
 
     The kernel reports that with SIGIO. A thread that waited for it would be running while Celery
@@ -37,12 +37,15 @@ def _end_with_supervisor(lifeline: int) -> None:
 
 
 def create_app(broker: wakeups.Broker) -> Celery:
-    url, tls, transport = broker.address()
+    """Configure a Celery application that takes wakeups from a broker."""
+    address = broker.address()
     # Without fixups, which would load a Django project that the environment happens to name.
-    app = Celery("bulkfit", broker=url, include=[child.__name__], fixups=[], set_as_current=False)
+    app = Celery(
+        "bulkfit", broker=address.url, include=[child.__name__], fixups=[], set_as_current=False
+    )
     app.conf.update(
-        broker_use_ssl=tls,
-        broker_transport_options=transport,
+        broker_use_ssl=address.tls,
+        broker_transport_options=address.transport_options,
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
         broker_channel_error_retry=True,
@@ -60,12 +63,13 @@ def create_app(broker: wakeups.Broker) -> Celery:
     return app
 
 
-def main(worker: str, installation: str, concurrency: str, lifeline: str) -> None:
+def main(worker: str, installation_id: str, concurrency: str, lifeline: str) -> None:
+    """Run Celery, with the arguments from `ConsumerProcess`. `lifeline` is a file descriptor."""
     settings = Settings.load()
     logs.configure(settings)
-    _end_with_supervisor(int(lifeline))
-    child.brief(worker, installation)
-    app = create_app(wakeups.Broker(settings, installation))
+    _exit_with_supervisor(int(lifeline))
+    child.export_identity(worker, installation_id)
+    app = create_app(wakeups.Broker(settings, installation_id))
     options = ["--without-mingle", "--without-gossip", "--without-heartbeat", "--pool=prefork"]
     app.worker_main(["--quiet", "worker", f"--concurrency={concurrency}", *options])
 

@@ -1,69 +1,75 @@
-"""Recurring work, each kind on a thread of its own, so that one that hangs holds up no other."""
+"""Repeat functions in the background, each on its own thread, so that none can block another."""
 
 from __future__ import annotations
 
 import logging
 import threading
-import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 
 from bulkfit.errors import BrokerError, StoreError
+from bulkfit.store.db.migration import NewerSchemaError
 
 log = logging.getLogger(__name__)
 
+_CLOSE_SECONDS = 1.0
 
-def in_background(work: Callable[[], None]) -> Future[None]:
-    """Unlike an executor's, this thread does not keep the process from ending."""
-    outcome: Future[None] = Future()
+
+def run_in_background(function: Callable[[], None]) -> Future[None]:
+    """Call a function on a daemon thread. Unlike an executor's, it lets the process exit."""
+    future: Future[None] = Future()
 
     def run() -> None:
         try:
-            work()
+            function()
         except BaseException as error:
-            outcome.set_exception(error)
+            future.set_exception(error)
         else:
-            outcome.set_result(None)
+            future.set_result(None)
 
     threading.Thread(target=run, daemon=True).start()
-    return outcome
+    return future
 
 
-class Chores:
+class PeriodicCalls:
+    """Functions that are called again and again, through any outage of a service."""
+
     def __init__(self) -> None:
         self._closed = threading.Event()
-        self._running: list[Future[None]] = []
-        self._troubles: dict[object, str] = {}
+        self._threads: list[Future[None]] = []
+        self._outages: dict[object, str] = {}  # the last error of each function that is failing
 
-    def repeat(self, chore: Callable[[], None], seconds: float) -> None:
-        def keep_on() -> None:
-            self.attempt(chore)
+    def repeat(self, function: Callable[[], None], seconds: float) -> None:
+        """Call a function now, and again after each pause, until `close`."""
+
+        def loop() -> None:
+            self.call(function)
             while not self._closed.wait(seconds):
-                self.attempt(chore)
+                self.call(function)
 
-        self._running.append(in_background(keep_on))
+        self._threads.append(run_in_background(loop))
 
-    def attempt(self, chore: Callable[[], None]) -> None:
-        """An outage is logged once, however many chores meet it and however often."""
+    def call(self, function: Callable[[], None]) -> None:
+        """Call a function once. An outage is logged only once, however many calls meet it."""
         try:
-            chore()
+            function()
+        except NewerSchemaError:
+            raise  # it will not pass
         except (StoreError, BrokerError) as error:
-            is_new = str(error) not in list(self._troubles.values())
-            self._troubles[chore] = str(error)
+            is_new = str(error) not in list(self._outages.values())
+            self._outages[function] = str(error)
             if is_new:
                 log.warning("%s", error)
         else:
-            self._troubles.pop(chore, None)
+            self._outages.pop(function, None)
 
-    def check(self) -> None:
-        """Raise whatever else ended a chore."""
-        for outcome in self._running:
-            if outcome.done():
-                outcome.result()
+    def raise_if_failed(self) -> None:
+        """Raise the error that has ended one of the threads, if any has."""
+        for thread in self._threads:
+            if thread.done():
+                thread.result()
 
     def close(self) -> None:
-        """Give those that are under way a moment. Each is safe to cut short."""
+        """Stop repeating, and wait a moment for calls that are under way. Any may be cut short."""
         self._closed.set()
-        deadline = time.monotonic() + 1
-        while time.monotonic() < deadline and not all(it.done() for it in self._running):
-            time.sleep(0.005)
+        wait(self._threads, _CLOSE_SECONDS)

@@ -1,235 +1,181 @@
-"""`bulkfit worker`: keep Celery and the broker running, rescue lost work, and leave cleanly."""
+"""`bulkfit worker`: keep Celery and the broker running, rescue lost work, and shut down cleanly."""
 
 from __future__ import annotations
 
 import logging
 import math
-import os
 import secrets
 import signal
 import socket
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import wait
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field
 
-from bulkfit import system
 from bulkfit.errors import BrokerError, BulkfitError, StoreError
 from bulkfit.queue import wakeups
+from bulkfit.queue.consumer_process import ConsumerProcess
 from bulkfit.queue.embedded import EmbeddedBroker
-from bulkfit.queue.periodic import Chores, in_background
+from bulkfit.queue.maintenance import Maintenance
+from bulkfit.queue.periodic import PeriodicCalls, run_in_background
 from bulkfit.settings import Settings
-from bulkfit.store.blobs.dataset_store import DatasetStore, installation_id
-from bulkfit.store.blobs.opening import open_dataset_store
-from bulkfit.store.blobs.sweep import sweep
-from bulkfit.store.db import job_status, leases, ledger
+from bulkfit.store.db import catalog, job_status, leases, ledger
 from bulkfit.store.db.database import Database
+from bulkfit.store.storage import Storage
 
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.2
-_PARTING_SECONDS = 5.0  # for handing tasks back
-_QUICK_EXITS = 5  # of Celery in a row, after which the worker gives up
+_POLL_SECONDS = 0.05
+_SCHEMA_CHECK_SECONDS = 1.0
+_HAND_BACK_SECONDS = 5.0
 
 
 def run(settings: Settings, concurrency: int, burst: bool) -> None:
     """Work until SIGTERM or SIGINT or, in a burst, until no job is unfinished.
 
-    This thread touches no service, so it can end the process in time whatever hangs.
+    The work is done on another thread. This one touches no service, so it can end the process in
+    time whatever hangs.
     """
-    stops: list[float] = []
+    shutdown = _Shutdown(settings.shutdown_seconds)
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: stops.append(time.monotonic()))
-    started = threading.Event()
-    outcome = in_background(lambda: _work(settings, concurrency, burst, stops, started))
-    while not wait([outcome], 0.05).done:
-        if stops and not started.is_set():
+        signal.signal(number, lambda *_: shutdown.request())
+    supervisor = _Supervisor(settings, concurrency, burst, shutdown)
+    work = run_in_background(supervisor.run)
+    while not wait([work], _POLL_SECONDS).done:
+        if shutdown.is_requested and not supervisor.has_started.is_set():
             return
-        if time.monotonic() > _end_of_tasks(settings, stops) + _PARTING_SECONDS:
+        if time.monotonic() > shutdown.deadline + _HAND_BACK_SECONDS:
             log.warning("the database does not answer: leaving, and the leases will run out")
             return
-    outcome.result()
-
-
-def _end_of_tasks(settings: Settings, stops: list[float]) -> float:
-    """Running tasks get a while after the first signal, and none after the second."""
-    return min([stops[0] + settings.shutdown_seconds, *stops[1:]]) if stops else math.inf
-
-
-def _work(
-    settings: Settings, concurrency: int, burst: bool, stops: list[float], started: threading.Event
-) -> None:
-    name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
-    with ExitStack() as stack:
-        database = stack.enter_context(closing(Database(settings, resident=True)))
-        datasets = open_dataset_store(settings, database)
-        broker = wakeups.Broker(settings, installation_id(database))
-        embedded = None
-        if settings.broker_url is None:
-            embedded = stack.enter_context(closing(EmbeddedBroker(settings)))
-            embedded.ensure_running()
-        else:
-            _check_broker(broker)
-        started.set()
-        stack.enter_context(leases.present(database, name, settings.lease_seconds, concurrency))
-        consumer = _Consumer(broker, name, concurrency)
-        stack.callback(_leave, settings, database, consumer, stops)
-        log.info("worker %s started, with a concurrency of %d", name, concurrency)
-
-        rescuer = _Rescuer(settings, database, datasets, broker)
-        chores = stack.enter_context(closing(Chores()))
-        chores.repeat(rescuer.rescue, _TICK_SECONDS)
-        chores.repeat(rescuer.republish, _TICK_SECONDS)
-        chores.repeat(rescuer.end_abandoned, settings.lease_seconds)
-        chores.repeat(rescuer.sweep, settings.lease_seconds)
-        if embedded:
-            chores.repeat(embedded.ensure_running, _TICK_SECONDS)
-        else:
-            chores.repeat(rescuer.watch_broker, settings.lease_seconds / 2)
-
-        while not stops and not (burst and _is_all_done(database)):
-            chores.check()
-            consumer.ensure_running()
-            time.sleep(_TICK_SECONDS)
-        if not stops:
-            last_sweep = in_background(lambda: chores.attempt(rescuer.sweep))
-            deadline = time.monotonic() + settings.lease_seconds
-            while not (stops or wait([last_sweep], 0.05).done or time.monotonic() > deadline):
-                pass
-
-
-def _is_all_done(database: Database) -> bool:
-    with suppress(StoreError):
-        return not job_status.count_unfinished(database)
-    return False
+    work.result()
 
 
 def check_alive(settings: Settings) -> None:
+    """Raise BulkfitError unless a worker on this host is alive."""
     with closing(Database(settings)) as database:
-        hosts = {worker["host"] for worker in job_status.live_workers(database)}
+        hosts = {worker.host for worker in job_status.list_live_workers(database)}
     if socket.gethostname() not in hosts:
         raise BulkfitError("no worker is alive on this host: start one with `bulkfit worker`")
 
 
-def _check_broker(broker: wakeups.Broker) -> None:
-    """An outage passes, and the worker waits for it to. A wrong URL does not."""
+class _Shutdown:
+    """The requests to stop. Running tasks get some time after the first, and none after another."""
+
+    def __init__(self, grace_seconds: float) -> None:
+        self._grace_seconds = grace_seconds
+        self.deadline = math.inf  # for running tasks, on the monotonic clock
+
+    @property
+    def is_requested(self) -> bool:
+        """Whether the worker has been told to stop."""
+        return self.deadline < math.inf
+
+    def request(self) -> None:
+        """Tell the worker to stop, or to hurry if it is stopping already."""
+        grace_seconds = 0 if self.is_requested else self._grace_seconds
+        self.deadline = min(self.deadline, time.monotonic() + grace_seconds)
+
+
+class _Supervisor:
+    """One worker's life, from opening its services to handing its tasks back."""
+
+    def __init__(
+        self, settings: Settings, concurrency: int, burst: bool, shutdown: _Shutdown
+    ) -> None:
+        self._settings, self._concurrency, self._burst = settings, concurrency, burst
+        self._shutdown = shutdown
+        self._storage = Storage(settings, resident=True)
+        self._name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
+        self.has_started = threading.Event()  # until then, it has nothing to clean up
+
+    def run(self) -> None:
+        """Start everything, watch over it, and stop it again."""
+        settings, name = self._settings, self._name
+        with ExitStack() as stack:
+            database = stack.enter_context(closing(self._storage)).database
+            self._storage.datasets.check_present()
+            broker = wakeups.Broker(settings, catalog.fetch_installation_id(database))
+            embedded = None
+            if settings.broker_url is None:
+                embedded = stack.enter_context(closing(EmbeddedBroker(settings)))
+                embedded.ensure_running()
+            else:
+                _refuse_wrong_url(broker)
+            self.has_started.set()
+
+            stack.enter_context(
+                leases.heartbeat(database, name, settings.lease_seconds, self._concurrency)
+            )
+            consumer = ConsumerProcess(broker, name, self._concurrency)
+            stack.callback(self._stop, consumer)
+            log.info("worker %s started, with a concurrency of %d", name, self._concurrency)
+
+            maintenance = Maintenance(self._storage, broker, name)
+            periodic = stack.enter_context(closing(PeriodicCalls()))
+            self._start_maintenance(periodic, maintenance, embedded)
+            while not self._shutdown.is_requested and not self._is_burst_over():
+                periodic.raise_if_failed()
+                consumer.ensure_running()
+                time.sleep(_TICK_SECONDS)
+            if not self._shutdown.is_requested:
+                self._sweep_once_more(periodic, maintenance)
+
+    def _start_maintenance(
+        self, periodic: PeriodicCalls, maintenance: Maintenance, embedded: EmbeddedBroker | None
+    ) -> None:
+        """Schedule the duties that go on beside Celery."""
+        lease_seconds = self._settings.lease_seconds
+        periodic.repeat(self._storage.database.check_schema, _SCHEMA_CHECK_SECONDS)
+        periodic.repeat(maintenance.rescue_tasks, _TICK_SECONDS)
+        periodic.repeat(maintenance.repeat_wakeups, _TICK_SECONDS)
+        periodic.repeat(maintenance.end_abandoned, lease_seconds)
+        periodic.repeat(maintenance.sweep, lease_seconds)
+        if embedded:
+            periodic.repeat(embedded.ensure_running, _TICK_SECONDS)
+        else:
+            periodic.repeat(maintenance.check_broker, lease_seconds / 2)
+
+    def _is_burst_over(self) -> bool:
+        """Tell whether this is a burst, and no task is left that this worker could run."""
+        with suppress(StoreError):
+            return self._burst and not job_status.has_work_for(self._storage.database, self._name)
+        return False
+
+    def _sweep_once_more(self, periodic: PeriodicCalls, maintenance: Maintenance) -> None:
+        """Collect a burst's garbage before leaving, but wait no longer than a lease for that."""
+        sweep = run_in_background(lambda: periodic.call(maintenance.sweep))
+        deadline = time.monotonic() + self._settings.lease_seconds
+        while not self._shutdown.is_requested and time.monotonic() < deadline:
+            if wait([sweep], _POLL_SECONDS).done:
+                return
+
+    def _stop(self, consumer: ConsumerProcess) -> None:
+        """Give running tasks until the deadline to finish, and hand the rest back."""
+        database, shutdown = self._storage.database, self._shutdown
+        if not shutdown.is_requested:
+            shutdown.request()
+        with suppress(StoreError):
+            if consumer.is_running() and job_status.has_running_tasks(database, self._name):
+                consumer.stop_taking_tasks()
+                log.info("waiting for running tasks; signal again to hand them back now")
+                while (
+                    time.monotonic() < shutdown.deadline
+                    and consumer.is_running()
+                    and job_status.has_running_tasks(database, self._name)
+                ):
+                    time.sleep(_POLL_SECONDS)
+        consumer.kill()
+        with suppress(StoreError):  # then their leases will run out
+            ledger.hand_back(database, self._name)
+        log.info("worker %s stopped", self._name)
+
+
+def _refuse_wrong_url(broker: wakeups.Broker) -> None:
+    """Raise if the broker refuses the worker. If it is merely down, the worker waits for it."""
     try:
         broker.check()
     except wakeups.WrongUrlError:
         raise
     except BrokerError:
         pass
-
-
-def _leave(settings: Settings, database: Database, consumer: _Consumer, stops: list[float]) -> None:
-    """Give running tasks a while to finish, unless told to stop twice, and hand back the rest."""
-    if not stops:
-        stops.append(time.monotonic())
-    with suppress(StoreError):
-        if job_status.count_unfinished(database, consumer.worker) and consumer.take_no_more():
-            log.info("waiting for running tasks; signal again to hand them back now")
-            while time.monotonic() < _end_of_tasks(settings, stops) and consumer.is_running():
-                if not job_status.count_unfinished(database, consumer.worker):
-                    break
-                time.sleep(0.05)
-    consumer.end()
-    with suppress(StoreError):  # their leases will run out
-        ledger.hand_back(database, consumer.worker)
-    log.info("worker %s stopped", consumer.worker)
-
-
-@dataclass
-class _Rescuer:
-    """Every worker does this, so no single one is needed."""
-
-    settings: Settings
-    database: Database
-    datasets: DatasetStore
-    broker: wakeups.Broker
-    _refused_since: float = math.inf
-    _sweeping: threading.Lock = field(default_factory=threading.Lock)
-
-    def rescue(self) -> None:
-        for job_id in ledger.rescue(self.database):
-            log.warning("job %s: took back a task whose lease ran out", job_id)
-
-    def end_abandoned(self) -> None:
-        leases.end_stalled_sessions(self.database, self.settings.lease_seconds)
-        for job_id in set(ledger.fail_abandoned(self.database)):
-            log.warning("job %s: the process that was fitting it is gone", job_id)
-
-    def sweep(self) -> None:
-        with self._sweeping:
-            sweep(self.settings, self.database, self.datasets)
-
-    def watch_broker(self) -> None:
-        """A refusal may be part of a failover. One that outlasts a lease ends the worker."""
-        refused_since, self._refused_since = self._refused_since, math.inf
-        try:
-            self.broker.check()
-        except wakeups.WrongUrlError as error:
-            self._refused_since = min(refused_since, time.monotonic())
-            if time.monotonic() - self._refused_since > self.settings.lease_seconds:
-                raise BulkfitError(str(error)) from None
-            raise
-
-    def republish(self) -> None:
-        if due := ledger.count_due(self.database, wakeups.MOST_AT_ONCE):
-            self.broker.replenish(due)
-
-
-@dataclass
-class _Consumer:
-    """The Celery process. Its children end when it does."""
-
-    broker: wakeups.Broker
-    worker: str
-    concurrency: int
-    _process: subprocess.Popen[bytes] | None = None
-    _lifeline: int = -1
-    _starts: list[float] = field(default_factory=list)
-
-    def is_running(self) -> bool:
-        return self._process is not None and self._process.poll() is None
-
-    def ensure_running(self) -> None:
-        if self.is_running():
-            return
-        if self._process is not None:
-            log.warning("Celery ended with status %s: starting it again", self._process.returncode)
-            self.end()
-        self._starts = [*self._starts[-_QUICK_EXITS:], time.monotonic()]
-        if len(self._starts) > _QUICK_EXITS and self._starts[-1] - self._starts[0] < 10:
-            raise BulkfitError("Celery keeps ending as soon as it starts: see the log above")
-
-        # Celery lets its own variables override explicit configuration.
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("CELERY_")}
-        cores = system.usable_cores()
-        # Its share of the cores, but at least two: one child parses a file that has no splits.
-        share = min(cores, max(2, cores // self.concurrency))
-        environment.setdefault("POLARS_MAX_THREADS", str(share))
-        theirs, self._lifeline = os.pipe()
-        arguments = [self.worker, self.broker.installation, str(self.concurrency), str(theirs)]
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "bulkfit.queue.consumer", *arguments],
-            env=environment | self.broker.settings.environment(),
-            stdin=subprocess.DEVNULL,
-            stdout=sys.stderr,
-            pass_fds=[theirs],
-        )
-        os.close(theirs)
-
-    def take_no_more(self) -> bool:
-        if self._process is not None:
-            self._process.terminate()
-        return self.is_running()
-
-    def end(self) -> None:
-        if self._process is not None:
-            os.close(self._lifeline)
-            self._process.kill()
-            self._process.wait()
-            self._process = None

@@ -1,7 +1,7 @@
-"""The one message that bulkfit sends: there may be a task to claim.
+"""Publish wakeups, the one kind of message that bulkfit sends: "there may be a task to claim".
 
-It names no task. Redis serves messages first in, first out, so a small job's would wait behind all
-those of a huge one; instead, the ledger decides whose turn it is.
+A wakeup names no task. Redis serves messages first in, first out, so a small job's messages would
+wait behind all those of a huge one. Instead, the ledger decides whose turn it is.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
 from bulkfit import system
@@ -21,62 +21,76 @@ from bulkfit.queue import embedded
 from bulkfit.settings import Settings
 
 QUEUE = "bulkfit"
-TASK = "bulkfit.run_next"
-MOST_AT_ONCE = 256
+CELERY_TASK = "bulkfit.run_next"  # on the wire, so it must not change
+MAX_AT_ONCE = 256
 _TIMEOUT_SECONDS = 2
-_BAD_OPTION = (TypeError, ValueError)  # how the drivers meet one in a URL
+_BAD_OPTION = (TypeError, ValueError)  # what the drivers raise for a wrong option in a URL
 
 
 class WrongUrlError(BrokerError):
     """The password, an option or the kind of server is wrong, which waiting will not mend."""
 
 
+class BrokerAddress(NamedTuple):
+    """What kombu and Celery need in order to connect."""
+
+    url: str
+    tls: dict[str, Any] | bool  # False without TLS
+    transport_options: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Broker:
+    """The queue of one database, in the Redis server that the settings name or the embedded one."""
+
     settings: Settings
-    installation: str
+    installation_id: str
 
     def __post_init__(self) -> None:
         check_url(self.settings)
 
-    def address(self) -> tuple[str, dict[str, Any] | bool, dict[str, Any]]:
-        """The URL, the TLS options and the transport's options."""
+    def address(self) -> BrokerAddress:
+        """Return how to connect to the server."""
         url = self.settings.broker_url or f"redis+socket://{embedded.socket_path(self.settings)}"
         url = url.replace(";", "%3B")  # kombu would split it there
         transport = {
             # The braces keep all keys in one slot of a server in cluster mode.
-            "global_keyprefix": f"bulkfit:{{{self.installation}}}:",
+            "global_keyprefix": f"bulkfit:{{{self.installation_id}}}:",
             # An acknowledgement that Redis misses would cost Celery that slot for good, and a lost
-            # hint costs nothing: so keep acknowledgements in memory.
+            # wakeup costs nothing. So keep acknowledgements in memory.
             "ack_emulation": False,
             "socket_timeout": _TIMEOUT_SECONDS,
             "socket_connect_timeout": _TIMEOUT_SECONDS,
         }
         parts = urlsplit(url)
         if parts.scheme != "rediss":
-            return url, False, transport
+            return BrokerAddress(url, False, transport)
         # Left to itself, kombu would not check the server's certificate.
         tls: dict[str, Any] = dict(parse_qsl(parts.query))
         demand = tls.get("ssl_cert_reqs", "required").upper().removeprefix("CERT_")
         tls["ssl_cert_reqs"] = ssl.CERT_NONE if demand == "NONE" else ssl.CERT_REQUIRED
         check = tls.get("ssl_check_hostname", "true").lower() not in ("false", "0", "no")
         tls["ssl_check_hostname"] = check and demand != "NONE"
-        return parts._replace(query="").geturl(), tls, transport
+        return BrokerAddress(parts._replace(query="").geturl(), tls, transport)
 
     def publish(self, count: int) -> None:
-        """With the embedded broker down no worker runs, and the first to start finds the tasks."""
+        """Publish some wakeups.
+
+        If the embedded broker is not running then no worker is, and nothing is sent. The first
+        worker to start finds the tasks by itself.
+        """
         if count and (self.settings.broker_url or embedded.socket_path(self.settings).exists()):
             with self._channel() as channel:
                 _send(channel, count)
 
-    def replenish(self, count: int) -> None:
-        """Publish only to an empty queue, so that hints cannot pile up behind busy workers."""
+    def publish_if_empty(self, count: int) -> None:
+        """Publish wakeups only if none is waiting, so that they cannot pile up."""
         with self._channel() as channel:
             if not channel.queue_declare(QUEUE).message_count:
                 _send(channel, count)
 
     def check(self) -> None:
-        """Do on a key of its own what a worker will do on the queue."""
+        """Raise BrokerError unless the server allows what a worker does, tried on a spare key."""
         key = f"check-{uuid.uuid4()}"
         with self._channel() as channel, channel.conn_or_acquire() as client:
             client.lpush(key, "")
@@ -85,6 +99,7 @@ class Broker:
 
     @contextmanager
     def _channel(self) -> Iterator[Any]:
+        """Open a channel for the length of a block. Any failure becomes a BrokerError."""
         import kombu
         import redis
 
@@ -95,9 +110,9 @@ class Broker:
             connection = kombu.Connection(url, ssl=tls, transport_options=transport)
             yield connection.default_channel
         except (kombu.exceptions.KombuError, redis.RedisError, OSError, *_BAD_OPTION) as error:
-            kind, advice = _diagnose(error.__cause__ or error)
+            error_type, advice = _diagnose(error.__cause__ or error)
             text = f"cannot use the broker {self.settings.broker_url or url} ({error}): {advice}"
-            raise kind(self.settings.redact(text)) from None
+            raise error_type(self.settings.redact(text)) from None
         finally:
             if connection is not None:
                 with suppress(Exception):
@@ -105,6 +120,7 @@ class Broker:
 
 
 def _diagnose(error: BaseException) -> tuple[type[BrokerError], str]:
+    """Return the error to raise for a driver's error, and the advice to give."""
     from redis import exceptions
 
     if isinstance(error, exceptions.MovedError):
@@ -144,10 +160,13 @@ def check_url(settings: Settings) -> None:
 
 
 def _send(channel: Any, count: int) -> None:
-    """Version 2 of Celery's message protocol, which spares a producer Celery and its variables."""
+    """Send wakeups in version 2 of Celery's protocol.
+
+    Writing them directly spares a producer the import of Celery, and the effect of its variables.
+    """
     import kombu
 
     producer = kombu.Producer(channel, routing_key=QUEUE, serializer="json")
-    for _ in range(min(count, MOST_AT_ONCE)):
-        headers = {"lang": "py", "task": TASK, "id": str(uuid.uuid4())}
+    for _ in range(min(count, MAX_AT_ONCE)):
+        headers = {"lang": "py", "task": CELERY_TASK, "id": str(uuid.uuid4())}
         producer.publish([[], {}, {}], headers=headers, retry=False)

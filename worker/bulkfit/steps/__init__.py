@@ -1,9 +1,10 @@
-"""The steps of a job, as functions of their orders and a shelf. They know no ledger.
+"""The four steps of a job. Each is a function of its params and an artifact store.
 
-    scan    parse a split of one file, or a pack of small files, into runs of grouped points
-    plan    number the series of a lot by first appearance, and deal them out to chunks
-    merge   sort runs whose points are too scattered to be gathered directly
-    fit     gather a chunk's points, in the order of the rows, and solve
+    scan    Parse a split of one file, or a pack of small files, into runs of points.
+    plan    Number the series of a file group, and partition them into chunks.
+    merge   Sort runs whose points are too scattered for a chunk to load them directly.
+    fit     Load a chunk's points, and solve.
 
-`bulkfit.executors` runs them through the ledger, and `steps.memory` in memory.
+`dispatch` calls the right one. The steps know no database or queue: `bulkfit.executors` runs them,
+either through the ledger or in memory.
 """

@@ -1,4 +1,7 @@
-"""Gather the points of a chunk from its slices, in the order of the rows, ready to be solved."""
+"""Load the points of a chunk from its slices, ready to be solved.
+
+A chunk is whole series: about a million points, or one longer series.
+"""
 
 from __future__ import annotations
 
@@ -12,93 +15,128 @@ from tempfile import TemporaryFile
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest import grouping, timing
+from bulkfit.ingest import grouping, time_origins
+from bulkfit.ingest.point_rows import PointColumns
+from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers import layout
 from bulkfit.solvers.batch import Batch
 from bulkfit.spec import ReadOptions
-from bulkfit.steps import sorted_runs
-from bulkfit.steps.step import ArtifactStore, Json
+from bulkfit.steps import sorted_runs, stored_form
+from bulkfit.steps.artifacts import ArtifactReader, read_table
+from bulkfit.steps.params import FitParams
 
 
 @dataclass(frozen=True)
 class Chunk:
+    """Some series with their points, as a solver takes them."""
+
     series: pl.DataFrame  # source_id, position, length, series, keys, time_unit, time_origin
     batch: Batch
 
 
-def weighting(read_options: ReadOptions) -> int:
-    if read_options.sigma is not None:
-        return layout.SIGMA
-    return layout.UNWEIGHTED if read_options.weight is None else layout.WEIGHT
+@dataclass(frozen=True)
+class RawChunk:
+    """A chunk whose points are still as they were stored, with any dates not yet made numbers."""
+
+    series: pl.DataFrame  # source_id, position, length, series, keys
+    time_unit: str | None  # None unless x is a date
+    # Yields the points, series after series. Only one long series comes in more than one piece.
+    read_pieces: Callable[[], Iterable[PointColumns]]
 
 
-def gather(orders: Json, read_options: ReadOptions, shelf: ArtifactStore) -> Chunk:
-    return of_records(*records(orders, shelf), orders["time_unit"], read_options, shelf.scratch)
+def load_chunk(params: FitParams, options: ReadOptions, artifacts: ArtifactReader) -> Chunk:
+    """Read a chunk's points, grouped by series and in the order of the input's rows."""
+    return prepare_chunk(load_raw_chunk(params, artifacts), options, artifacts.scratch)
 
 
-def series_of(orders: Json, shelf: ArtifactStore) -> pl.DataFrame:
-    return sorted_runs.table_of(shelf.read(orders["plan"], *orders["series"]))
+def load_series(params: FitParams, artifacts: ArtifactReader) -> pl.DataFrame:
+    """Read a chunk's table of series, without their points."""
+    return read_table(artifacts, params.plan_key, params.series)
 
 
-def records(
-    orders: Json, shelf: ArtifactStore
-) -> tuple[pl.DataFrame, Callable[[], Iterable[np.ndarray]]]:
-    """A chunk's series, and the pieces that `of_records` takes."""
-    plan = orders["plan"]
-    table = series_of(orders, shelf)
-    slices = json.loads(bytes(shelf.read(plan, *orders["slices"])))
+def load_raw_chunk(params: FitParams, artifacts: ArtifactReader) -> RawChunk:
+    """Read a chunk as it was stored. One long series is read only when its pieces are asked for."""
+    series, x_is_date = load_series(params, artifacts), params.time_unit is not None
+    stored_slices = json.loads(bytes(artifacts.read(params.plan_key, *params.slices)))
 
-    def points() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for where in slices:
-            yield from sorted_runs.points(shelf, plan, where, orders["width"])
+    def read_slices() -> Iterator[sorted_runs.NumberedPoints]:
+        for part in map(stored_form.decode_slice, stored_slices):
+            yield from sorted_runs.read_slice(artifacts, params.plan_key, part, params.width)
 
-    if len(table) == 1 and table["length"][0] > grouping.GROUP_POINTS:
-        return table, lambda: (it for _, it in points())
-    whole = grouping.in_order(*zip(*points(), strict=True))
-    return table, lambda: [whole]
+    def read_pieces() -> Iterator[PointColumns]:
+        return (PointColumns.from_rows(rows, x_is_date) for _, rows in read_slices())
+
+    if _is_one_long_series(series):
+        return RawChunk(series, params.time_unit, read_pieces)
+    rows = grouping.in_order(*zip(*read_slices(), strict=True))
+    return RawChunk(series, params.time_unit, lambda: [PointColumns.from_rows(rows, x_is_date)])
 
 
-def of_records(
-    table: pl.DataFrame,
-    pieces: Callable[[], Iterable[np.ndarray]],
-    unit: str | None,
-    read_options: ReadOptions,
-    scratch: Path | None,
+def prepare_chunk(
+    raw: RawChunk, options: ReadOptions, scratch: Path | None, in_memory: bool = False
 ) -> Chunk:
-    """Several series come as one piece. One long series may come in many, and is read twice."""
-    lengths = table["length"].to_numpy()
-    offsets = np.concatenate([[0], lengths.cumsum()])
-    origins = timing.origins(pieces(), lengths, read_options) if unit else None
-    table = table.with_columns(
+    """Put a chunk's points into contiguous columns, with dates as the time since each origin.
+
+    One long series goes into a temporary file under `scratch`, which is mapped into memory, unless
+    it is `in_memory` already, as one piece.
+    """
+    lengths, unit = raw.series["length"].to_numpy(), raw.time_unit
+    origins = time_origins.find_origins(raw.read_pieces(), lengths, options) if unit else None
+    series = raw.series.with_columns(
         time_unit=pl.lit(unit, pl.String),
         time_origin=origins.iso() if origins else pl.lit(None, pl.String),
     )
 
-    def columns(piece: np.ndarray) -> list[np.ndarray]:
-        if origins is None or unit is None:
-            return [np.ascontiguousarray(column) for column in piece.T]
-        x = timing.elapsed(piece, lengths, origins, unit)
-        return [x, *(np.ascontiguousarray(column) for column in piece.T[2:])]
+    def to_numbers(points: PointColumns) -> list[np.ndarray]:
+        x = points.x
+        if isinstance(x, Instants):
+            assert origins is not None and unit is not None
+            x = time_origins.time_since_origins(x, lengths, origins, unit)
+        columns = [x, points.y] if points.weight is None else [x, points.y, points.weight]
+        return [np.ascontiguousarray(column) for column in columns]
 
-    mapping, count = None, int(offsets[-1])
-    if count > grouping.GROUP_POINTS and len(lengths) == 1:
-        mapping = _mapped(map(columns, pieces()), count, scratch)
-        x, y, *w = np.frombuffer(mapping, float).reshape(-1, count)
-    else:
-        (x, y, *w), *_ = map(columns, pieces())
-    return Chunk(
-        table, Batch(x, y, offsets, w[0] if w else None, weighting(read_options), mapping=mapping)
-    )
+    pieces = map(to_numbers, raw.read_pieces())
+    if in_memory or not _is_one_long_series(series):
+        return assemble_chunk(series, next(pieces), options)
+    count = int(lengths[0])
+    mapping = _map_columns(pieces, count, scratch)
+    columns = np.frombuffer(mapping, float).reshape(-1, count)
+    return assemble_chunk(series, list(columns), options, mapping)
 
 
-def _mapped(pieces: Iterable[list[np.ndarray]], count: int, scratch: Path | None) -> mmap.mmap:
-    """Column after column in a file, of which the solver keeps only a little in memory."""
+def assemble_chunk(
+    series: pl.DataFrame,
+    columns: list[np.ndarray],
+    options: ReadOptions,
+    mapping: mmap.mmap | None = None,
+) -> Chunk:
+    """Build a chunk from its columns x, y and any weights, which may lie in a mapped file."""
+    x, y, *weights = columns
+    offsets = np.concatenate([[0], series["length"].to_numpy().cumsum()])
+    weight = weights[0] if weights else None
+    return Chunk(series, Batch(x, y, offsets, weight, _weighting(options), mapping=mapping))
+
+
+def _weighting(options: ReadOptions) -> int:
+    """Return the code that tells the solvers what the third column means."""
+    if options.sigma is not None:
+        return layout.SIGMA
+    return layout.UNWEIGHTED if options.weight is None else layout.WEIGHT
+
+
+def _is_one_long_series(series: pl.DataFrame) -> bool:
+    """Tell whether a chunk is one series with too many points to hold in memory at once."""
+    return len(series) == 1 and bool(series["length"][0] > grouping.GROUP_POINTS)
+
+
+def _map_columns(pieces: Iterable[list[np.ndarray]], count: int, scratch: Path | None) -> mmap.mmap:
+    """Write columns of `count` doubles end to end into a temporary file, and map it."""
     with TemporaryFile(dir=scratch) as stream:
-        done = 0
+        rows_written = 0
         for columns in pieces:
             for index, column in enumerate(columns):
-                stream.seek(8 * (index * count + done))
+                stream.seek(sorted_runs.NUMBER_BYTES * (index * count + rows_written))
                 stream.write(column.data)
-            done += len(columns[0])
+            rows_written += len(columns[0])
         stream.flush()
         return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)

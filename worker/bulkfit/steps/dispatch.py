@@ -1,36 +1,53 @@
-"""The one way in which a runner calls a step, whatever its kind."""
+"""Call the function that carries out a step, whatever its kind."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import assert_never
 
 from bulkfit.spec import Spec
 from bulkfit.steps import chunk, merge, plan, scan, scan_review, solve
-from bulkfit.steps.scan_review import Scanned
-from bulkfit.steps.step import ArtifactStore, Step, StepResult
+from bulkfit.steps.artifacts import ArtifactStore
+from bulkfit.steps.params import FitParams, MergeParams, PlanParams, ScanParams
+from bulkfit.steps.step import ChunkFits, FinishedScan, Step, StepResult
 
-Scans = Callable[[], Sequence[Scanned]]  # those of the step's lot, in the stages before its own
+# Returns the scans of a step's file group, in the stages before its own. Only a plan calls it.
+FetchScans = Callable[[Step], Sequence[FinishedScan]]
 
 
-def run(step: Step, spec: Spec, shelf: ArtifactStore, scans: Scans) -> StepResult:
-    match step.kind:
-        case "scan":
-            return scan.run(step, spec.read_options, shelf)
-        case "plan":
-            return plan.run(step, scans(), spec.read_options, shelf)
-        case "merge":
-            return merge.run(step, shelf)
+def run_step(
+    step: Step, spec: Spec, artifacts: ArtifactStore, fetch_scans: FetchScans
+) -> StepResult | ChunkFits:
+    """Carry out a step, reusing its artifact if the store has it already."""
+    params, options = step.params, spec.read_options
+    match params:
+        case ScanParams():
+            return scan.run_scan(step, params, options, artifacts)
+        case PlanParams():
+            return plan.run_plan(step, fetch_scans(step), options, artifacts)
+        case MergeParams():
+            return merge.run_merge(params, artifacts)
+        case FitParams():
+            return solve.solve(chunk.load_chunk(params, options, artifacts), spec)
         case _:
-            points = chunk.gather(step.orders, spec.read_options, shelf)
-            return StepResult(solved=solve.solve(points, spec))
+            assert_never(params)
 
 
-def remake(key: str, step: Step, spec: Spec, shelf: ArtifactStore, scans: Scans) -> None:
-    """Make the product of a step that is done once more."""
-    match step.kind:
-        case "scan":
-            scan.make(key, step, spec.read_options, shelf)
-        case "plan":
-            plan.make(key, scan_review.packs_of(scans()), spec.read_options, shelf)
+def rebuild_artifact(
+    key: str, step: Step, spec: Spec, artifacts: ArtifactStore, fetch_scans: FetchScans
+) -> None:
+    """Write the artifact of a finished step again, because the stored one is damaged."""
+    params, options = step.params, spec.read_options
+    match params:
+        case ScanParams():
+            scan.write_artifact(key, params, options, artifacts)
+        case PlanParams():
+            plan.write_artifact(
+                key, scan_review.group_by_pack(fetch_scans(step)), options, artifacts
+            )
+        case MergeParams():
+            merge.write_artifact(params, artifacts)
+        case FitParams():
+            raise ValueError("a fit step has no artifact")
         case _:
-            merge.make(key, step.orders, shelf)
+            assert_never(params)

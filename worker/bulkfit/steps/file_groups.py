@@ -1,48 +1,58 @@
-"""The first steps of a job: which files are scanned together, and which are planned together."""
+"""Make the first steps of a job: decide which files share a scan, and which share a plan."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from bulkfit.steps.step import Json, Source, Step
+from bulkfit.spec.read_overrides import ReadOverrides
+from bulkfit.steps.params import PlanParams, ScanParams, Source, SourceRange
+from bulkfit.steps.step import Step
 
 SPLIT_BYTES = 32 << 20
-SMALL_BYTES = 256 << 10  # up to which a file is handed to a scan as bytes
+SMALL_BYTES = 256 << 10  # a smaller file is loaded whole before it is parsed
 
-# Small files share a scan, up to about a second's work. Combined, most are parsed as one.
+# A pack is small files that share one scan, of up to about a second's work.
 PACK_BYTES = 16 << 20
 PACK_FILES = 200
-COMBINED_FILES = 1000
+COMBINED_PACK_FILES = 1000  # more, since combined files are mostly parsed as one
+
+Pack = tuple[Source, ...]
 
 
-def first_steps(sources: Sequence[Source], combine: bool, told: Json) -> list[Step]:
-    """Combined files are one lot. Otherwise each large file is one, and each pack of small ones."""
-    packs = list(_packed(sources, COMBINED_FILES if combine else PACK_FILES))
-    lots = [packs] if combine else [[pack] for pack in packs]
-    return [step for lot in lots for step in lot_steps(str(lot[0][0]["id"]), lot, told)]
+def first_steps(sources: Sequence[Source], combine: bool, overrides: ReadOverrides) -> list[Step]:
+    """Return the scans and plans with which a job starts.
+
+    Combined files form one file group. Otherwise each large file is one, and so is each pack.
+    """
+    packs = list(_make_packs(sources, COMBINED_PACK_FILES if combine else PACK_FILES))
+    groups = [packs] if combine else [[pack] for pack in packs]
+    return [step for group in groups for step in group_steps(str(group[0][0].id), group, overrides)]
 
 
-def lot_steps(
-    lot: str, packs: Sequence[Sequence[Source]], told: Json, held: bool = False
+def group_steps(
+    file_group: str, packs: Sequence[Pack], overrides: ReadOverrides, awaits_retry: bool = False
 ) -> list[Step]:
+    """Return a scan for each pack of a file group, and the plan that follows them."""
     scans = []
     for pack in packs:
-        size = sum(source["size"] for source in pack)
-        orders: Json = {"sources": list(pack), "told": told}
-        if len(pack) == 1 and size > 1.5 * SPLIT_BYTES and not held:
-            orders["survey"] = SPLIT_BYTES
-        scans.append(Step("scan", lot, 0, orders, size, held=held))
-    between = [packs[0][0]["id"], packs[-1][-1]["id"]]
-    return [*scans, Step("plan", lot, 1, {"between": between})]
+        size = sum(source.size for source in pack)
+        is_worth_splitting = len(pack) == 1 and size > 1.5 * SPLIT_BYTES and not awaits_retry
+        params = ScanParams(
+            pack, overrides, split_bytes=SPLIT_BYTES if is_worth_splitting else None
+        )
+        scans.append(Step(params, file_group, stage=0, size=size, awaits_retry=awaits_retry))
+    plan = PlanParams(SourceRange(packs[0][0].id, packs[-1][-1].id))
+    return [*scans, Step(plan, file_group, stage=1)]
 
 
-def _packed(sources: Sequence[Source], most: int) -> Iterator[list[Source]]:
-    members: list[Source] = []
-    total = 0
+def _make_packs(sources: Sequence[Source], max_files: int) -> Iterator[Pack]:
+    """Yield runs of neighbouring sources that stay within the limits. A large file is alone."""
+    pack: list[Source] = []
+    size = 0
     for source in sources:
-        if members and (total + source["size"] > PACK_BYTES or len(members) == most):
-            yield members
-            members, total = [], 0
-        members.append(source)
-        total += source["size"]
-    yield members
+        if pack and (size + source.size > PACK_BYTES or len(pack) == max_files):
+            yield tuple(pack)
+            pack, size = [], 0
+        pack.append(source)
+        size += source.size
+    yield tuple(pack)

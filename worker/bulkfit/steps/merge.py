@@ -1,4 +1,7 @@
-"""Sort some slices by series. `dealing` says when, and `runs` what the product looks like."""
+"""The merge step: sort the points of some slices by series.
+
+`partition` decides when merges are needed, and `sorted_runs` describes what they write.
+"""
 
 from __future__ import annotations
 
@@ -6,33 +9,40 @@ import numpy as np
 
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.steps import sorted_runs
-from bulkfit.steps.step import ArtifactStore, Json, Step, StepResult
+from bulkfit.steps.artifacts import ArtifactStore, ArtifactWriter, read_integers
+from bulkfit.steps.params import MergeParams
+from bulkfit.steps.step import MergeManifest, StepResult
 
-_ROOM = 8 << 20  # bytes: a merge is seldom small enough to be worth holding
-
-
-def run(step: Step, shelf: ArtifactStore) -> StepResult:
-    key = step.orders["key"]
-    if shelf.recall(key) is None:
-        make(key, step.orders, shelf)
-    return StepResult(record={"key": key})
+# A merge seldom fits in memory, so it holds little there before it spills to disk.
+_MEMORY_BYTES = 8 << 20
 
 
-def make(key: str, orders: Json, shelf: ArtifactStore) -> Json:
-    edges = np.frombuffer(shelf.read(orders["plan"], *orders["edges"]), "<i8")
-    lowest, before = int(edges[0]), np.zeros(len(edges), np.int64)
-    with shelf.create(key) as product, Grouper(shelf.scratch, _ROOM) as grouper:
-        for where in orders["inputs"]:
-            for series, records in sorted_runs.points(
-                shelf, orders["plan"], where, orders["width"]
-            ):
-                grouper.add(series - lowest, records)
-        for group in grouper.groups():
-            numbers = np.arange(len(group.lengths)) + lowest + group.first
-            for piece in group.pieces:
-                series = numbers.repeat(group.lengths if len(numbers) > 1 else len(piece))
-                sorted_runs.add_array(product, np.column_stack([piece, series]))
-                before += series.searchsorted(edges)
-        sorted_runs.add_array(product, before, "<i8")
-        product.record = {"points": int(before[-1])}
-    return product.record
+def run_merge(params: MergeParams, artifacts: ArtifactStore) -> StepResult:
+    """Sort the slices, unless the store has the result already."""
+    if artifacts.find(params.key, MergeManifest) is None:
+        write_artifact(params, artifacts)
+    return StepResult(params.key)
+
+
+def write_artifact(params: MergeParams, artifacts: ArtifactStore) -> MergeManifest:
+    """Write the points in the order of their series, then the offset of each chunk's edge."""
+    edges = read_integers(artifacts, params.plan_key, params.edges)
+    first_series = int(edges[0])
+
+    def write(writer: ArtifactWriter) -> MergeManifest:
+        points_before_edge = np.zeros(len(edges), np.int64)
+        with Grouper(artifacts.scratch, _MEMORY_BYTES) as grouper:
+            for part in params.inputs:
+                batches = sorted_runs.read_slice(artifacts, params.plan_key, part, params.width)
+                for series, points in batches:
+                    grouper.add(series - first_series, points)
+            for group in grouper.groups():
+                numbers = np.arange(len(group.lengths)) + first_series + group.first
+                for points in group.pieces:  # several only if the group is one long series
+                    series = numbers.repeat(group.lengths if len(numbers) > 1 else len(points))
+                    writer.add_array(np.column_stack([points, series]))
+                    points_before_edge += series.searchsorted(edges)
+        writer.add_array(points_before_edge, "<i8")
+        return MergeManifest(points=int(points_before_edge[-1]))
+
+    return artifacts.create(params.key, write)

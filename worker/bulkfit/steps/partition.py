@@ -1,19 +1,15 @@
-"""Number the series of some runs by first appearance, and say how each chunk gets its points.
+"""Number the series of a file group, partition them into chunks, and find each chunk's points.
 
-A chunk is a range of series, and its points are slices of the runs. Where a file is grouped, or in
-order of time with few series, a chunk has a few large slices and is gathered directly. Otherwise
-slices would grow as runs times chunks, so the runs are merged first, in tiers:
-
-    first tier    sort neighbouring runs by series, up to FAN_IN chunks' worth of points
-    each other    merge up to FAN_IN neighbours, within 1/FAN_IN of their range of chunks
-
-So all merges are of about one size, and reads grow with the points, times the few tiers.
+Series are numbered in the order in which they first appear. A chunk is a range of those numbers,
+and its points are slices of the scans' runs. If a file is grouped by series, or is in order of time
+with few series, each chunk has a few large slices and loads them directly. Otherwise the slices
+would grow as runs times chunks, and `merge_tree` has the runs sorted first.
 """
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import groupby, pairwise
 from tempfile import SpooledTemporaryFile
 from typing import IO
@@ -24,70 +20,82 @@ import polars as pl
 from bulkfit.ingest import grouping
 from bulkfit.ingest.columns import keys
 from bulkfit.ingest.numbering import Numbering
-from bulkfit.steps import sorted_runs
-from bulkfit.steps.scan_review import Pack
-from bulkfit.steps.sorted_runs import MergedSlice, Run, RunSlice, Slice
-from bulkfit.steps.step import ArtifactStore, Json, Product, Step, key_of
+from bulkfit.steps import stored_form
+from bulkfit.steps.artifacts import ArtifactReader, ArtifactWriter, read_table
+from bulkfit.steps.merge_tree import MergeTree
+from bulkfit.steps.params import ByteRange, FitParams, RunSlice, Slice, SourceRange
+from bulkfit.steps.scan_review import ScannedPack
+from bulkfit.steps.sorted_runs import NUMBER_BYTES, PAIR_BYTES
+from bulkfit.steps.step import Run, Step
 
 SLICES = 16  # that a chunk may have, on average: on S3 each costs two requests
-FAN_IN = 16
+FAN_IN = 16  # the most inputs of a merge, after the first tier
 
-_PAIRS_IN_MEMORY = 32 << 20
+_PAIRS_IN_MEMORY = 32 << 20  # bytes
 
 
-def repeating(packs: Sequence[Pack], shelf: ArtifactStore) -> list[int]:
-    """The files in which a key recurs from split to split: in the rows layout it is numbered."""
+def find_repeated_keys(packs: Sequence[ScannedPack], artifacts: ArtifactReader) -> tuple[int, ...]:
+    """Return the positions of the split files in which a key occurs in more than one split.
 
-    def repeats(pack: Pack) -> bool:
-        labels = pl.concat(_entries(run, shelf)["series"] for run in pack.runs)
+    In the rows layout a repeated key gets a number, which only reading the whole file can give it.
+    """
+
+    def has_repeats(pack: ScannedPack) -> bool:
+        labels = pl.concat(_read_entries(run, artifacts)["series"] for run in pack.runs)
         return bool(keys.identity(labels).is_duplicated().any())
 
-    return [index for index, pack in enumerate(packs) if len(pack.scans) > 1 and repeats(pack)]
+    return tuple(index for index, pack in enumerate(packs) if pack.is_split and has_repeats(pack))
 
 
-def deal(key: str, packs: Sequence[Pack], product: Product, shelf: ArtifactStore) -> list[Step]:
-    """The merges and fits, with their stages counted from the plan's."""
-    continues = sum(bool(scan.record["runs"]) for pack in packs for scan in pack.scans) > 1
-    found = [(run, pack) for pack in packs for run in pack.runs]
+def partition_series(
+    plan_key: str, packs: Sequence[ScannedPack], writer: ArtifactWriter, artifacts: ArtifactReader
+) -> list[Step]:
+    """Write a plan's artifact, and return its merges and fits.
+
+    The steps have no file group yet, and their stages are counted from the plan's.
+    """
+    scans_with_runs = sum(bool(scan.manifest.runs) for pack in packs for scan in pack.scans)
+    runs = [(run, pack) for pack in packs for run in pack.runs]
+    scratch = None if artifacts.scratch is None else str(artifacts.scratch)
     steps: list[Step] = []
-    scratch = None if shelf.scratch is None else str(shelf.scratch)
-    # Files that stand alone may differ in their kind of x, which a chunk may not.
-    for _, alike in groupby(found, lambda it: it[0]["time_unit"]):
-        with SpooledTemporaryFile(_PAIRS_IN_MEMORY, dir=scratch) as spill:
-            dealer = _Dealer(key, product, spill, Numbering() if continues else None)
-            for run, pack in alike:
-                dealer.add(run, _entries(run, shelf), [it["id"] for it in pack.sources])
-            steps += dealer.steps()
+    # Files that are not combined may differ in their kind of x, but the series of a chunk may not.
+    for _, with_one_unit in groupby(runs, lambda pair: pair[0].time_unit):
+        with SpooledTemporaryFile(_PAIRS_IN_MEMORY, dir=scratch) as pairs_file:
+            numbering = Numbering() if scans_with_runs > 1 else None
+            partitioner = _Partitioner(plan_key, writer, pairs_file, numbering)
+            for run, pack in with_one_unit:
+                source_ids = [source.id for source in pack.sources]
+                partitioner.add_run(run, _read_entries(run, artifacts), source_ids)
+            steps += partitioner.make_steps()
     return steps
 
 
-def _entries(run: Run, shelf: ArtifactStore) -> pl.DataFrame:
-    return sorted_runs.table_of(shelf.read(run["key"], *run["entries"]))
+def _read_entries(run: Run, artifacts: ArtifactReader) -> pl.DataFrame:
+    """Read a run's table of series."""
+    return read_table(artifacts, run.key, run.entries)
 
 
-@dataclass(frozen=True)
-class _Merged:
-    """The product of a merge, which holds the chunks from `first` up to `end`."""
+class _Partitioner:
+    """Collects the series of some runs that share their kind of x, then cuts them into chunks."""
 
-    key: str
-    first: int
-    end: int
-
-    def slice(self, first: int, end: int) -> MergedSlice:
-        return MergedSlice(key=self.key, edges=[first - self.end - 1, end - self.end - 1])
-
-
-class _Dealer:
     def __init__(
-        self, key: str, product: Product, spill: IO[bytes], numbering: Numbering | None
+        self,
+        plan_key: str,
+        writer: ArtifactWriter,
+        pairs_file: IO[bytes],
+        numbering: Numbering | None,
     ) -> None:
-        self._key, self._product, self._spill, self._numbering = key, product, spill, numbering
-        self._runs: list[tuple[Run, sorted_runs.Span]] = []  # with where its pairs lie
-        self._points: list[int] = []  # of each run
-        self._series: list[pl.DataFrame] = []
-        self._lengths = np.zeros(0, np.int64)
+        """Start with no runs. Without a `numbering`, every entry is taken to be a new series."""
+        self._plan_key, self._writer, self._numbering = plan_key, writer, numbering
+        self._pairs_file = pairs_file  # a copy of the pairs, since the artifact cannot be read yet
+        self._runs: list[Run] = []
+        self._whole_runs: list[RunSlice] = []  # each run as one slice
+        self._points_per_run: list[int] = []
+        self._series: list[pl.DataFrame] = []  # one row for each series, in the order of numbers
+        self._lengths = np.zeros(0, np.int64)  # of each series, over all runs
 
-    def add(self, run: Run, entries: pl.DataFrame, sources: list[int]) -> None:
+    def add_run(self, run: Run, entries: pl.DataFrame, source_ids: list[int]) -> None:
+        """Number the series of a run, and write their pairs into the plan's artifact."""
         known, lengths = len(self._lengths), entries["length"].to_numpy()
         if self._numbering is None:
             numbers = np.arange(known, known + len(entries))
@@ -96,91 +104,65 @@ class _Dealer:
             if len(new) < len(entries):
                 # Adding "" copies the text, which would otherwise keep the whole run's in memory.
                 entries = entries[new].with_columns(pl.col("series", "keys") + "")
-        source_id = np.array(sources)[entries["file"].to_numpy()]
+        source_id = np.array(source_ids)[entries["file"].to_numpy()]
         self._series.append(entries.select("series", "keys", source_id=source_id))
         self._lengths.resize(known + len(entries), refcheck=False)
         np.add.at(self._lengths, numbers, lengths)
-        pairs = np.column_stack([numbers, lengths]).astype("<i8", copy=False)
-        self._runs.append((run, sorted_runs.add_array(self._product, pairs, "<i8")))
-        self._points.append(int(lengths.sum()))
-        self._spill.write(pairs.data)
 
-    def steps(self) -> Iterator[Step]:
+        pairs = np.column_stack([numbers, lengths]).astype("<i8", copy=False)
+        self._pairs_file.write(pairs.data)
+        self._runs.append(run)
+        self._whole_runs.append(RunSlice(run.key, run.start, self._writer.add_array(pairs, "<i8")))
+        self._points_per_run.append(int(lengths.sum()))
+
+    def make_steps(self) -> Iterator[Step]:
+        """Yield any merges, and then a fit for each chunk."""
         table = pl.concat(self._series)
-        sources = table["source_id"].to_numpy()
-        position = np.arange(len(table)) - sources.searchsorted(sources)
+        source_ids = table["source_id"].to_numpy()
+        position = np.arange(len(table)) - source_ids.searchsorted(source_ids)
         table = table.with_columns(position=position, length=self._lengths)
         edges = grouping.edges(self._lengths)
-        first = self._runs[0][0]
-        common = {"plan": self._key, "width": first["width"]}
+        width, time_unit = self._runs[0].width, self._runs[0].time_unit
 
-        merges: list[Step] = []
-        slices = self._direct(edges)
-        if slices is None:
-            common["between"] = [int(sources[0]), int(sources[-1])]
-            merges, slices = self._merged(edges, common)
-        yield from merges
-        stage = 1 + max((it.stage for it in merges), default=0)
-        for (low, high), own in zip(pairwise(edges.tolist()), slices, strict=True):
-            orders = common | {
-                "between": [int(sources[low]), int(sources[high - 1])],
-                "time_unit": first["time_unit"],
-                "series": sorted_runs.add_table(self._product, table[low:high]),
-                "slices": sorted_runs.add_json(self._product, own),
-            }
-            yield Step("fit", "", stage, orders, series=high - low)
+        fit_stage = 1
+        slices_by_chunk = self._slice_runs(edges)
+        if slices_by_chunk is None:
+            all_sources = SourceRange(int(source_ids[0]), int(source_ids[-1]))
+            stored_edges = self._writer.add_array(edges, "<i8")
+            tree = MergeTree(self._plan_key, width, all_sources, stored_edges, SLICES, FAN_IN)
+            slices_by_chunk = tree.build(self._whole_runs, self._points_per_run)
+            fit_stage += max(merge.stage for merge in tree.steps)
+            yield from tree.steps
 
-    def _direct(self, edges: np.ndarray) -> list[list[Slice]] | None:
-        """The slices of each chunk, unless they are too many."""
-        found: list[list[Slice]] = [[] for _ in edges[1:]]
-        allowed = SLICES * len(found) + 2 * len(self._runs)
-        self._spill.seek(0)
-        for run, (start, size) in self._runs:
-            numbers, lengths = np.frombuffer(self._spill.read(size), "<i8").reshape(-1, 2).T
+        for (start, stop), slices in zip(pairwise(edges.tolist()), slices_by_chunk, strict=True):
+            params = FitParams(
+                self._plan_key,
+                width,
+                SourceRange(int(source_ids[start]), int(source_ids[stop - 1])),
+                time_unit,
+                series=self._writer.add_table(table[start:stop]),
+                slices=self._writer.add_bytes(json.dumps(stored_form.encode(slices)).encode()),
+            )
+            yield Step(params, file_group="", stage=fit_stage, series=stop - start)
+
+    def _slice_runs(self, edges: np.ndarray) -> list[list[Slice]] | None:
+        """Cut the runs where their chunk changes. Return None if that gives too many slices."""
+        slices_by_chunk: list[list[Slice]] = [[] for _ in edges[1:]]
+        slices_left = SLICES * len(slices_by_chunk) + 2 * len(self._runs)
+        self._pairs_file.seek(0)
+        for run, whole in zip(self._runs, self._whole_runs, strict=True):
+            pairs = np.frombuffer(self._pairs_file.read(whole.pairs.size), "<i8").reshape(-1, 2)
+            numbers, lengths = pairs.T
             chunks = np.asarray(edges.searchsorted(numbers, "right")) - 1
-            heads = np.flatnonzero(np.diff(chunks, prepend=-1))
-            if (allowed := allowed - len(heads)) < 0:
+            cuts = np.flatnonzero(np.diff(chunks, prepend=-1)).tolist()
+            slices_left -= len(cuts)
+            if slices_left < 0:
                 return None
-            offsets = 8 * run["width"] * (lengths.cumsum() - lengths)
-            for head, end in pairwise([*heads.tolist(), len(chunks)]):
-                pairs = [start + sorted_runs.PAIR * head, sorted_runs.PAIR * (end - head)]
-                at = run["start"] + int(offsets[head])
-                found[chunks[head]].append(RunSlice(key=run["key"], start=at, pairs=pairs))
-        return found
-
-    def _merged(self, edges: np.ndarray, common: Json) -> tuple[list[Step], list[list[Slice]]]:
-        steps: list[Step] = []
-        start, _ = sorted_runs.add_array(self._product, edges, "<i8")
-
-        def merge(tier: int, inputs: Sequence[Slice], first: int, end: int) -> _Merged:
-            span = [start + 8 * first, 8 * (end - first + 1)]
-            key = key_of(self._key, inputs, span)
-            orders = common | {"key": key, "inputs": list(inputs), "edges": span}
-            steps.append(Step("merge", "", tier, orders))
-            return _Merged(key, first, end)
-
-        def descend(tier: int, merged: list[_Merged], first: int, end: int) -> list[list[Slice]]:
-            if len(merged) <= SLICES or end - first == 1:
-                return [[it.slice(k, k + 1) for it in merged] for k in range(first, end)]
-            size = min(FAN_IN, -(-len(merged) // SLICES))
-            found = []
-            cuts = {first + (end - first) * k // size for k in range(size + 1)}
-            for low, high in pairwise(sorted(cuts)):
-                inputs = [it.slice(low, high) for it in merged]
-                starts = range(0, len(inputs), size)
-                fewer = [merge(tier, inputs[k : k + size], low, high) for k in starts]
-                found += descend(tier + 1, fewer, low, high)
-            return found
-
-        whole = [RunSlice(key=it["key"], start=it["start"], pairs=at) for it, at in self._runs]
-        count = len(edges) - 1
-        merged = [merge(1, whole[low:high], 0, count) for low, high in _shares(self._points)]
-        return steps, descend(2, merged, 0, count)
-
-
-def _shares(points: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """Ranges of runs. No larger than it takes, since smaller merges keep more workers busy."""
-    total = sum(points)
-    count = max(SLICES, -(-total // (FAN_IN * grouping.GROUP_POINTS)))
-    shares = (np.cumsum(points) - points) * count // total
-    return pairwise([*np.unique(shares, return_index=True)[1].tolist(), len(points)])
+            offsets = NUMBER_BYTES * run.width * (lengths.cumsum() - lengths)
+            for start, stop in pairwise([*cuts, len(chunks)]):
+                where = ByteRange(
+                    whole.pairs.start + PAIR_BYTES * start, PAIR_BYTES * (stop - start)
+                )
+                part = RunSlice(run.key, run.start + int(offsets[start]), where)
+                slices_by_chunk[chunks[start]].append(part)
+        return slices_by_chunk

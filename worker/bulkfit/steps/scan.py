@@ -1,140 +1,152 @@
-"""Parse files into runs.
+"""The scan step: parse files into runs of points, grouped by series.
 
-Orders: `sources`; `told`, options beyond the job's own; and one of
-    survey        divide the one large file into splits of this many bytes, which are scans too
-    split, facts  read one split of it, given what the survey settled
-    hints         for each source, options that other files of the table proved, to be tried first
-
-The record has a finding for each source, the `runs`, and `unsplittable` if the file is to be read
-whole instead. It depends on the files' content and the reading options alone, so any job with the
-same recipe takes it from the shelf.
+Splitting a file cannot change its result. The first scan of a large file reads only its start,
+decides its delimiter, header and decimal mark, and adds a scan for each split. A split that meets
+anything unexpected gives up, and the plan then has the file read whole.
 """
 
 from __future__ import annotations
 
-import hashlib
+import secrets
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
-from bulkfit.errors import InputError, UsageError
+from bulkfit.errors import InputError, MissingExtraError, UsageError
 from bulkfit.ingest import joining, series
 from bulkfit.ingest.series import ScanReport, SeriesGroup
 from bulkfit.ingest.table import File, Split, Unsplittable
 from bulkfit.spec import ReadOptions
+from bulkfit.spec.read_overrides import ReadOverrides
+from bulkfit.steps.artifacts import ArtifactStore, ArtifactWriter
+from bulkfit.steps.params import ScanParams
 from bulkfit.steps.sorted_runs import RunWriter
-from bulkfit.steps.step import ArtifactStore, Json, Product, Step, StepResult, key_of
+from bulkfit.steps.step import ScanManifest, SourceScan, Step, StepResult
+from bulkfit.steps.stored_form import hash_key
+
+# The file property that says whether x is a date. Files that are combined must agree on it.
+IS_DATED = "dated"
 
 
-def run(step: Step, read_options: ReadOptions, shelf: ArtifactStore) -> StepResult:
-    orders = step.orders
-    files = [[it["content"], it["part"], it["folders"]] for it in orders["sources"]]
-    key = key_of(_reader(), asdict(read_options), orders | {"sources": files})
-    record = shelf.recall(key) or make(key, step, read_options, shelf)
-    if not (splits := record.get("splits")):
-        return StepResult(record | {"key": key})
-    common = {"sources": orders["sources"], "told": orders["told"]}
-    common["facts"] = record["findings"][0]["facts"]
-    scans = [
-        replace(step, orders=common | {"split": split}, size=step.size // len(splits))
-        for split in splits
-    ]
-    return StepResult(record | {"key": key}, scans)
+def run_scan(
+    step: Step, params: ScanParams, options: ReadOptions, artifacts: ArtifactStore
+) -> StepResult:
+    """Parse the sources of a scan, or reuse the artifact of an earlier scan of the same content."""
+    key = _artifact_key(params, options, artifacts.code_version())
+    manifest = artifacts.find(key, ScanManifest)
+    if manifest and any(source.error for source in manifest.sources):
+        # A refusal is never reused. A library may have blamed the file for a fault that has passed.
+        key, manifest = hash_key(key, secrets.token_hex()), None
+    manifest = manifest or write_artifact(key, params, options, artifacts)
+
+    split_scans = []
+    for split in manifest.splits:
+        properties = manifest.sources[0].file_properties
+        of_split = replace(params, split_bytes=None, split=split, file_properties=properties)
+        split_scans.append(replace(step, params=of_split, size=step.size // len(manifest.splits)))
+    return StepResult(key, manifest, next_steps=split_scans)
 
 
-def make(key: str, step: Step, read_options: ReadOptions, shelf: ArtifactStore) -> Json:
-    orders = step.orders
-    read_options = replace(read_options, **orders["told"])
-    with shelf.create(key) as product:
-        files = list(shelf.files(orders["sources"]))
-        if "survey" in orders and (surveyed := _survey(files[0], read_options, orders["survey"])):
-            product.record = surveyed
-        else:
-            product.record = _Scan(product, key, read_options, shelf.scratch, orders).record(files)
-    return product.record
+def write_artifact(
+    key: str, params: ScanParams, options: ReadOptions, artifacts: ArtifactStore
+) -> ScanManifest:
+    """Parse the sources into an artifact with this key, or only divide a large one into splits."""
+    options = params.read_overrides.apply_to(options)
+
+    def write(writer: ArtifactWriter) -> ScanManifest:
+        files = list(artifacts.open_sources(params.sources))
+        if params.split_bytes and (divided := _divide(files[0], options, params.split_bytes)):
+            return divided
+        return _Parser(params, options, artifacts.scratch).parse(files, RunWriter(writer, key))
+
+    return artifacts.create(key, write)
 
 
-@cache
-def _reader() -> str:
-    """Any change to the code that reads files makes its old runs no answer for a new job."""
-    code = sorted(Path(series.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in code)).hexdigest()
+def _artifact_key(params: ScanParams, options: ReadOptions, code_version: str) -> str:
+    """Hash all that decides a scan's outcome. The names and ids of its sources do not."""
+    contents = [(source.content_key, source.part, source.folders) for source in params.sources]
+    return hash_key(code_version, options, contents, replace(params, sources=()))
 
 
-def _survey(file: File, read_options: ReadOptions, size: int) -> Json | None:
-    findings = ScanReport()
+def _divide(file: File, options: ReadOptions, split_bytes: int) -> ScanManifest | None:
+    """Return a manifest that lists a file's splits, or None if it must be read whole."""
+    report = ScanReport()
     try:
-        splits = series.plan_splits(file, read_options, size, findings)
+        splits = series.plan_splits(file, options, split_bytes, report)
     except (InputError, UsageError):
         return None  # reading it whole finds its first fault
     if not splits:
         return None
-    return {"findings": [asdict(findings)], "splits": [list(it) for it in splits], "runs": []}
+    source = SourceScan(report.guesses, report.notes, report.facts)
+    return ScanManifest((source,), runs=(), splits=tuple(splits))
 
 
-class _Scan:
-    def __init__(
-        self,
-        product: Product,
-        key: str,
-        read_options: ReadOptions,
-        scratch: Path | None,
-        orders: Json,
-    ) -> None:
-        self._writer = RunWriter(product, key)
-        self._reading, self._scratch, self._orders = read_options, scratch, orders
-        self._findings: list[Json] = []
+class _Parser:
+    """Parses the files of one scan, and keeps what it learns about each."""
 
-    def record(self, files: Sequence[File]) -> Json:
-        is_combined = self._reading.combine and len(files) > 1
-        parts = self._parts(files, joins=bool(is_combined))
+    def __init__(self, params: ScanParams, options: ReadOptions, scratch: Path | None) -> None:
+        self._params, self._options, self._scratch = params, options, scratch
+        self._sources: list[SourceScan] = []  # one for each file that has been read
+
+    def parse(self, files: Sequence[File], runs: RunWriter) -> ScanManifest:
+        """Write the points of all files as runs, and return the manifest."""
+        if self._options.combine and len(files) > 1:
+            groups = joining.regroup(self._read_combined(files), self._scratch)
+        else:
+            groups = (group for file in files for group in self._read_one(file))
         try:
-            for part in joining.regrouped(parts, self._scratch) if is_combined else parts:
-                self._writer.add(part.series, part.time_unit, part.pieces)
+            for group in groups:
+                runs.add(group)
         except Unsplittable:
-            return {"findings": [], "runs": [], "unsplittable": True}
-        return {"findings": self._findings, "runs": self._writer.finish()}
+            return ScanManifest(sources=(), runs=(), unsplittable=True)
+        return ScanManifest(tuple(self._sources), runs.finish())
 
-    def _parts(self, files: Sequence[File], joins: bool) -> Iterator[SeriesGroup]:
-        """Each has a column `file`. A finding is noted for each file, in order."""
-        for alike in joining.alike(files) if joins else ([file] for file in files):
-            first, findings = len(self._findings), ScanReport()
-            joined = None
-            if len(alike) > 1 and "hints" not in self._orders:
-                joined = joining.read(alike, self._reading, self._scratch, findings)
-            if joined is None:
-                for file in alike:
-                    yield from self._alone(file)
+    def _read_combined(self, files: Sequence[File]) -> Iterator[SeriesGroup]:
+        """Yield the series of files that form one table, parsing similar neighbours as one."""
+        for similar in joining.group_similar(files):
+            report, groups = ScanReport(), None
+            if len(similar) > 1 and self._params.inferred_options is None:
+                groups = joining.read_as_one(similar, self._options, self._scratch, report)
+            if groups is None:
+                for file in similar:
+                    yield from self._read_one(file)
                 continue
-            self._findings += [_finding(findings, joined[0], {})] * len(alike)
-            for part in joined:
-                yield replace(part, series=part.series.with_columns(pl.col("file") + first))
+            first_file = len(self._sources)
+            self._sources += [_accepted(report, groups[0], ReadOverrides())] * len(similar)
+            for group in groups:
+                yield replace(group, series=group.series.with_columns(pl.col("file") + first_file))
 
-    def _alone(self, file: File) -> Iterator[SeriesGroup]:
-        split = Split(*self._orders["split"]) if "split" in self._orders else None
-        number = pl.Series("file", [len(self._findings)])
-        proven = self._orders["hints"][len(self._findings)] if "hints" in self._orders else {}
-        for hint in (proven, {}) if proven else ({},):
-            findings = ScanReport(facts=dict(self._orders.get("facts", {})))
-            read_options = replace(self._reading, **hint) if hint else self._reading
-            part = None
+    def _read_one(self, file: File) -> Iterator[SeriesGroup]:
+        """Yield the series of one file, with a column `file` for its position in the scan.
+
+        Any inferred options are tried first. A file that is refused yields nothing.
+        """
+        params, position = self._params, len(self._sources)
+        split = Split(*params.split) if params.split else None
+        inferred = params.inferred_options[position] if params.inferred_options else None
+        file_column = pl.Series("file", [position])
+        for overrides in [inferred, ReadOverrides()] if inferred else [ReadOverrides()]:
+            report = ScanReport(facts=dict(params.file_properties or {}))
+            options, group = overrides.apply_to(self._options), None
             try:
-                for part in series.read(file, read_options, self._scratch, findings, split):
-                    numbers = number.new_from_index(0, len(part.series))
-                    yield replace(part, series=part.series.hstack([numbers]))
+                for group in series.read(file, options, self._scratch, report, split):
+                    positions = file_column.new_from_index(0, len(group.series))
+                    yield replace(group, series=group.series.hstack([positions]))
+            except MissingExtraError:
+                raise  # the fault of this installation, and not of the file
             except (InputError, UsageError) as refusal:
                 if split is not None:
                     raise Unsplittable from None
                 error = str(refusal).removeprefix(f"{file.name}: ")
             else:
-                self._findings.append(_finding(findings, part, hint))
+                self._sources.append(_accepted(report, group, overrides))
                 return
-        self._findings.append(asdict(findings) | {"error": error})
+        self._sources.append(SourceScan(report.guesses, report.notes, report.facts, error=error))
 
 
-def _finding(findings: ScanReport, part: SeriesGroup | None, hint: Json) -> Json:
-    dated = {} if part is None else {"dated": part.time_unit is not None}
-    return asdict(findings) | {"facts": findings.facts | dated, "hint": hint}
+def _accepted(report: ScanReport, group: SeriesGroup | None, inferred: ReadOverrides) -> SourceScan:
+    """Describe a source that was read, given any one of its groups of series."""
+    properties = report.facts | ({} if group is None else {IS_DATED: group.time_unit is not None})
+    return SourceScan(report.guesses, report.notes, properties, inferred_options=inferred)

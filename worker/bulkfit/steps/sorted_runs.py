@@ -1,128 +1,121 @@
-"""How points lie on the shelf. Stored jobs outlive releases: a change needs a new reader.
+"""Write and read the points in artifacts.
 
-A point is a record of little-endian doubles, as in `ingest.series.Part`.
+A point is a row of little-endian doubles, laid out as `ingest.point_rows` describes.
 
-A scan's product holds runs. A run is records, series after series in the order in which they first
-appeared, then a table of those entries in Arrow IPC: file (of the scan), series, keys, length.
+A scan's artifact holds runs. A run is points, series after series in the order in which they first
+appeared. Its table of entries follows, in Arrow IPC, with one row for each series: `file` (its
+position in the scan), `series`, `keys` and `length`.
 
-A plan's product holds, for each entry of each run, a pair of int64: the number of its series, and
-its length. A slice of a run is some of its entries, so it names their records and their pairs.
+A plan's artifact holds a pair of int64 for each entry of each run: the number of its series, and
+its length. A `RunSlice` names the points of some neighbouring entries, and their pairs.
 
-A merge's product holds records that end with the number of their series, in that order, then an
-int64 for each chunk's edge: how many records lie before it. A slice of it names two such edges.
+A merge's artifact holds points sorted by series, each with the number of its series as one more
+double. Then comes an int64 for each edge between chunks: how many points lie before it. A
+`MergedSlice` names two of those edges.
+
+Stored jobs outlive releases, so a change to any of this needs a new reader beside the old one.
 """
 
 from __future__ import annotations
 
-import io
-import json
-from collections.abc import Iterable, Iterator
-from typing import TypedDict
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from bulkfit.ingest import grouping
-from bulkfit.steps.step import ArtifactStore, Bytes, Product
+from bulkfit.ingest.series import SeriesGroup
+from bulkfit.steps.artifacts import ArtifactReader, ArtifactWriter, read_integers
+from bulkfit.steps.params import ByteRange, MergedSlice, RunSlice, Slice
+from bulkfit.steps.step import Run
 
-PAIR = 16  # bytes
-_ENTRIES = 200_000  # at which a run ends, so that its table stays small
+NUMBER_BYTES = 8  # of a double or an int64
+PAIR_BYTES = 2 * NUMBER_BYTES
 
-Span = list[int]  # start and size, in bytes
+_MAX_ENTRIES = 200_000  # a run ends once it has more, so that its table stays small
+_ENTRY_COLUMNS = ("file", "series", "keys", "length")
 
-
-class Run(TypedDict):
-    key: str
-    start: int
-    width: int  # of a record, in doubles
-    time_unit: str | None
-    entries: Span
-
-
-class RunSlice(TypedDict):
-    key: str
-    start: int
-    pairs: Span
-
-
-class MergedSlice(TypedDict):
-    key: str
-    edges: list[int]  # the first and the last, counted from the end
-
-
-Slice = RunSlice | MergedSlice
-
-
-def add_table(product: Product, table: pl.DataFrame) -> Span:
-    stream = io.BytesIO()
-    table.rechunk().write_ipc(stream, compat_level=pl.CompatLevel.oldest())
-    return [product.add(stream.getvalue()), stream.tell()]
-
-
-def table_of(content: Bytes) -> pl.DataFrame:
-    return pl.read_ipc(bytes(content))
-
-
-def add_json(product: Product, value: object) -> Span:
-    content = json.dumps(value).encode()
-    return [product.add(content), len(content)]
-
-
-def add_array(product: Product, values: np.ndarray, kind: str = "<f8") -> Span:
-    values = np.ascontiguousarray(values, kind).ravel()
-    return [product.add(values.data), values.nbytes]
+# The number of each point's series, and the points.
+NumberedPoints = tuple[np.ndarray, np.ndarray]
 
 
 class RunWriter:
-    def __init__(self, product: Product, key: str) -> None:
-        self._product, self._key = product, key
+    """Writes groups of series into a scan's artifact, as one run or several."""
+
+    def __init__(self, writer: ArtifactWriter, key: str) -> None:
+        self._writer, self._key = writer, key
         self._runs: list[Run] = []
+        # The run that is being written:
         self._entries: list[pl.DataFrame] = []
-        self._count = 0
+        self._entry_count = self._start = self._width = 0
+        self._time_unit: str | None = None
 
-    def add(self, entries: pl.DataFrame, unit: str | None, pieces: Iterable[np.ndarray]) -> None:
-        if self._entries and (unit != self._runs[-1]["time_unit"] or self._count > _ENTRIES):
-            self.finish()
-        if not self._entries:
-            start = self._product.size
-            self._runs.append(Run(key=self._key, start=start, width=0, time_unit=unit, entries=[]))
-        for piece in pieces:
-            self._runs[-1]["width"] = piece.shape[1]
-            add_array(self._product, piece)
-        self._entries.append(
-            pl.DataFrame([entries[it] for it in ("file", "series", "keys", "length")])
-        )
-        self._count += len(entries)
+    def add(self, group: SeriesGroup) -> None:
+        """Append the points of some series. They start a new run if their kind of x differs."""
+        if group.time_unit != self._time_unit or self._entry_count > _MAX_ENTRIES:
+            self._end_run()
+        self._time_unit = group.time_unit
+        for points in group.pieces:
+            self._width = points.shape[1]
+            self._writer.add_array(points)
+        self._entries.append(pl.DataFrame([group.series[name] for name in _ENTRY_COLUMNS]))
+        self._entry_count += len(group.series)
 
-    def finish(self) -> list[Run]:
+    def finish(self) -> tuple[Run, ...]:
+        """End the last run, and return where all runs lie."""
+        self._end_run()
+        return tuple(self._runs)
+
+    def _end_run(self) -> None:
+        """Write the table of the current run, if it has any entries."""
         if self._entries:
-            self._runs[-1]["entries"] = add_table(self._product, pl.concat(self._entries))
-            self._entries, self._count = [], 0
-        return self._runs
+            entries = self._writer.add_table(pl.concat(self._entries))
+            self._runs.append(Run(self._key, self._start, self._width, self._time_unit, entries))
+            self._entries, self._entry_count, self._start = [], 0, self._writer.size
 
 
-def points(
-    shelf: ArtifactStore, plan: str, where: Slice, width: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The series and the records of a slice, a bounded number at a time."""
+def read_slice(
+    artifacts: ArtifactReader, plan_key: str, part: Slice, width: int
+) -> Iterator[NumberedPoints]:
+    """Yield the points of a slice with their series' numbers, a bounded number at a time."""
+    if isinstance(part, MergedSlice):
+        return _read_merged_slice(artifacts, part, width)
+    return _read_run_slice(artifacts, plan_key, part, width)
 
-    def records(start: int, first: int, end: int, width: int) -> np.ndarray:
-        content = shelf.read(where["key"], start + 8 * width * first, 8 * width * (end - first))
-        return np.frombuffer(content, "<f8").reshape(-1, width)
 
-    def windows(first: int, end: int) -> Iterator[tuple[int, int]]:
-        size = grouping.GROUP_POINTS
-        return ((at, min(at + size, end)) for at in range(first, end, size))
-
-    if "edges" in where:
-        low, high = where["edges"]  # type: ignore[typeddict-item]
-        edges = np.frombuffer(shelf.read(where["key"], 8 * low, 8 * (high - low + 1)), "<i8")
-        for first, end in windows(*edges[[0, -1]].tolist()):
-            numbered = records(0, first, end, width + 1)
-            yield numbered[:, -1].astype(np.int32), numbered[:, :-1]
-        return
-    pairs = np.frombuffer(shelf.read(plan, *where["pairs"]), "<i8").reshape(-1, 2)
+def _read_run_slice(
+    artifacts: ArtifactReader, plan_key: str, part: RunSlice, width: int
+) -> Iterator[NumberedPoints]:
+    """Yield points from a scan's artifact, and take their series from the plan's pairs."""
+    pairs = read_integers(artifacts, plan_key, part.pairs).reshape(-1, 2)
     series, ends = pairs[:, 0].astype(np.int32), pairs[:, 1].cumsum()
-    for first, end in windows(0, int(ends[-1])):
-        lengths = np.diff(ends.clip(first, end), prepend=first)
-        yield series.repeat(lengths), records(where["start"], first, end, width)
+    for rows in _batches(0, int(ends[-1])):
+        lengths = np.diff(ends.clip(rows.start, rows.stop), prepend=rows.start)
+        yield series.repeat(lengths), _read_rows(artifacts, part.key, part.start, rows, width)
+
+
+def _read_merged_slice(
+    artifacts: ArtifactReader, part: MergedSlice, width: int
+) -> Iterator[NumberedPoints]:
+    """Yield points from a merge's artifact, in which each ends with its series."""
+    first, last = part.edges
+    where = ByteRange(NUMBER_BYTES * first, NUMBER_BYTES * (last - first + 1))
+    offsets = read_integers(artifacts, part.key, where)
+    for rows in _batches(int(offsets[0]), int(offsets[-1])):
+        numbered = _read_rows(artifacts, part.key, 0, rows, width + 1)
+        yield numbered[:, -1].astype(np.int32), numbered[:, :-1]
+
+
+def _batches(start: int, stop: int) -> Iterator[range]:
+    """Divide a range of rows into ranges that are small enough to hold in memory."""
+    size = grouping.GROUP_POINTS
+    return (range(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+def _read_rows(
+    artifacts: ArtifactReader, key: str, start: int, rows: range, width: int
+) -> np.ndarray:
+    """Read some rows of an array of doubles that begins at byte `start` of an artifact."""
+    row_bytes = NUMBER_BYTES * width
+    content = artifacts.read(key, start + row_bytes * rows.start, row_bytes * len(rows))
+    return np.frombuffer(content, "<f8").reshape(-1, width)

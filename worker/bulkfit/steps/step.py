@@ -1,130 +1,134 @@
-"""What a step is told, what it may use, and what it gives back.
-
-Orders and records are JSON, and the ledger stores them: like a spec, they may gain a field but
-never lose one.
-"""
+"""A step as the executors schedule it, and what it gives back."""
 
 from __future__ import annotations
 
-import hashlib
-import json
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Protocol, TypedDict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-import polars as pl
+from bulkfit.spec.read_overrides import ReadOverrides
+from bulkfit.steps.params import ByteRange, Params, ScanParams
 
-from bulkfit.ingest.table import File
-from bulkfit.solvers.curves import Curves
+if TYPE_CHECKING:
+    import polars as pl
 
-Json = dict[str, Any]
-Bytes = bytes | memoryview
-
-
-class Source(TypedDict):
-    """One table of a job: a file, or a part of one."""
-
-    id: int
-    name: str
-    content: str  # its key on the shelf
-    size: int
-    part: str | None
-    folders: list[list[str]]
-
-
-class SourceResult(TypedDict):
-    """What became of a source."""
-
-    id: int
-    error: str | None
-    guesses: dict[str, str]
-    notes: list[str]
-    told: Json  # the options that it was read with, beyond the job's own
+    from bulkfit.solvers.curves import Curves
 
 
 @dataclass(frozen=True)
 class Step:
-    """A lot is the steps that one plan covers. Each stage of it starts when the last is done."""
+    """A unit of work, and its place in the job.
 
-    kind: str
-    lot: str
+    A file group is the files that are planned together: one large file, one pack of small files,
+    or all files if they are combined. Its steps run in stages. Each stage starts when every step of
+    the one before is done.
+    """
+
+    params: Params
+    file_group: str
     stage: int
-    orders: Json
-    size: int = 0  # the bytes that a scan is to read
-    series: int = 0  # that a fit is to solve
-    held: bool = False  # it reads what was refused, and runs only if the job is retried
+    size: int = 0  # the bytes that a scan is to read, for the job's progress
+    series: int = 0  # the series that a fit is to solve, likewise
+    awaits_retry: bool = False  # it reads a refused file again, so it runs only after a `retry`
 
 
 @dataclass(frozen=True)
-class ChunkFits:
-    rows: pl.DataFrame  # without job_id, task_id and curve
-    _curves: Curves
-    counts: dict[str, int]  # of series, by status
-    notes: dict[str, int]  # how many rows each concerns, which the job sums over its chunks
+class Run:
+    """Where a run lies in a scan's artifact. `sorted_runs` describes its layout."""
 
-    @property
-    def curves(self) -> list[bytearray | None]:
-        """As a database holds them."""
-        return self._curves.pack(self.rows["condition"].to_numpy())
+    key: str  # of the artifact
+    start: int  # of its points
+    width: int  # doubles per point
+    time_unit: str | None  # None unless x is a date
+    entries: ByteRange  # its table of series
 
-    def curve_column(self) -> pl.Series:
-        """As memory holds them."""
-        return pl.Series(self._curves.words)
+
+@dataclass(frozen=True)
+class SourceScan:
+    """What a scan learned about one source."""
+
+    guesses: dict[str, str]  # by the name of the option that would override each
+    notes: list[str]  # for the user
+    file_properties: dict[str, Any]  # what holds throughout the file, such as its date order
+    error: str | None = None  # why the source is refused
+    inferred_options: ReadOverrides | None = None  # those with which it was read
+
+
+@dataclass(frozen=True)
+class ScanManifest:
+    """What a scan's artifact holds."""
+
+    sources: tuple[SourceScan, ...]  # one for each source of its params
+    runs: tuple[Run, ...]
+    splits: tuple[tuple[int, int], ...] = ()  # instead of runs, if the scan only divided a file
+    unsplittable: bool = False  # its split cannot be read alone, so the file must be read whole
+
+
+@dataclass(frozen=True)
+class PlanManifest:
+    """What a plan decided."""
+
+    packs_to_rescan: tuple[int, ...]  # by position; if there are any, there are no steps
+    steps: tuple[Step, ...]  # the merges and fits, with their stages counted from the plan's
+
+
+@dataclass(frozen=True)
+class MergeManifest:
+    """What a merge's artifact holds."""
+
+    points: int
+
+
+Manifest = ScanManifest | PlanManifest | MergeManifest
+
+
+@dataclass(frozen=True)
+class FinishedScan:
+    """A scan that is done, as the plan of its file group sees it."""
+
+    stage: int
+    params: ScanParams
+    artifact_key: str
+    manifest: ScanManifest
+
+
+@dataclass(frozen=True)
+class SourceResult:
+    """The final word on one source: how it was read, or why it was refused."""
+
+    source_id: int
+    error: str | None
+    guesses: dict[str, str]
+    notes: list[str]
+    read_overrides: ReadOverrides
 
 
 @dataclass(frozen=True)
 class StepResult:
-    record: Json | None = None  # a scan's, for the plan
-    following: Sequence[Step] = ()
-    verdicts: Sequence[SourceResult] = ()
-    solved: ChunkFits | None = None
+    """What a scan, a plan or a merge gives back."""
+
+    artifact_key: str | None = None  # of what it made, or found in the artifact store
+    scan_manifest: ScanManifest | None = None
+    next_steps: Sequence[Step] = ()
+    source_results: Sequence[SourceResult] = ()
 
 
-@dataclass
-class Product:
-    """What a step makes: bytes, which it appends to `stream`, and a record that describes them."""
+@dataclass(frozen=True)
+class ChunkFits:
+    """What a fit step gives back: the fits of one chunk."""
 
-    stream: Sink
-    record: Json = field(default_factory=dict)
-    size: int = 0
-
-    def add(self, piece: Bytes) -> int:
-        """Return where the piece starts. It must not be changed afterwards."""
-        view = memoryview(piece)
-        start, self.size = self.size, self.size + view.nbytes
-        if view.nbytes:
-            self.stream.write(view.cast("B"))
-        return start
-
-
-class Sink(Protocol):
-    def write(self, piece: memoryview, /) -> object: ...
-
-
-class ArtifactStore(Protocol):
-    """Files by the hash of their content, and products by the hash of their recipe."""
+    rows: pl.DataFrame  # of the table `fits`, without job_id, task_id and curve
+    _curves: Curves
+    counts: dict[str, int]  # of series, by status
+    notes: dict[str, int]  # how many rows each note concerns; a job adds up those of its chunks
 
     @property
-    def scratch(self) -> Path | None:
-        """Where to spill. None is the system's temporary directory."""
+    def curves(self) -> list[bytearray | None]:
+        """The curves as a database stores them."""
+        return self._curves.pack(self.rows["condition"].to_numpy())
 
-    def files(self, sources: Sequence[Source]) -> Iterator[File]: ...
+    def curve_column(self) -> pl.Series:
+        """Return the curves as results in memory hold them."""
+        import polars as pl
 
-    def recall(self, key: str) -> Json | None:
-        """The record of a product, if this job or another has made it."""
-
-    def create(self, key: str) -> AbstractContextManager[Product]: ...
-
-    def read(self, key: str, start: int, size: int) -> Bytes:
-        """A negative start counts from the end."""
-
-
-def key_of(*recipe: object) -> str:
-    return hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
-
-
-def as_file(source: Source, content: Any) -> File:
-    folders = tuple((name, value) for name, value in source["folders"])
-    return File(source["name"], content, source["part"], folders)
+        return pl.Series(self._curves.words)

@@ -1,1 +1,1 @@
-"""The database and the dataset files. This package knows no queue."""
+"""What is stored: `db` holds jobs, tasks and fits, and `blobs` holds input files and artifacts."""

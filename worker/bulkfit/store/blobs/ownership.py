@@ -1,8 +1,8 @@
-"""Which database may remove files from a dataset store.
+"""Decide which database may remove files from a dataset store.
 
 A copy of a database, such as a restored backup, names the same files as the original, and cannot
-know which of them the original still needs. So the store remembers where its database lives. Any
-other is a guest, which reads and adds files but removes none, until it adopts the store.
+know which of them the original still needs. So the store records where its owner lives. Any other
+copy reads and adds files but removes none, until `bulkfit adopt` makes it the owner.
 """
 
 from __future__ import annotations
@@ -17,29 +17,27 @@ from bulkfit.store.blobs.dataset_store import DatasetStore
 from bulkfit.store.blobs.volumes import Directory
 from bulkfit.store.db.database import Database
 
-_OWNER = "bulkfit-store-owner"
+_OWNER_FILE = "bulkfit-store-owner"
 
 
-def is_owner(database: Database, datasets: DatasetStore) -> bool:
-    """The first database to ask becomes it."""
-    if owner := datasets.note(_OWNER):
-        return owner == _whereabouts(database, datasets)
-    adopt(database, datasets)
-    return True
+def may_remove_files(database: Database, store: DatasetStore) -> bool:
+    """Tell whether a store belongs to this database, or to none yet."""
+    return store.read_text(_OWNER_FILE) in ("", _identify(database, store))
 
 
-def is_guest(database: Database, datasets: DatasetStore) -> bool:
-    """Unlike `is_owner`, this writes nothing."""
-    owner = datasets.note(_OWNER)
-    return bool(owner) and owner != _whereabouts(database, datasets)
+def claim_if_unowned(database: Database, store: DatasetStore) -> None:
+    """Make a database the owner of a store that has none."""
+    if not store.read_text(_OWNER_FILE):
+        adopt(database, store)
 
 
-def adopt(database: Database, datasets: DatasetStore) -> None:
-    datasets.leave_note(_OWNER, _whereabouts(database, datasets))
+def adopt(database: Database, store: DatasetStore) -> None:
+    """Make a database the owner of a store."""
+    store.write_text(_OWNER_FILE, _identify(database, store))
 
 
-def _whereabouts(database: Database, datasets: DatasetStore) -> str:
-    """What a copy does not share with its original, but a home that is moved whole does."""
+def _identify(database: Database, store: DatasetStore) -> str:
+    """Return a text that differs for a copy of the database, but not for a home that is moved."""
     with database.read() as connection:
         if not database.is_sqlite:
             cluster, number = connection.execute(
@@ -49,7 +47,7 @@ def _whereabouts(database: Database, datasets: DatasetStore) -> str:
                 )
             ).one()
             return f"PostgreSQL cluster {cluster}, database {number}\n"
-        path = Path(connection.execute(sa.text("PRAGMA database_list")).first().file).resolve()  # type: ignore[union-attr]
-    if isinstance(datasets.volume, Directory):
-        path = system.relative_if_possible(path, datasets.volume.root.resolve())
+        path = Path(connection.execute(sa.text("PRAGMA database_list")).all()[0].file).resolve()
+    if isinstance(store.volume, Directory):
+        path = system.relative_if_possible(path, store.volume.root.resolve())
     return f"SQLite file {os.fsencode(path).decode(errors='replace')}\n"

@@ -14,95 +14,137 @@ from bulkfit import system
 
 Write = Callable[[bytes | memoryview], object]
 
-_PART = 16 << 20  # of an upload, of which a few copies are in memory
-_MOST_PARTS = 9000  # S3 takes 10,000
-_WRITE_BEHIND = 4 << 20
-_READS = 3
+_PART_BYTES = 16 << 20  # of an upload, of which a few copies are in memory
+_MAX_PARTS = 9000  # S3 takes 10,000
+_FLUSH_BYTES = 4 << 20
+_READ_ATTEMPTS = 3
+
+# What a mounted file system reports while its server is away.
+_MOUNT_OUTAGES = (errno.ESTALE, errno.ENOTCONN, errno.EHOSTDOWN, errno.ETIMEDOUT)
+# What a remote store reports for a fault that waiting will not mend.
+_LASTING_FAULTS = (errno.EINVAL, errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
 
 
 class Volume(Protocol):
-    """A name that is absent raises FileNotFoundError. No name is a pattern."""
+    """Files by name, below one root. No name is a pattern, and a missing one raises OSError."""
 
-    def create(self, name: str, size: int) -> AbstractContextManager[Write]:
-        """The file is durable once the block ends. `size` is a guess."""
+    def create_root(self) -> None:
+        """Make the root, if the volume needs that. Nothing else ever does."""
+
+    def create(self, name: str, expected_size: int) -> AbstractContextManager[Write]:
+        """Yield a function that appends to a new file. The file is durable once the block ends."""
 
     def read(self, name: str, start: int, size: int) -> bytes:
-        """Fewer bytes, if the file ends."""
+        """Return a range of a file's bytes, or fewer if the file ends."""
 
-    def size(self, name: str) -> int: ...
-    def folder_size(self, name: str) -> int: ...
-    def remove(self, name: str) -> None: ...
-    def remove_folder(self, name: str) -> None: ...
+    def size(self, name: str) -> int:
+        """Return the size of a file."""
 
-    def may_pass(self, error: Exception) -> bool:
-        """Is this an outage, to be waited out?"""
+    def folder_size(self, name: str) -> int:
+        """Add up the sizes of the files in a folder."""
+
+    def remove(self, name: str) -> None:
+        """Remove a file."""
+
+    def remove_folder(self, name: str) -> None:
+        """Remove a folder and its files."""
+
+    def is_outage(self, error: Exception) -> bool:
+        """Tell whether an error of this volume may pass by itself."""
 
 
 class Directory:
+    """A `Volume` on a local or mounted file system."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
 
+    def create_root(self) -> None:
+        """Make the root and any folders above it, durably."""
+        missing = [folder for folder in (self.root, *self.root.parents) if not folder.exists()]
+        self.root.mkdir(parents=True, exist_ok=True)
+        for folder in missing:
+            system.sync_folder(folder.parent)
+
     @contextmanager
-    def create(self, name: str, size: int) -> Iterator[Write]:
-        target = self.root / name
-        new = [folder for folder in target.parents if not folder.exists()]
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with target.open("wb") as stream:
-            behind = 0
+    def create(self, name: str, expected_size: int) -> Iterator[Write]:
+        """Yield a function that appends to a new file. The file is durable once the block ends.
+
+        If the root is missing, as when its mount is away, this raises FileNotFoundError.
+        """
+        path = self.root / name
+        folders = [self.root / folder for folder in reversed(Path(name).parents[:-1])]
+        new_folders = [folder for folder in folders if not folder.exists()]
+        for folder in new_folders:
+            folder.mkdir(exist_ok=True)
+        with path.open("wb") as stream:
+            flushed = 0
 
             def write(piece: bytes | memoryview) -> None:
-                nonlocal behind
+                nonlocal flushed
                 stream.write(piece)
-                if (size := stream.tell() - behind) >= _WRITE_BEHIND:
-                    system.start_writeback(stream.fileno(), behind, size)
-                    behind += size
+                if (unflushed := stream.tell() - flushed) >= _FLUSH_BYTES:
+                    system.start_writeback(stream.fileno(), flushed, unflushed)
+                    flushed += unflushed
 
             yield write
             stream.flush()
             os.fsync(stream.fileno())
-        for path in (target, *new):
-            system.sync_folder(path.parent)
+        for created in (path, *new_folders):
+            system.sync_folder(created.parent)
 
     def read(self, name: str, start: int, size: int) -> bytes:
+        """Return a range of a file's bytes, or fewer if the file ends."""
         with (self.root / name).open("rb") as stream:
             stream.seek(start)
             return stream.read(size)
 
     def size(self, name: str) -> int:
+        """Return the size of a file."""
         return (self.root / name).stat().st_size
 
     def folder_size(self, name: str) -> int:
+        """Add up the sizes of the files in a folder."""
         return sum(path.stat().st_size for path in (self.root / name).iterdir())
 
     def remove(self, name: str) -> None:
+        """Remove a file."""
         (self.root / name).unlink()
 
     def remove_folder(self, name: str) -> None:
+        """Remove a folder and its files."""
         shutil.rmtree(self.root / name)
 
-    def may_pass(self, error: Exception) -> bool:
-        return False
+    def is_outage(self, error: Exception) -> bool:
+        """Tell whether an error means that the server of a network file system is away."""
+        return getattr(error, "errno", None) in _MOUNT_OUTAGES
 
 
 class Remote:
-    """It uses only the calls of fsspec that take one path: the others expand patterns, and
-    s3fs's bulk delete does not report the keys that it was denied.
+    """A `Volume` behind an fsspec URL, such as a prefix in S3.
+
+    It uses only the calls of fsspec that take one path. The others expand patterns, and s3fs's
+    bulk delete does not report the keys that it was denied.
     """
 
     def __init__(self, url: str) -> None:
         import fsspec
 
-        self._files: Any
-        self._files, self._root = fsspec.url_to_fs(url, use_listings_cache=False)
+        self._filesystem: Any
+        self._filesystem, self._root = fsspec.url_to_fs(url, use_listings_cache=False)
+
+    def create_root(self) -> None:
+        """Do nothing: an object store has no folders."""
 
     @contextmanager
-    def create(self, name: str, size: int) -> Iterator[Write]:
-        part = max(_PART, size // _MOST_PARTS)
-        stream = self._files.open(f"{self._root}/{name}", "wb", block_size=part)
+    def create(self, name: str, expected_size: int) -> Iterator[Write]:
+        """Yield a function that appends to a new file. The file is durable once the block ends."""
+        part_size = max(_PART_BYTES, expected_size // _MAX_PARTS)
+        stream = self._filesystem.open(f"{self._root}/{name}", "wb", block_size=part_size)
 
         def write(piece: bytes | memoryview) -> None:
-            for start in range(0, len(piece), _WRITE_BEHIND):
-                stream.write(piece[start : start + _WRITE_BEHIND])
+            for start in range(0, len(piece), _FLUSH_BYTES):  # so that its buffer stays small
+                stream.write(piece[start : start + _FLUSH_BYTES])
 
         try:
             yield write
@@ -114,34 +156,37 @@ class Remote:
             raise
 
     def read(self, name: str, start: int, size: int) -> bytes:
-        for tries_left in reversed(range(_READS)):
+        """Return a range of a file's bytes, or fewer if it ends. A broken read is repeated."""
+        path = f"{self._root}/{name}"
+        for attempts_left in reversed(range(_READ_ATTEMPTS)):
             try:
-                return bytes(
-                    self._files.cat_file(f"{self._root}/{name}", start=start, end=start + size)
-                )
+                return bytes(self._filesystem.cat_file(path, start=start, end=start + size))
             except Exception as error:
                 if getattr(error, "errno", None) == errno.EINVAL:  # it starts past the end
                     break
-                if not tries_left or not self.may_pass(error):
+                if not attempts_left or not self.is_outage(error):
                     raise
         return b""
 
     def size(self, name: str) -> int:
-        return int(self._files.size(f"{self._root}/{name}"))
+        """Return the size of a file."""
+        return int(self._filesystem.size(f"{self._root}/{name}"))
 
     def folder_size(self, name: str) -> int:
-        return sum(entry["size"] for entry in self._files.ls(f"{self._root}/{name}", detail=True))
+        """Add up the sizes of the files in a folder."""
+        entries = self._filesystem.ls(f"{self._root}/{name}", detail=True)
+        return sum(entry["size"] for entry in entries)
 
     def remove(self, name: str) -> None:
-        self._files.rm_file(f"{self._root}/{name}")
+        """Remove a file."""
+        self._filesystem.rm_file(f"{self._root}/{name}")
 
     def remove_folder(self, name: str) -> None:
-        for path in self._files.ls(f"{self._root}/{name}", detail=False):
-            self._files.rm_file(path)
+        """Remove the files in a folder."""
+        for path in self._filesystem.ls(f"{self._root}/{name}", detail=False):
+            self._filesystem.rm_file(path)
 
-    def may_pass(self, error: Exception) -> bool:
-        lasting = (errno.EINVAL, errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
-        return not (
-            isinstance(error, PermissionError | FileNotFoundError)
-            or getattr(error, "errno", None) in lasting
-        )
+    def is_outage(self, error: Exception) -> bool:
+        """Tell whether an error may pass by itself, which is assumed unless it is known not to."""
+        is_refusal = isinstance(error, PermissionError | FileNotFoundError)
+        return not is_refusal and getattr(error, "errno", None) not in _LASTING_FAULTS

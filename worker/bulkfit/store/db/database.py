@@ -1,4 +1,4 @@
-"""Transactions on SQLite or PostgreSQL, whose schema is current and whose errors give advice."""
+"""Open SQLite or PostgreSQL, run transactions on it, and turn its errors into advice."""
 
 from __future__ import annotations
 
@@ -6,79 +6,91 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 
 import sqlalchemy as sa
 
 from bulkfit.errors import StoreError, UsageError
 from bulkfit.settings import Settings
-from bulkfit.store.db.backends import Backend, FullError, RefusedError, postgres
-from bulkfit.store.db.schema import REVISIONS, create, metadata
-
-__all__ = ["Database", "FullError", "RefusedError", "migrations", "upgrade"]
+from bulkfit.store.db import migration
+from bulkfit.store.db.backends import Backend, FullError, postgres
+from bulkfit.store.db.schema import REVISIONS
 
 log = logging.getLogger(__name__)
 
-_MIGRATION_LOCK = int.from_bytes(b"bulkfit")
-_IN_EVERY_REVISION = {"alembic_version", "installation", "jobs", "tasks", "fits", "presences"}
-_DELETED_AT_ONCE = 20_000
+_DELETED_AT_ONCE = 20_000  # rows
 
 
 class Database:
-    """Create one after any fork, never before.
-
-    Only a process that runs none of a user's code may be `resident`, and keep SQLite open between
-    transactions. That spares its neighbours a checkpoint each time that they close.
-    """
+    """A connection pool to bulkfit's database. Create it after any fork, never before."""
 
     def __init__(self, settings: Settings, resident: bool = False, migrate: bool = True) -> None:
+        """Connect, and create or migrate the schema unless `migrate` is false.
+
+        A `resident` process keeps SQLite open between transactions, which spares the others a
+        checkpoint each time that they close it. That is safe only if the process runs none of a
+        user's code: see `backends.sqlite`.
+        """
         self._settings = settings
-        self._backend = _backend(settings, resident)
+        self._backend = _make_backend(settings, resident)
         self._engine = self._backend.engine
         self.name = settings.redact(self._backend.name)
         self.is_sqlite = self._engine.name == "sqlite"
         self._bulk_writers = threading.Lock() if self.is_sqlite else nullcontext()
+        # SQL for the present time, so that the clocks of the hosts need not agree.
         self.now: sa.ColumnElement[float] = sa.literal_column(self._backend.clock, sa.Double)
         try:
-            self._bring_up_to_date(migrate)
+            self._prepare(migrate)
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
+        """Close the connections. A later transaction opens new ones."""
         self._engine.dispose()
 
     @contextmanager
     def read(self) -> Iterator[sa.Connection]:
-        """A transaction that sees one moment."""
-        with self._translating(), self._backend.read() as connection:
+        """Begin a transaction that sees the database as it was at one moment."""
+        with self._translate_errors(), self._backend.read() as connection:
             yield connection
 
     @contextmanager
     def write(self, urgent: bool = False) -> Iterator[sa.Connection]:
-        """On SQLite it waits to be the only one. An `urgent` one gets room on a full disk."""
-        with self._translating(), self._backend.write(urgent) as connection:
+        """Begin a transaction that may write. On SQLite it waits to be the only one.
+
+        An `urgent` one is given room on a full disk. Raises NewerSchemaError if a newer bulkfit has
+        migrated the database since it was opened.
+        """
+        with self._translate_errors(), self._backend.write(urgent) as connection:
+            migration.read_revision(connection, self.name)
             yield connection
 
     @contextmanager
     def write_bulk(self) -> Iterator[sa.Connection]:
-        """A long write. On SQLite these queue apart, so that a short one waits for one at most.
+        """Begin a long write, such as that of a chunk's fits.
 
-        Else a thread could claim no task until all the others had stored theirs, and none would
-        be solving while one stores.
+        On SQLite, long writes first queue among themselves, so that a short one waits for one of
+        them at most. Otherwise no thread could claim a task until all had stored their fits.
         """
         with self._bulk_writers, self.write() as connection:
             yield connection
 
+    def check_schema(self) -> None:
+        """Raise NewerSchemaError if a newer bulkfit has migrated the database."""
+        with self.read() as connection:
+            migration.read_revision(connection, self.name)
+
     def delete_in_batches(self, table: sa.Table, condition: sa.ColumnElement[bool]) -> None:
-        """Each batch is a transaction: short enough for other writers, and small enough to fit."""
-        place: sa.ColumnElement[object] = sa.literal_column(self._backend.row_id)
+        """Delete rows in transactions short enough for other writers, and small enough to fit."""
+        row_id: sa.ColumnElement[object] = sa.literal_column(self._backend.row_id)
         size = _DELETED_AT_ONCE
         while True:
-            some = sa.select(place).select_from(table).where(condition).limit(size).correlate(None)
+            batch = (
+                sa.select(row_id).select_from(table).where(condition).limit(size).correlate(None)
+            )
             try:
                 with self.write(urgent=True) as connection:
-                    if not connection.execute(table.delete().where(place.in_(some))).rowcount:
+                    if not connection.execute(table.delete().where(row_id.in_(batch))).rowcount:
                         return
             except FullError:
                 if size == 1:
@@ -88,79 +100,36 @@ class Database:
     def shrink(self) -> None:
         """Give the space of deleted rows back to the disk. If that fails, new rows will use it."""
         try:
-            with self._translating():
+            with self._translate_errors():
                 self._backend.shrink()
         except StoreError as error:
             log.warning("the database keeps its size for now: %s", error)
 
     @contextmanager
-    def _translating(self) -> Iterator[None]:
+    def _translate_errors(self) -> Iterator[None]:
+        """Turn a driver's error into a StoreError that says what to do."""
         try:
             yield
         except (sa.exc.DBAPIError, self._engine.dialect.loaded_dbapi.Error) as error:
             original = getattr(error, "orig", error)
-            kind, advice = self._backend.diagnose(original)
+            error_type, advice = self._backend.diagnose(original)
             cause = self._settings.redact(str(original).strip().partition("\n")[0])
-            raise kind(f"cannot use the database {self.name} ({cause}): {advice}") from None
+            raise error_type(f"cannot use the database {self.name} ({cause}): {advice}") from None
 
-    def _bring_up_to_date(self, migrate: bool) -> None:
+    def _prepare(self, migrate: bool) -> None:
+        """Refuse a database that is not bulkfit's. Configure one that is, and update its schema."""
         with self.read() as connection:
-            revision = self._revision(connection)
-        with self._translating():
-            self._backend.adopt()
+            revision = migration.find_revision(connection, self.name)
+        with self._translate_errors():
+            self._backend.configure()
             if migrate and revision != REVISIONS[-1]:
-                self._migrate()
-                self._backend.adopt()
-
-    def _migrate(self) -> None:
-        with self.write(urgent=True) as connection:
-            if not self.is_sqlite:
-                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-            revision = self._revision(connection)
-            if revision == REVISIONS[-1]:
-                return
-            if revision in (None, "0001") and sa.inspect(connection).has_table("results"):
-                log.warning("%s has a `results` of its own, so it gets no such view", self.name)
-            (upgrade if revision else create)(connection)
-
-    def _revision(self, connection: sa.Connection) -> str | None:
-        """None if bulkfit has nothing here yet."""
-        tables = set(sa.inspect(connection).get_table_names())
-        taken = tables & {*_IN_EVERY_REVISION, *metadata.tables}
-        if not taken:
-            return None
-        if not taken >= _IN_EVERY_REVISION:
-            other = "file" if self.is_sqlite else "database, or a schema of its own"
-            raise RefusedError(
-                f"the database {self.name} has another program's {', '.join(sorted(taken))}, and "
-                f"was left untouched: in BULKFIT_DATABASE_URL, give bulkfit another {other}"
-            )
-        revision = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
-        if revision not in REVISIONS:
-            raise RefusedError(
-                f"the database {self.name} has schema {revision}, from a newer bulkfit, and was "
-                "left untouched: upgrade bulkfit, or use another database"
-            )
-        return str(revision)
+                with self._backend.write(urgent=True) as connection:
+                    migration.migrate(connection, self.name, self.now)
+                self._backend.configure()  # the migration may have used up SQLite's reserve
 
 
-def upgrade(connection: sa.Connection) -> None:
-    from alembic import command
-    from alembic.config import Config
-
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(migrations()).replace("%", "%%"))
-    command.upgrade(config, "head")
-
-
-def migrations() -> Path:
-    """Inside the package when it is installed, and at the top of a checkout."""
-    package = Path(__file__).parents[2]
-    shipped = package / "_migrations"
-    return shipped if shipped.is_dir() else package.parents[1] / "migrations"
-
-
-def _backend(settings: Settings, resident: bool) -> Backend:
+def _make_backend(settings: Settings, resident: bool) -> Backend:
+    """Return the backend that the database URL names. Without a URL, it is SQLite in the home."""
     text = settings.database_url
     try:
         if text and text.startswith("postgres"):
@@ -182,6 +151,7 @@ def _backend(settings: Settings, resident: bool) -> Backend:
 
 
 def _sqlite_path(text: str) -> str | None:
+    """Return the path in a URL, or None unless it names a SQLite file."""
     url = sa.make_url(text)
     is_file = url.database != ":memory:" and not url.host and "uri" not in url.query
     return url.database if url.get_backend_name() == "sqlite" and is_file else None

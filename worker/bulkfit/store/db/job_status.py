@@ -1,171 +1,211 @@
-"""What can be said about jobs and workers. Nothing here writes."""
+"""Find jobs, and report how they and the workers stand. Nothing here writes."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
 from bulkfit import status
 from bulkfit.errors import NotFoundError, UsageError
-from bulkfit.status import UNFINISHED, JobStatus, Progress
-from bulkfit.store.db import objects
+from bulkfit.status import UNFINISHED, JobStatus, Progress, SourceSummary
+from bulkfit.steps.params import ScanParams
+from bulkfit.steps.stored_form import NewerFormatError
+from bulkfit.store.db import catalog, objects, scheduling
 from bulkfit.store.db.database import Database
-from bulkfit.store.db.schema import fits, jobs, presences, sources, tasks
+from bulkfit.store.db.schema import fits, heartbeats, jobs, sources, tasks
 
-_SHORTEST_PREFIX = 3
-_KEYS_COMPARED = 100_000  # in search of one that is in several files
-
-
-def state_of(task_states: Collection[str], started: bool) -> str:
-    if any(state in task_states for state in UNFINISHED):
-        return "running" if started else "queued"
-    return next((state for state in ("cancelled", "failed") if state in task_states), "succeeded")
+_SHORTEST_PREFIX = 3  # of an id, that may stand for it
+_LABELS_COMPARED = 100_000  # in search of one that is in several files
 
 
 def find(database: Database, reference: str) -> sa.Row[Any]:
-    """By its id, its name (the latest), the start of its id, or as `last`."""
+    """Return the row of the job that has this id, name or start of an id, or is the "last".
+
+    A name means the latest job that has it.
+    """
+    text = reference.encode(errors="replace").decode().replace("\0", "")  # as a database takes it
     newest = sa.select(jobs).order_by(jobs.c.number.desc()).limit(1)
-    printable = reference.encode(errors="replace").decode().replace("\0", "")
     if reference != "last":
-        newest = newest.where((jobs.c.id == printable) | (jobs.c.name == printable))
+        newest = newest.where((jobs.c.id == text) | (jobs.c.name == text))
     with database.read() as connection:
         if job := connection.execute(newest).first():
             return job
-        starting = sa.select(jobs).where(sa.func.substr(jobs.c.id, 1, len(printable)) == printable)
-        found = connection.execute(starting.limit(2)).all()
-    if len(reference) >= _SHORTEST_PREFIX and found:
-        if len(found) == 1:
-            return found[0]
-        ids = " and ".join(job.id for job in found)
+        by_prefix = sa.select(jobs).where(sa.func.substr(jobs.c.id, 1, len(text)) == text)
+        matches = connection.execute(by_prefix.limit(2)).all()
+    if len(reference) >= _SHORTEST_PREFIX and matches:
+        if len(matches) == 1:
+            return matches[0]
+        ids = " and ".join(job.id for job in matches)
         raise UsageError(f"{reference!r} starts several ids, such as {ids}: give more of it")
     if reference == "last":
         raise NotFoundError("there is no job yet: start one with `bulkfit fit` or `bulkfit submit`")
     raise NotFoundError(f"there is no job {reference!r}: `bulkfit jobs` lists those that exist")
 
 
-def _progress(connection: sa.Connection, job_id: str) -> Progress:
-    sums = (sa.func.sum(tasks.c[name]).label(name) for name in ("series", "size", "progress"))
-    by_state = sa.select(tasks.c.state, sa.func.max(tasks.c.attempt).label("attempt"), *sums)
-    rows = connection.execute(
-        by_state.where(tasks.c.job_id == job_id).group_by(tasks.c.state)
-    ).all()
-    if not rows:
-        raise NotFoundError(f"job {job_id} has been deleted")
-    series = {row.state: int(row.series) for row in rows}
-    files = sa.select(sa.func.count(), sa.func.count().filter(sources.c.state != "waiting"))
-    total, read = connection.execute(files.where(sources.c.job_id == job_id)).one()
-    size = sum(int(row.size) for row in rows)
-    scanned = sum(int(row.size if row.state == "done" else row.progress) for row in rows)
-    return Progress(
-        state_of(series, any(row.attempt for row in rows)),
-        total,
-        read,
-        sum(series.values()),
-        series.get("done", 0),
-        share_read=scanned / size if size and read < total else read / total,
-    )
-
-
-def progress(database: Database, job_id: str) -> Progress:
-    with database.read() as connection:
-        return _progress(connection, job_id)
-
-
 def latest(database: Database, limit: int | None) -> list[sa.Row[Any]]:
+    """Return the rows of the jobs, the latest first."""
     with database.read() as connection:
         return list(connection.execute(sa.select(jobs).order_by(jobs.c.number.desc()).limit(limit)))
 
 
-def ended_before(database: Database, seconds: float) -> list[sa.Row[Any]]:
-    """The jobs whose last task ended longer ago than this, the oldest first."""
-    own = tasks.c.job_id == jobs.c.id
-    recent = tasks.c.state.in_(UNFINISHED) | (tasks.c.finished_at > database.now - seconds)
-    ended = sa.select(jobs).where(~sa.exists().where(own, recent)).order_by(jobs.c.number)
+def has_ended(database: Database, seconds_ago: float) -> sa.ColumnElement[bool]:
+    """Return the condition that a job's last task ended at least this long ago."""
+    is_recent = tasks.c.state.in_(UNFINISHED) | (tasks.c.finished_at > database.now - seconds_ago)
+    return ~sa.exists().where(tasks.c.job_id == jobs.c.id, is_recent)
+
+
+def list_ended(database: Database, seconds_ago: float) -> list[sa.Row[Any]]:
+    """Return the rows of the jobs that ended at least this long ago, the oldest first."""
+    query = sa.select(jobs).where(has_ended(database, seconds_ago)).order_by(jobs.c.number)
     with database.read() as connection:
-        return list(connection.execute(ended))
+        return list(connection.execute(query))
 
 
-def count_unfinished(database: Database, running_on: str | None = None) -> int:
-    """The tasks that are up to the workers, or those that one worker holds."""
-    which = tasks.c.state.in_(UNFINISHED) & ~tasks.c.local
-    if running_on is not None:
-        which = (tasks.c.state == "running") & (tasks.c.worker == running_on)
-    with database.read() as connection:
-        return connection.scalar(sa.select(sa.func.count()).where(which)) or 0
+def has_work_for(database: Database, worker: str) -> bool:
+    """Tell whether any submitted task is queued or running, other than those a worker declined."""
+    return _exists(database, tasks.c.state.in_(UNFINISHED), scheduling.is_open_to(worker))
 
 
-def live_workers(database: Database) -> list[dict[str, Any]]:
-    columns = (presences.c.id, presences.c.host, presences.c.pid, presences.c.concurrency)
-    alive = (presences.c.concurrency > 0, presences.c.lease_until >= database.now)
-    with database.read() as connection:
-        rows = connection.execute(sa.select(*columns).where(*alive).order_by(presences.c.id))
-        return [dict(row) for row in rows.mappings()]
+def has_running_tasks(database: Database, worker: str) -> bool:
+    """Tell whether a worker holds any task."""
+    return _exists(database, tasks.c.state == "running", tasks.c.worker == worker)
 
 
 def is_attended(database: Database, job_id: str) -> bool:
-    """Is a worker alive, or the job's own process?"""
-    relevant = (presences.c.concurrency > 0) | (presences.c.id == job_id)
-    alive = sa.exists().where(relevant, presences.c.lease_until >= database.now)
+    """Tell whether anyone is alive who could run a job: a worker, or the job's own process."""
+    could_run_it = (heartbeats.c.concurrency > 0) | (heartbeats.c.id == job_id)
+    return _exists(database, could_run_it, heartbeats.c.lease_until >= database.now)
+
+
+def list_live_workers(database: Database) -> list[sa.Row[Any]]:
+    """Return the id, host, pid and concurrency of each worker that is alive."""
+    query = sa.select(
+        heartbeats.c.id, heartbeats.c.host, heartbeats.c.pid, heartbeats.c.concurrency
+    )
+    query = query.where(heartbeats.c.concurrency > 0, heartbeats.c.lease_until >= database.now)
     with database.read() as connection:
-        return bool(connection.scalar(sa.select(alive)))
+        return list(connection.execute(query.order_by(heartbeats.c.id)))
+
+
+def progress(database: Database, job_id: str) -> Progress:
+    """Return how far a job has come. Raises NotFoundError if it has been deleted."""
+    with database.read() as connection:
+        return _progress(connection, job_id)
 
 
 def describe(database: Database, job: sa.Row[Any]) -> JobStatus:
-    brief = [column for column in tasks.c if column.name not in ("orders", "record")]
-    # Orders and records can be long, so only those that say something here are fetched.
-    orders = sa.case((tasks.c.state == "failed", tasks.c.orders)).label("orders")
-    notes = sa.case((tasks.c.kind == "fit", tasks.c.record)).label("notes")
+    """Return all that is known of a job. Raises NotFoundError if it has been deleted."""
     with database.read() as connection:
-        now = _progress(connection, job.id)
-        own = connection.execute(
-            sa.select(*brief, orders, notes).where(tasks.c.job_id == job.id).order_by(tasks.c.id)
-        ).all()
+        so_far = _progress(connection, job.id)
+        task_rows = connection.execute(_select_task_summaries(job.id)).all()
         listing = sa.select(sources).where(sources.c.job_id == job.id).order_by(sources.c.id)
-        files = connection.execute(listing).mappings().all()
-        size = objects.size_of(connection, job.id)
-        are_apart = now.files > 1 and job.options.get("by") and not job.options.get("combine")
-        recurring = _recurring(connection, job.id) if are_apart else None
+        source_rows = connection.execute(listing).all()
+        stored_bytes = objects.total_size(connection, job.id)
+        are_apart = so_far.files > 1 and job.options.get("by") and not job.options.get("combine")
+        repeated_label = _find_repeated_label(connection, job.id) if are_apart else None
 
-    failed = [task for task in own if task.state == "failed" and task.error]
-    waits = {f"it is waiting: {it.error}" for it in own if it.state == "queued" and it.error}
-    held = Counter(task.worker for task in own if task.state == "running")
-    ended = max(task.finished_at or 0 for task in own)
+    summaries = [SourceSummary(row.name, row.error, row.guesses, row.notes) for row in source_rows]
+    failures = [
+        {"what": _name_work(task, source_rows), "cause": task.error}
+        for task in task_rows
+        if task.state == "failed" and task.error
+    ]
+    notes = status.collect_notes(
+        summaries, (task.notes for task in task_rows if task.notes), repeated_label
+    )
+    reasons_to_wait = {task.error for task in task_rows if task.state == "queued" and task.error}
+    tasks_by_worker = Counter(task.worker for task in task_rows if task.state == "running")
+    finished_at = max(task.finished_at or 0 for task in task_rows)
     return JobStatus(
-        **vars(now),
+        **vars(so_far),
         id=job.id,
         name=job.name,
-        created_at=status.iso(job.created_at),
-        finished_at=status.iso(ended) if now.finished else None,
+        created_at=status.format_time(job.created_at),
+        finished_at=status.format_time(finished_at) if so_far.finished else None,
         options=job.options,
-        counts=status.summed(task.counts for task in own if task.counts),
-        failures=status.refusals(files) + [_failure(task, files) for task in failed],
-        guesses=status.guesses(files),
-        workers=[worker | {"tasks": held[worker["id"]]} for worker in live_workers(database)],
-        notes=[*status.notes(files, (it.notes for it in own if it.notes), recurring), *waits],
-        stored_bytes=size,
+        counts=status.add_counts(task.counts for task in task_rows if task.counts),
+        failures=status.list_refusals(summaries) + failures,
+        guesses=status.group_guesses(summaries),
+        workers=[
+            worker._asdict() | {"tasks": tasks_by_worker[worker.id]}
+            for worker in list_live_workers(database)
+        ],
+        notes=notes + [f"it is waiting: {reason}" for reason in sorted(reasons_to_wait)],
+        stored_bytes=stored_bytes,
     )
 
 
-def _recurring(connection: sa.Connection, job_id: str) -> str | None:
-    some = sa.select(fits.c.series).where(fits.c.job_id == job_id).order_by(fits.c.series)
-    series = some.limit(_KEYS_COMPARED).subquery().c.series
-    repeated = sa.select(series).group_by(series).having(sa.func.count() > 1).order_by(series)
-    found: str | None = connection.scalar(repeated.limit(1))
-    return found
+def _exists(database: Database, *conditions: sa.ColumnElement[bool]) -> bool:
+    """Tell whether any row meets all the conditions."""
+    with database.read() as connection:
+        return bool(connection.scalar(sa.select(sa.exists().where(*conditions))))
 
 
-def _failure(task: Any, files: Sequence[Mapping[Any, Any]]) -> dict[str, str]:
-    if task.orders is None:
-        numbers = {number for number, _ in task.parts or ()}
-        concerned = [it for it in files if it["pack"] == task.file or it["id"] in numbers]
-    elif "between" in task.orders:
-        first, last = task.orders["between"]
-        concerned = list(files[first : last + 1])
+def _job_state(task_states: Collection[str], has_started: bool) -> str:
+    """Derive a job's state from the states that its tasks are in."""
+    if any(state in task_states for state in UNFINISHED):
+        return "running" if has_started else "queued"
+    return next((state for state in ("cancelled", "failed") if state in task_states), "succeeded")
+
+
+def _progress(connection: sa.Connection, job_id: str) -> Progress:
+    """Add up a job's tasks and sources."""
+    sums = (sa.func.sum(tasks.c[name]).label(name) for name in ("series", "size", "progress"))
+    query = sa.select(tasks.c.state, sa.func.max(tasks.c.attempt).label("attempt"), *sums)
+    by_state = connection.execute(
+        query.where(tasks.c.job_id == job_id).group_by(tasks.c.state)
+    ).all()
+    if not by_state:
+        raise NotFoundError(f"job {job_id} has been deleted")
+    counts = sa.select(sa.func.count(), sa.func.count().filter(sources.c.state != "waiting"))
+    files, files_read = connection.execute(counts.where(sources.c.job_id == job_id)).one()
+
+    series = {row.state: int(row.series) for row in by_state}
+    size = sum(int(row.size) for row in by_state)
+    bytes_read = sum(int(row.size if row.state == "done" else row.progress) for row in by_state)
+    return Progress(
+        state=_job_state(series, has_started=any(row.attempt for row in by_state)),
+        files=files,
+        files_read=files_read,
+        series=sum(series.values()),
+        series_done=series.get("done", 0),
+        share_read=bytes_read / size if size and files_read < files else files_read / files,
+    )
+
+
+def _select_task_summaries(job_id: str) -> sa.Select[Any]:
+    """Select a job's tasks. Params and outputs can be long, so only those of use are fetched."""
+    short = [column for column in tasks.c if column.key not in ("params", "output")]
+    params = sa.case((tasks.c.state == "failed", tasks.c.params)).label("params")
+    notes = sa.case((tasks.c.kind == "fit", tasks.c.output)).label("notes")
+    return sa.select(*short, params, notes).where(tasks.c.job_id == job_id).order_by(tasks.c.id)
+
+
+def _find_repeated_label(connection: sa.Connection, job_id: str) -> str | None:
+    """Return the label of a series that was fitted in several files, if an early one was."""
+    labels = sa.select(fits.c.series).where(fits.c.job_id == job_id).order_by(fits.c.series)
+    label = labels.limit(_LABELS_COMPARED).subquery().c.series
+    repeated = sa.select(label).group_by(label).having(sa.func.count() > 1).order_by(label)
+    first: str | None = connection.scalar(repeated.limit(1))
+    return first
+
+
+def _name_work(task: sa.Row[Any], source_rows: Sequence[sa.Row[Any]]) -> str:
+    """Say which files or series a task works on, as in "1,000 series of a.csv"."""
+    try:
+        step = catalog.step_of(task)
+    except NewerFormatError:
+        return f"a {task.kind} task"
+    if step is None:  # the first release's: a pack to prepare, or a chunk made of `parts`
+        ids = {source_id for source_id, _ in task.parts or ()}
+        names = [row.name for row in source_rows if row.pack == task.file or row.id in ids]
+    elif isinstance(step.params, ScanParams):
+        names = [source.name for source in step.params.sources]
     else:
-        concerned = task.orders["sources"]
-    part = f"{task.series:,} series of " if task.kind == "fit" else ""
-    what = part + status.some_files([file["name"] for file in concerned])
-    return {"what": what, "cause": task.error}
+        first, last = step.params.source_range
+        names = [row.name for row in source_rows[first : last + 1]]
+    series = f"{task.series:,} series of " if task.kind == "fit" else ""
+    return series + status.name_files(names)

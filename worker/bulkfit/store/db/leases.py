@@ -1,4 +1,7 @@
-"""Signs of life, kept up from a thread. The solvers, polars and the drivers all release the GIL."""
+"""Show that a process is alive, by renewing a lease from a background thread.
+
+A thread is enough, because the solvers, polars and the database drivers all release the GIL.
+"""
 
 from __future__ import annotations
 
@@ -13,61 +16,71 @@ import sqlalchemy as sa
 
 from bulkfit.errors import StoreError
 from bulkfit.store.db.database import Database
-from bulkfit.store.db.schema import presences
+from bulkfit.store.db.schema import heartbeats
 
 log = logging.getLogger(__name__)
 
+_RENEWALS_PER_LEASE = 4
 # No healthy transaction leaves PostgreSQL waiting for its client this long.
 _STALLED_SECONDS = 10.0
 
 
 @contextmanager
-def renewing(renew: Callable[[], bool], lease: float) -> Iterator[threading.Event]:
-    """Call `renew` a few times a lease. The event is set once it reports the lease lost."""
-    done, lost = threading.Event(), threading.Event()
+def keep_renewing(renew: Callable[[], bool], lease_seconds: float) -> Iterator[None]:
+    """Call `renew` a few times in each lease, until the block ends or it returns False."""
+    done = threading.Event()
 
-    def keep_up() -> None:
-        while not lost.is_set() and not done.wait(lease / 4):
+    def run() -> None:
+        while not done.wait(lease_seconds / _RENEWALS_PER_LEASE):
             with suppress(StoreError):  # the database may be back before the lease ends
                 if not renew():
-                    lost.set()
+                    return
 
-    thread = threading.Thread(target=keep_up, name="lease", daemon=True)
+    thread = threading.Thread(target=run, name="lease", daemon=True)
     thread.start()
     try:
-        yield lost
+        yield
     finally:
         done.set()
         thread.join()
 
 
 @contextmanager
-def present(database: Database, name: str, lease: float, concurrency: int = 0) -> Iterator[None]:
-    """Show that a worker is alive or, with no concurrency, that a job's own process is."""
-    own = presences.c.id == name
-    until = {"lease_until": database.now + lease}
+def heartbeat(
+    database: Database, name: str, lease_seconds: float, concurrency: int = 0
+) -> Iterator[None]:
+    """Keep a row in `heartbeats` for the length of a block.
+
+    A worker gives its name and its concurrency. A process that submits or fits a job gives only
+    the job's id.
+    """
+    is_this = heartbeats.c.id == name
+    lease = {"lease_until": database.now + lease_seconds}
     row = {"id": name, "host": socket.gethostname(), "pid": os.getpid(), "concurrency": concurrency}
 
-    def renew(may_enter: bool = concurrency > 0) -> bool:
-        # A worker that was taken for dead may come back. A copier may not: its files were swept.
+    def renew(may_insert: bool) -> bool:
         with database.write() as connection:
-            if connection.execute(presences.update().where(own).values(until)).rowcount:
+            if connection.execute(heartbeats.update().where(is_this).values(lease)).rowcount:
                 return True
-            if may_enter:
-                connection.execute(presences.insert().values(row | until))
-            return may_enter
+            if may_insert:
+                connection.execute(heartbeats.insert().values(row | lease))
+            return may_insert
 
-    renew(may_enter=True)
+    renew(may_insert=True)
     try:
-        with renewing(renew, lease):
+        # A worker that was taken for dead may come back. A submit may not: its files were swept.
+        with keep_renewing(lambda: renew(may_insert=concurrency > 0), lease_seconds):
             yield
     finally:
         with suppress(StoreError), database.write() as connection:
-            connection.execute(presences.delete().where(own))
+            connection.execute(heartbeats.delete().where(is_this))
 
 
-def end_stalled_sessions(database: Database, lease: float) -> None:
-    """A worker that froze inside its last transaction would hold its task's row for ever."""
+def end_stalled_sessions(database: Database, lease_seconds: float) -> None:
+    """End the PostgreSQL sessions of processes that froze inside a transaction.
+
+    Such a session would keep its task's row locked for ever, so that nobody could rescue it.
+    """
     if database.is_sqlite:
         return
     statement = sa.text(
@@ -77,5 +90,5 @@ def end_stalled_sessions(database: Database, lease: float) -> None:
         " AND state_change < clock_timestamp() - make_interval(secs => :seconds)"
     )
     with database.write() as connection:
-        if connection.execute(statement, {"seconds": max(lease, _STALLED_SECONDS)}).all():
+        if connection.execute(statement, {"seconds": max(lease_seconds, _STALLED_SECONDS)}).all():
             log.warning("ended the database session of a frozen process")

@@ -1,42 +1,41 @@
-"""Every change in the state of a task, each as one guarded transaction.
+"""Every change in the state of a task that a worker makes, each as one guarded transaction.
 
                                  claim            finish
     ─▶ waiting ─────────▶ queued ───────▶ running ───────▶ done
          the stage before  ▲  ▲              │ fail, or too many faults
          it is done        │  └──────────────┤────────────▶ failed ────┐
-                           │  stumble, postpone, rescue, hand_back     │
-                           └───────────────────────────────────────────┘ retry
+                           │  retry_later, postpone, decline,          │
+                           │  rescue, hand_back                        │
+                           └───────────────────────────────────────────┘ a user's retry
 
-`cancel` ends queued and running tasks, and `retry` resumes those too. A claim raises the task's
-attempt, and nothing is stored unless the same transaction finds that attempt still running. So
-however many workers believe that they hold a task, its results are stored once.
+A claim raises the task's attempt, and nothing is stored unless the same transaction finds that
+attempt still running. So however many workers believe that they hold a task, its results are stored
+once. `job_changes` has what users do: accept, cancel, retry and delete.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
 
-from bulkfit.errors import ConflictError, StoreError
 from bulkfit.status import UNFINISHED
-from bulkfit.store.db import objects
+from bulkfit.steps import stored_form
+from bulkfit.steps.step import Step, StepResult
+from bulkfit.store.db import catalog, scheduling
 from bulkfit.store.db.database import Database
-from bulkfit.store.db.schema import jobs, presences, sources, tasks
-
-Values = Mapping[str, Any]
-
-_ENDED = ("failed", "cancelled")
+from bulkfit.store.db.schema import heartbeats, jobs, tasks
 
 MAX_FAULTS = 3
 _BACK_OFF_SECONDS = 1.0
 _OUTAGE_PAUSE_SECONDS = 3.0
-_RESCUED_AT_ONCE = 200
+_CHANGED_AT_ONCE = 200  # tasks
 
-_DIED = (
+_WORKER_DIED = (
     "its worker died, froze, ran out of memory or passed BULKFIT_TASK_SECONDS: "
     "see the workers' logs, mend the cause, then retry the job"
 )
@@ -44,7 +43,10 @@ _ABANDONED = "the process that was fitting it was killed: retry the job to let a
 
 
 class Superseded(BaseException):
-    """The attempt's task was cancelled or taken over. No parser may take this for a bad file."""
+    """The attempt's task was cancelled or taken over.
+
+    It is no Exception, so that no parser can catch it and take it for a fault of the file.
+    """
 
 
 @dataclass(frozen=True)
@@ -55,205 +57,175 @@ class Task:
     job_id: str
     attempt: int
     kind: str
-    lot: str | None  # None, as are the stage and the orders, if the first release queued it
-    stage: int | None
-    orders: dict[str, Any] | None
-    size: int
-    local: bool
-    turn: int
-    retried: bool
-    options: dict[str, Any]
+    local: bool  # `bulkfit fit` runs it, and no worker
+    retried: bool  # a user has asked for it again
+    job_options: Mapping[str, Any]  # as stored; `Spec.stored` reads them
+    _row: sa.Row[Any]
+
+    @cached_property
+    def step(self) -> Step | None:
+        """Its step, or None if the first release queued it. May raise NewerFormatError."""
+        return catalog.step_of(self._row)
 
 
-@contextmanager
-def submitting(database: Database, job_id: str) -> Iterator[sa.Connection]:
-    """While its presence stands, no sweep has touched a submit's files, nor can meanwhile."""
-    with database.write() as connection:
-        own = presences.update().where(presences.c.id == job_id).values(pid=presences.c.pid)
-        if not connection.execute(own).rowcount:
-            raise StoreError(
-                "copying the files stalled for so long that it was given up: submit again"
-            )
-        yield connection
+@dataclass(frozen=True)
+class PreparedFits:
+    """The fits of a chunk, ready to be stored."""
+
+    insert: Callable[[sa.Connection], None]  # adds their rows to the table `fits`
+    counts: Mapping[str, int]  # of series, by status
+    notes: Mapping[str, int]  # how many rows each note concerns
 
 
-def accept(
-    database: Database, job: Values, files: Sequence[Values], steps: Sequence[Values], local: bool
-) -> str:
-    """Record a job whose files are stored. Return its id, or that of the first with its key."""
-    with submitting(database, job["id"]) as connection:
-        if job["key"] is not None and (first := _holder_of_key(database, connection, job)):
-            return first
-        connection.execute(jobs.insert().values(**job, created_at=database.now))
-        connection.execute(sources.insert().values(job_id=job["id"], pack="", start=0), files)
-        _add(connection, job["id"], steps, local, _present_turn(connection))
-    return str(job["id"])
-
-
-def withdraw(database: Database, job_id: str) -> None:
-    """Let go of a submit's files, unless it became a job after all."""
-    with database.write(urgent=True) as connection:
-        _withdraw(connection, presences.c.id == job_id)
-
-
-def forget_absent(database: Database) -> None:
-    """Drop the workers and the submits that have given no sign of life."""
-    expired = presences.c.lease_until < database.now
+def count_due(database: Database, worker: str, limit: int) -> int:
+    """Count the tasks that a worker could claim now, up to a limit."""
+    due = sa.select(tasks.c.id).where(scheduling.is_due(database), scheduling.is_open_to(worker))
     with database.read() as connection:
-        any_expired = connection.scalar(sa.select(sa.exists().where(expired)))
-    if any_expired:
-        with database.write(urgent=True) as connection:
-            _withdraw(connection, expired)
-
-
-def _withdraw(connection: sa.Connection, which: sa.ColumnElement[bool]) -> None:
-    """Deleting the presence waits for an `accept` that is under way, and bars any other."""
-    for name in connection.scalars(presences.delete().where(which).returning(presences.c.id)).all():
-        if not connection.scalar(sa.select(sa.exists().where(jobs.c.id == name))):
-            objects.release(connection, name)
-
-
-def _holder_of_key(database: Database, connection: sa.Connection, job: Values) -> str | None:
-    if not database.is_sqlite:
-        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(job["key"]))))
-    first = connection.execute(sa.select(jobs).where(jobs.c.key == job["key"])).first()
-    if first is not None and first.digest != job["digest"]:
-        raise ConflictError(
-            f"the key {job['key']!r} belongs to job {first.id}, which has other content or "
-            "options: use a new key, or delete that job"
-        )
-    return None if first is None else str(first.id)
-
-
-def _present_turn(connection: sa.Connection) -> int:
-    """Tasks are taken in turn, and a new job's turns start now: so jobs interleave."""
-    waiting = sa.select(sa.func.min(tasks.c.turn)).where(tasks.c.state == "queued", ~tasks.c.local)
-    return connection.scalar(waiting) or 0
-
-
-def _add(
-    connection: sa.Connection,
-    job_id: str,
-    steps: Sequence[Values],
-    local: bool,
-    turn: int,
-    after: Task | None = None,
-) -> int:
-    """A lot's first stage starts now. What is `held` has failed already, and waits for `retry`."""
-
-    def state(step: Values) -> str:
-        starts = after.stage if after and step["lot"] == after.lot else 0
-        return "failed" if step["held"] else "queued" if step["stage"] == starts else "waiting"
-
-    rows = [
-        {name: value for name, value in step.items() if name != "held"}
-        | {"state": state(step), "turn": turn + index}
-        for index, step in enumerate(steps)
-    ]
-    if rows:
-        common = {"job_id": job_id, "local": local, "file": "", "digest": ""}
-        connection.execute(tasks.insert().values(common), rows)
-    return sum(row["state"] == "queued" for row in rows)
-
-
-def _start_next_stage(connection: sa.Connection, task: Task) -> int:
-    """The job's row is locked, so of two tasks that end a stage together, one sees the other."""
-    lot = (tasks.c.job_id == task.job_id) & (tasks.c.lot == task.lot)
-    undone = (tasks.c.stage == task.stage) & tasks.c.state.in_((*UNFINISHED, *_ENDED))
-    if task.stage is None or connection.scalar(sa.select(sa.exists().where(lot, undone))):
-        return 0
-    waiting = (tasks.c.stage == task.stage + 1) & (tasks.c.state == "waiting")
-    return connection.execute(tasks.update().where(lot, waiting).values(state="queued")).rowcount
-
-
-def _due(database: Database) -> sa.ColumnElement[bool]:
-    return (tasks.c.state == "queued") & (tasks.c.not_before <= database.now)
-
-
-def count_due(database: Database, most: int) -> int:
-    """How many tasks a worker could claim now."""
-    due = sa.select(tasks.c.id).where(_due(database), ~tasks.c.local).limit(most)
-    with database.read() as connection:
-        return len(connection.execute(due).all())
+        return len(connection.execute(due.limit(limit)).all())
 
 
 def claim(
-    database: Database, worker: str, lease: float, local_job: str | None = None
+    database: Database, worker: str, lease_seconds: float, local_job: str | None = None
 ) -> Task | None:
-    """Take the task whose turn it is: of any submitted job, or of one's own local job."""
-    whose = ~tasks.c.local if local_job is None else tasks.c.local & (tasks.c.job_id == local_job)
-    first = sa.select(tasks.c.id).where(_due(database), whose).order_by(tasks.c.turn, tasks.c.id)
-    first = first.limit(1).with_for_update(skip_locked=True)
-    taking = (
+    """Take the task whose turn it is, of any submitted job or else of the caller's `local_job`."""
+    if local_job is None:
+        allowed = scheduling.is_open_to(worker)
+    else:
+        allowed = tasks.c.local & (tasks.c.job_id == local_job)
+    first = sa.select(tasks.c.id).where(scheduling.is_due(database), allowed)
+    first = first.order_by(tasks.c.turn, tasks.c.id).limit(1).with_for_update(skip_locked=True)
+    attempt = tasks.c.attempt + 1
+    update = (
         tasks.update()
         .where(tasks.c.id == first.scalar_subquery(), tasks.c.state == "queued")
-        .values(state="running", attempt=tasks.c.attempt + 1, worker=worker)
-        .values(lease_until=database.now + lease)
-        .returning(*(column for column in tasks.c if column.name in Task.__annotations__))
+        .values(state="running", attempt=attempt, checked_attempt=attempt, declined_by=None)
+        .values(worker=worker, lease_until=database.now + lease_seconds)
+        .returning(tasks)
     )
     with database.write() as connection:
-        if (row := connection.execute(taking).mappings().first()) is None:
+        if (row := connection.execute(update).first()) is None:
             return None
-        options = connection.scalar(sa.select(jobs.c.options).where(jobs.c.id == row["job_id"]))
-    return Task(**row, options=options)
+        options = connection.scalar(sa.select(jobs.c.options).where(jobs.c.id == row.job_id))
+    return Task(row.id, row.job_id, row.attempt, row.kind, row.local, row.retried, options, row)
 
 
-def _if_current(connection: sa.Connection, task: Task, **values: object) -> bool:
-    """The guard. It also locks the row, so the attempt stays current until the commit."""
+def _update_if_current(connection: sa.Connection, task: Task, **values: object) -> bool:
+    """Update a task's row if this attempt is still running, and tell whether it is.
+
+    This is the guard of every transition. It locks the row, so the answer holds until the commit.
+    """
     current = (tasks.c.id == task.id, tasks.c.attempt == task.attempt, tasks.c.state == "running")
     return bool(connection.execute(tasks.update().where(*current).values(values)).rowcount)
 
 
+def _mark_done(database: Database, connection: sa.Connection, task: Task, **values: object) -> None:
+    """Set a task to done. Raises Superseded if this attempt is no longer running."""
+    values |= {"state": "done", "error": None, "finished_at": database.now}
+    if not _update_if_current(connection, task, **values):
+        raise Superseded
+
+
 @contextmanager
-def current(database: Database, task: Task) -> Iterator[sa.Connection]:
+def while_current(database: Database, task: Task) -> Iterator[sa.Connection]:
+    """Begin a transaction during which an attempt stays the running one, or raise Superseded."""
     with database.write() as connection:
-        if not _if_current(connection, task, attempt=task.attempt):
+        if not _update_if_current(connection, task, attempt=task.attempt):
             raise Superseded
         yield connection
 
 
-def renew(database: Database, task: Task, lease: float, progress: int = 0) -> bool:
+def renew(database: Database, task: Task, lease_seconds: float, bytes_read: int = 0) -> bool:
+    """Extend an attempt's lease and record its progress. Return False if it was superseded."""
+    lease_until = database.now + lease_seconds
     with database.write() as connection:
-        return _if_current(connection, task, lease_until=database.now + lease, progress=progress)
+        return _update_if_current(connection, task, lease_until=lease_until, progress=bytes_read)
 
 
-def finish(
-    database: Database, task: Task, values: Values, steps: Sequence[Values], files: Sequence[Values]
-) -> int | None:
-    """End a task that is no fit: add the steps that follow, and note what became of its files.
+def finish(database: Database, task: Task, result: StepResult) -> int:
+    """End a task that is no fit: record its result, and add or start the tasks that follow.
 
-    Return how many tasks a worker could start now, or None if the attempt is not current.
+    Returns how many tasks were queued. Raises Superseded if the attempt is no longer running.
     """
+    values = {
+        "artifact_key": result.artifact_key,
+        "output": stored_form.encode(result.scan_manifest),
+    }
+    if result.scan_manifest and result.scan_manifest.splits:
+        values["size"] = 0  # the scans of its splits count these bytes
     with database.write() as connection:
-        _lock_job(connection, task.job_id)
-        done = {"state": "done", "error": None, "finished_at": database.now}
-        if not _if_current(connection, task, **done, **values):
-            return None
-        if files:
-            own = (sources.c.job_id == task.job_id, sources.c.id == sa.bindparam("number"))
-            connection.execute(sources.update().where(*own), files)
-        queued = _add(connection, task.job_id, steps, task.local, task.turn, task)
-        return queued + _start_next_stage(connection, task)
+        scheduling.lock_job(connection, task.job_id)
+        _mark_done(database, connection, task, **values)
+        catalog.record_source_results(connection, task.job_id, result.source_results)
+        queued = scheduling.add_tasks(
+            database, connection, task.job_id, result.next_steps, task.local, after=task.step
+        )
+        if task.step is not None:
+            queued += scheduling.start_next_stage(
+                database, connection, task.job_id, task.step, task.local
+            )
+        return queued
 
 
-def finish_fit(
-    database: Database, task: Task, values: Values, insert: Callable[[sa.Connection], None]
-) -> int | None:
+def finish_fit(database: Database, task: Task, fits: PreparedFits) -> None:
+    """Store a chunk's fits and end its task, as one transaction. May raise Superseded."""
     with database.write_bulk() as connection:
-        done = {"state": "done", "error": None, "finished_at": database.now}
-        if not _if_current(connection, task, **done, **values):
-            return None
-        insert(connection)
-    return 0
+        _mark_done(database, connection, task, counts=fits.counts, output=fits.notes)
+        fits.insert(connection)
 
 
 def fail(database: Database, task: Task, error: str) -> None:
-    """For a fault that trying again cannot mend."""
+    """End a task for a fault that trying again cannot mend."""
     with database.write() as connection:
-        _if_current(connection, task, state="failed", error=error, finished_at=database.now)
+        _update_if_current(connection, task, state="failed", error=error, finished_at=database.now)
 
 
-def _after_fault(database: Database, error: str, back_off: float) -> dict[str, object]:
+def retry_later(database: Database, task: Task, error: str) -> None:
+    """Queue a task again after a pause, for a fault that may pass. The third fault fails it."""
+    with database.write() as connection:
+        _update_if_current(connection, task, **_count_fault(database, error, _BACK_OFF_SECONDS))
+
+
+def postpone(database: Database, task: Task, error: str) -> None:
+    """Queue a task again after a pause, for an outage. That never counts as its fault."""
+    later = database.now + _OUTAGE_PAUSE_SECONDS
+    with database.write() as connection:
+        _update_if_current(connection, task, state="queued", error=error, not_before=later)
+
+
+def decline(database: Database, task: Task, error: str) -> None:
+    """Leave a task that this worker is too old to understand for another worker.
+
+    The pause keeps several old workers from passing it back and forth without end.
+    """
+    values = {"declined_by": tasks.c.worker, "not_before": database.now + _OUTAGE_PAUSE_SECONDS}
+    with database.write() as connection:
+        _update_if_current(connection, task, state="queued", error=error, **values)
+
+
+def hand_back(database: Database, worker: str) -> None:
+    """Queue the tasks of a worker that is leaving. That does not count as their fault."""
+    running_there = (tasks.c.worker == worker, tasks.c.state == "running")
+    with database.write() as connection:
+        connection.execute(tasks.update().where(*running_there).values(state="queued"))
+
+
+def rescue(database: Database) -> list[str]:
+    """Take back the tasks whose leases have run out. Return the job of each."""
+    expired = (tasks.c.state == "running") & (tasks.c.lease_until < database.now) & ~tasks.c.local
+    return _update_any(database, expired, **_count_fault(database, _WORKER_DIED, back_off=0))
+
+
+def fail_abandoned(database: Database) -> list[str]:
+    """Fail the tasks of local jobs whose process is gone. Return the job of each."""
+    alive = sa.select(heartbeats.c.id).where(heartbeats.c.lease_until >= database.now)
+    abandoned = tasks.c.state.in_(UNFINISHED) & tasks.c.local & tasks.c.job_id.not_in(alive)
+    return _update_any(
+        database, abandoned, state="failed", error=_ABANDONED, finished_at=database.now
+    )
+
+
+def _count_fault(database: Database, error: str, back_off: float) -> dict[str, object]:
+    """Return the values that queue a task again with a growing pause, or fail it for good."""
     return {
         "state": sa.case((tasks.c.faults + 1 >= MAX_FAULTS, "failed"), else_="queued"),
         "faults": tasks.c.faults + 1,
@@ -263,96 +235,18 @@ def _after_fault(database: Database, error: str, back_off: float) -> dict[str, o
     }
 
 
-def stumble(database: Database, task: Task, error: str) -> None:
-    """For a fault that may pass: try again after a pause, a few times."""
-    with database.write() as connection:
-        _if_current(connection, task, **_after_fault(database, error, _BACK_OFF_SECONDS))
-
-
-def postpone(database: Database, task: Task, error: str) -> None:
-    """For an outage, which is no fault of the task, however long it lasts."""
-    later = database.now + _OUTAGE_PAUSE_SECONDS
-    with database.write() as connection:
-        _if_current(connection, task, state="queued", error=error, not_before=later)
-
-
-def hand_back(database: Database, worker: str) -> None:
-    """Requeue what a worker holds as it leaves. That is no fault of the tasks."""
-    held = (tasks.c.worker == worker, tasks.c.state == "running")
-    with database.write() as connection:
-        connection.execute(tasks.update().where(*held).values(state="queued"))
-
-
-def _change_any(
+def _update_any(
     database: Database, condition: sa.ColumnElement[bool], **values: object
 ) -> list[str]:
-    """Look before locking, since there is seldom anything to do. Return the jobs affected."""
-    some = sa.select(tasks.c.id).where(condition).limit(_RESCUED_AT_ONCE)
+    """Update some of the tasks that meet a condition, and return the job of each.
+
+    It looks before it takes the write lock, since there is seldom anything to do.
+    """
+    matching = sa.select(tasks.c.id).where(condition).limit(_CHANGED_AT_ONCE)
     with database.read() as connection:
-        if connection.execute(some).first() is None:
+        if connection.execute(matching).first() is None:
             return []
-    chosen = tasks.c.id.in_(some.with_for_update(skip_locked=True))
+    unlocked = tasks.c.id.in_(matching.with_for_update(skip_locked=True))
     with database.write() as connection:
-        change = tasks.update().where(chosen, condition).values(values)
-        return list(connection.scalars(change.returning(tasks.c.job_id)))
-
-
-def rescue(database: Database) -> list[str]:
-    """Take back the tasks whose leases have run out."""
-    expired = (tasks.c.state == "running") & (tasks.c.lease_until < database.now) & ~tasks.c.local
-    return _change_any(database, expired, **_after_fault(database, _DIED, 0))
-
-
-def fail_abandoned(database: Database) -> list[str]:
-    """End the local jobs whose process is gone."""
-    alive = sa.select(presences.c.id).where(presences.c.lease_until >= database.now)
-    abandoned = tasks.c.state.in_(UNFINISHED) & tasks.c.local & tasks.c.job_id.not_in(alive)
-    return _change_any(
-        database, abandoned, state="failed", error=_ABANDONED, finished_at=database.now
-    )
-
-
-def _cancel(database: Database, connection: sa.Connection, job_id: str) -> int:
-    _lock_job(connection, job_id)
-    unfinished = (tasks.c.job_id == job_id) & tasks.c.state.in_(UNFINISHED)
-    ending = tasks.update().where(unfinished).values(state="cancelled", finished_at=database.now)
-    return connection.execute(ending).rowcount
-
-
-def _lock_job(connection: sa.Connection, job_id: str) -> None:
-    """Whatever adds tasks to a job, or starts or ends several, takes this lock first."""
-    connection.execute(
-        sa.select(jobs.c.id).where(jobs.c.id == job_id).with_for_update(key_share=True)
-    )
-
-
-def cancel(database: Database, job_id: str) -> int:
-    with database.write() as connection:
-        return _cancel(database, connection, job_id)
-
-
-def retry(database: Database, job_id: str) -> int:
-    """Queue what failed or was cancelled, for the workers. What is stored stays as it is."""
-    with database.write() as connection:
-        _lock_job(connection, job_id)
-        ended = (tasks.c.job_id == job_id, tasks.c.state.in_(_ENDED))
-        afresh = {"faults": 0, "error": None, "not_before": database.now, "finished_at": None}
-        again = {"retried": True, "local": False}
-        queued = tasks.update().where(*ended).values(state="queued", **again, **afresh)
-        if count := connection.execute(queued).rowcount:
-            waiting = (tasks.c.job_id == job_id, tasks.c.state == "waiting")
-            connection.execute(tasks.update().where(*waiting).values(again))
-        return count
-
-
-def delete(database: Database, job_id: str) -> None:
-    """The job is gone at once. Its fits and files, which may be many, are left to `sweep`."""
-    with database.write(urgent=True) as connection:
-        _lock_job(connection, job_id)
-        own = tasks.delete().where(tasks.c.job_id == job_id).returning(tasks.c.file)
-        if any(connection.scalars(own).all()):
-            objects.discard(connection, "folder", [job_id])
-        connection.execute(sources.delete().where(sources.c.job_id == job_id))
-        connection.execute(jobs.delete().where(jobs.c.id == job_id))
-        objects.release(connection, job_id)
-        objects.discard(connection, "fits", [job_id])
+        update = tasks.update().where(unlocked, condition).values(values)
+        return list(connection.scalars(update.returning(tasks.c.job_id)))

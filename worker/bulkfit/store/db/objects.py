@@ -1,146 +1,174 @@
-"""Which objects the dataset store holds, and which jobs use them.
+"""The index of the dataset store: which objects it holds, and which jobs use them.
 
-    draft ─▶ write the file ─▶ register ─▶ … ─▶ release ─▶ sweep
+An object is an input file or an artifact. Its life is
 
-The database alone decides. A file is entered as litter before it is written and again when its
-last object goes, and a sweep removes nothing else. `pin`, `register` and `release` lock the rows of
-their objects, in the order of their keys, so a job that races a delete either keeps an object or
-learns that it must store it again.
+    announce_file ─▶ the file is written ─▶ register ─▶ … ─▶ release ─▶ a sweep removes the file
+
+The database alone decides what exists. A file enters `gc_queue` before it is written, leaves it
+when it is registered, and enters it again when its last object is released. `pin`, `register` and
+`release` lock the rows of their objects in the order of the keys. So a job that races a delete
+either keeps an object, or learns that it must store it again.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import sqlalchemy as sa
 
 from bulkfit.store.db.database import Database
-from bulkfit.store.db.schema import litter, objects, uses
+from bulkfit.store.db.schema import gc_queue, objects, uses
 
-_AT_ONCE = 1000
+_KEYS_PER_QUERY = 1000
 
 
 class StoredObject(NamedTuple):
+    """A row of the table `objects`: a range of bytes in a file of the dataset store."""
+
     key: str
-    file: str | None
+    file: str | None  # None if the object has no bytes
     file_size: int
     start: int
     size: int
-    record: dict[str, Any] | None
-    maker: str
+    manifest: dict[str, Any] | None  # of an artifact, as stored
+    created_by: str  # the id of a job
     damaged: bool = False
 
 
-def _insert(connection: sa.Connection, table: sa.Table) -> Any:
-    """Only the dialect in use is loaded."""
-    return import_module(f"sqlalchemy.dialects.{connection.dialect.name}").insert(table)
+@dataclass(frozen=True)
+class FileWriterId:
+    """Who is writing a file: a submit, or one attempt at a task. No sweep removes it meanwhile."""
 
-
-def _batches(keys: Collection[str]) -> Iterator[list[str]]:
-    ordered = sorted(set(keys))
-    return (ordered[at : at + _AT_ONCE] for at in range(0, len(ordered), _AT_ONCE))
-
-
-def _select(
-    connection: sa.Connection, keys: Collection[str], lock: bool
-) -> dict[str, StoredObject]:
-    found: dict[str, StoredObject] = {}
-    for some in _batches(keys):
-        select = sa.select(objects).where(objects.c.key.in_(some)).order_by(objects.c.key)
-        shared = select.with_for_update(read=True, key_share=True)
-        rows = connection.execute(shared if lock else select)
-        found |= {row.key: StoredObject(*row) for row in rows}
-    return found
+    job_id: str
+    task_id: int | None = None
+    attempt: int | None = None
 
 
 def find(database: Database, keys: Collection[str]) -> dict[str, StoredObject]:
+    """Return the objects that exist, of those with these keys."""
     with database.read() as connection:
         return _select(connection, keys, lock=False)
 
 
-def any_of_size(database: Database, size: int) -> bool:
+def has_any_of_size(database: Database, size: int) -> bool:
+    """Tell whether any object has exactly this size."""
     with database.read() as connection:
         return bool(connection.scalar(sa.select(sa.exists().where(objects.c.size == size))))
 
 
 def pin(connection: sa.Connection, job_id: str, keys: Collection[str]) -> dict[str, StoredObject]:
-    """Use these objects, and return those that exist."""
+    """Record that a job uses these keys, and return the objects that already exist under them."""
     rows = [{"job_id": job_id, "key": key} for key in sorted(set(keys))]
-    connection.execute(_insert(connection, uses).on_conflict_do_nothing(), rows)
+    connection.execute(_insert_unless_present(connection, uses), rows)
     return _select(connection, keys, lock=True)
 
 
-def draft(connection: sa.Connection, name: str, **writer: object) -> int:
-    """Announce a file, by the job_id and any task_id and attempt that are about to write it."""
-    entry = litter.insert().values(kind="file", name=name, **writer)
-    return int(connection.execute(entry.returning(litter.c.id)).scalar_one())
+def announce_file(connection: sa.Connection, name: str, writer: FileWriterId) -> int:
+    """Enter a file that is about to be written into `gc_queue`, and return the entry's id."""
+    insert = gc_queue.insert().values(kind="file", name=name, **asdict(writer))
+    return int(connection.execute(insert.returning(gc_queue.c.id)).scalar_one())
 
 
 def register(
     connection: sa.Connection,
     new: Sequence[StoredObject],
-    draft_id: int | None,
+    announcement: int | None,
     replaced: Mapping[str, StoredObject],
 ) -> dict[str, StoredObject]:
-    """Enter the pinned objects of one written file, and return what now stands under their keys.
+    """Enter the objects of one written file, and return what now stands under their keys.
 
-    One that is there already stays, unless it is the one to be `replaced`.
+    The keys must be pinned. An object that is there already stays, unless it is among the damaged
+    ones to be `replaced`. `announcement` is what `announce_file` returned, if there is a file.
     """
-    new = sorted(new, key=lambda it: it.key)
-    for old in sorted(replaced.values(), key=lambda it: it.key):
-        same = (objects.c.key == old.key) & (objects.c.file == old.file)
-        if connection.execute(objects.delete().where(same)).rowcount:
-            discard(connection, "file", [old.file] if old.file else [])
-    adding = _insert(connection, objects).on_conflict_do_nothing()
-    connection.execute(adding, [it._asdict() for it in new])
-    found = _select(connection, [it.key for it in new], lock=True)
-    own = litter.c.id == draft_id
-    if any(found[it.key].file == it.file for it in new):
-        connection.execute(litter.delete().where(own))
-    else:
-        connection.execute(litter.update().where(own).values(job_id=None, task_id=None))
-    return found
+    new = sorted(new, key=lambda stored: stored.key)
+    for key, old in sorted(replaced.items()):
+        is_still_old = (objects.c.key == key) & (objects.c.file == old.file)
+        if connection.execute(objects.delete().where(is_still_old)).rowcount and old.file:
+            schedule_deletion(connection, "file", [old.file])
+    rows = [stored._asdict() for stored in new]
+    connection.execute(_insert_unless_present(connection, objects), rows)
+    standing = _select(connection, [stored.key for stored in new], lock=True)
+
+    entry = gc_queue.c.id == announcement
+    if any(standing[stored.key].file == stored.file for stored in new):
+        connection.execute(gc_queue.delete().where(entry))
+    else:  # others were quicker with all of them, so the file can go at once
+        connection.execute(gc_queue.update().where(entry).values(job_id=None, task_id=None))
+    return standing
 
 
-def discard(connection: sa.Connection, kind: str, names: Collection[str]) -> None:
+def release(connection: sa.Connection, job_id: str) -> None:
+    """End a job's uses, and delete the objects that no other job uses."""
+    keys = sa.select(objects.c.key).where(_is_used_by(job_id)).order_by(objects.c.key)
+    connection.execute(keys.with_for_update()).all()
+    unused = objects.delete().where(_is_used_by(job_id), ~_is_used_by_others(job_id))
+    files = set(connection.scalars(unused.returning(objects.c.file))) - {None}
+    connection.execute(uses.delete().where(uses.c.job_id == job_id))
+    schedule_deletion(connection, "file", files)
+
+
+def schedule_deletion(
+    connection: sa.Connection, kind: Literal["file", "folder", "fits"], names: Collection[str]
+) -> None:
+    """Leave files, or the folders or fits of jobs, for the next sweep to remove."""
     if names:
-        connection.execute(litter.insert().values(kind=kind), [{"name": it} for it in names])
+        connection.execute(gc_queue.insert().values(kind=kind), [{"name": name} for name in names])
 
 
 def mark_damaged(database: Database, key: str) -> None:
-    """So that the next submit of this content stores it again."""
+    """Flag an object, so that the next submit of the same content stores it again."""
     with database.write() as connection:
         connection.execute(objects.update().where(objects.c.key == key).values(damaged=True))
 
 
-def _of_job(job_id: str) -> sa.ColumnElement[bool]:
+def list_exclusive_files(database: Database, job_id: str) -> list[str]:
+    """Return the files that only this job uses, which `release` would free."""
+    used = sa.select(objects.c.file).where(_is_used_by(job_id), objects.c.file.is_not(None))
+    shared = sa.select(objects.c.file).where(_is_used_by_others(job_id))
+    with database.read() as connection:
+        return list(connection.scalars(used.except_(shared)))
+
+
+def total_size(connection: sa.Connection, job_id: str) -> int:
+    """Add up the bytes of the objects that a job uses."""
+    total = sa.select(sa.func.sum(objects.c.size)).where(_is_used_by(job_id))
+    return int(connection.scalar(total) or 0)
+
+
+def _is_used_by(job_id: str) -> sa.ColumnElement[bool]:
+    """Return the condition that a job uses an object."""
     return objects.c.key.in_(sa.select(uses.c.key).where(uses.c.job_id == job_id))
 
 
-def _used_by_others(job_id: str) -> sa.ColumnElement[bool]:
+def _is_used_by_others(job_id: str) -> sa.ColumnElement[bool]:
+    """Return the condition that any other job uses an object."""
     return sa.exists().where(uses.c.key == objects.c.key, uses.c.job_id != job_id)
 
 
-def release(connection: sa.Connection, job_id: str) -> None:
-    """End a job's uses, and with them the objects that have no other."""
-    own = sa.select(objects.c.key).where(_of_job(job_id)).order_by(objects.c.key)
-    connection.execute(own.with_for_update()).all()
-    unused = objects.delete().where(_of_job(job_id), ~_used_by_others(job_id))
-    files = set(connection.scalars(unused.returning(objects.c.file))) - {None}
-    connection.execute(uses.delete().where(uses.c.job_id == job_id))
-    discard(connection, "file", files)
+def _insert_unless_present(connection: sa.Connection, table: sa.Table) -> Any:
+    """Return an INSERT that skips existing keys. Only the dialect in use is imported."""
+    dialect = import_module(f"sqlalchemy.dialects.{connection.dialect.name}")
+    return dialect.insert(table).on_conflict_do_nothing()
 
 
-def files_of_only(database: Database, job_id: str) -> list[str]:
-    """The files that `release` would free."""
-    own = sa.select(objects.c.file).where(_of_job(job_id), objects.c.file.is_not(None))
-    others = sa.select(objects.c.file).where(_used_by_others(job_id))
-    with database.read() as connection:
-        return list(connection.scalars(own.except_(others)))
+def _select(
+    connection: sa.Connection, keys: Collection[str], lock: bool
+) -> dict[str, StoredObject]:
+    """Fetch objects by key. With `lock`, they cannot be deleted until the transaction ends."""
+    by_key: dict[str, StoredObject] = {}
+    for batch in _sorted_batches(keys):
+        query = sa.select(objects).where(objects.c.key.in_(batch)).order_by(objects.c.key)
+        if lock:
+            query = query.with_for_update(read=True, key_share=True)
+        by_key |= {row.key: StoredObject(*row) for row in connection.execute(query)}
+    return by_key
 
 
-def size_of(connection: sa.Connection, job_id: str) -> int:
-    total = sa.select(sa.func.sum(objects.c.size)).where(_of_job(job_id))
-    return int(connection.scalar(total) or 0)
+def _sorted_batches(keys: Collection[str]) -> Iterator[list[str]]:
+    """Yield distinct keys in order, as many at a time as one query takes."""
+    ordered = sorted(set(keys))
+    for start in range(0, len(ordered), _KEYS_PER_QUERY):
+        yield ordered[start : start + _KEYS_PER_QUERY]

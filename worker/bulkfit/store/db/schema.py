@@ -1,6 +1,10 @@
-"""The tables. A change here needs a revision under migrations/, and REVISIONS must name it.
+"""The tables of the database.
 
-Times are seconds since 1970, on the database's clock.
+A change here needs a migration under migrations/, which REVISIONS must name. Times are seconds
+since 1970, on the database's clock.
+
+Some tables and columns were released under other names than the code now uses. This is the one
+place that knows both: the stored name comes first, and the variable or the `key` is today's.
 """
 
 from __future__ import annotations
@@ -11,6 +15,7 @@ from sqlalchemy import (
     JSON,
     BigInteger,
     Boolean,
+    CheckConstraint,
     Column,
     Connection,
     CreateView,
@@ -18,7 +23,6 @@ from sqlalchemy import (
     ForeignKey,
     Index,
     Integer,
-    LargeBinary,
     MetaData,
     PrimaryKeyConstraint,
     String,
@@ -28,10 +32,9 @@ from sqlalchemy import (
     select,
 )
 
-from bulkfit.spec.model import MAX_DEGREE
-from bulkfit.status import COUNTS, MEASURES
+from bulkfit.store.db import fits_table
 
-REVISIONS = ("0001", "0002")
+REVISIONS = ("0001", "0002", "0003")
 
 metadata = MetaData()
 _Serial = BigInteger().with_variant(Integer, "sqlite")
@@ -41,81 +44,95 @@ installation = Table(
     "installation",
     metadata,
     Column("id", Text, primary_key=True),
-    Column("has_store", Boolean, nullable=False),
+    Column("has_store", Boolean, nullable=False),  # that folder has been created
 )
 
-# A job has no state of its own to fall out of step: `status.state_of` derives it from the tasks.
+# A job has no state of its own that could fall out of step: it is derived from those of its tasks.
 jobs = Table(
     "jobs",
     metadata,
-    Column("number", _Serial, primary_key=True),
+    Column("number", _Serial, primary_key=True),  # in the order of submission
     Column("id", Text, nullable=False, unique=True),
     Column("name", Text, index=True),
-    Column("key", Text, unique=True),
-    Column("digest", Text, nullable=False),  # of the options and the files' content
-    Column("options", JSON, nullable=False),
-    Column("columns", JSON, nullable=False),  # the names of x, y and by in the first file
+    Column("key", Text, unique=True),  # of --key
+    Column("digest", Text, nullable=False),  # of the options and the files' content, for --key
+    Column("options", JSON, nullable=False),  # a `Spec`
+    Column("columns", JSON, nullable=False, key="roles"),  # `ColumnRoles`
     Column("created_at", Double, nullable=False),
     sqlite_autoincrement=True,
 )
 
+# A task is a step with its state. `ledger` makes every change to these rows.
 tasks = Table(
     "tasks",
     metadata,
     Column("id", _Serial, primary_key=True),
     Column("job_id", Text, ForeignKey("jobs.id"), nullable=False, index=True),
     Column("kind", Text, nullable=False),  # see `bulkfit.steps`
-    # These three are for the tasks of the first release, which `pipeline.legacy` runs.
+    # These three are for the tasks of the first release, which `executors.first_release` runs.
     Column("file", Text, nullable=False),
     Column("digest", Text, nullable=False),
     Column("parts", JSON),
-    Column("series", BigInteger, nullable=False, server_default="0"),
+    Column("series", BigInteger, nullable=False, server_default="0"),  # that a fit is to solve
     Column("state", Text, nullable=False, server_default="queued"),
     Column("local", Boolean, nullable=False),  # `bulkfit fit` runs it, and workers leave it alone
-    Column("turn", BigInteger, nullable=False),
-    Column("attempt", Integer, nullable=False, server_default="0"),
-    Column("faults", Integer, nullable=False, server_default="0"),
-    Column("retried", Boolean, nullable=False, server_default="0"),
+    Column("turn", BigInteger, nullable=False),  # the lowest is claimed first
+    Column("attempt", Integer, nullable=False, server_default="0"),  # how often it was claimed
+    Column("faults", Integer, nullable=False, server_default="0"),  # attempts that went wrong
+    Column("retried", Boolean, nullable=False, server_default="0"),  # by a user's `retry`
     Column("not_before", Double, nullable=False, server_default="0"),
     Column("worker", Text),
     Column("lease_until", Double),
     Column("finished_at", Double),
     Column("error", Text),
-    Column("counts", JSON),  # of a chunk's series, by status
-    Column("lot", Text),
+    Column("counts", JSON),  # of a fit's series, by status
+    # These three are null in the tasks of the first release.
+    Column("lot", Text, key="file_group"),
     Column("stage", Integer),
-    Column("orders", JSON),
-    Column("record", JSON),  # what it left for the plan; a fit's counted notes
-    Column("product", Text),  # the key of what it made, or found on the shelf
+    Column("orders", JSON, key="params"),
+    Column("record", JSON, key="output"),  # a scan's manifest, or a fit's notes with their counts
+    Column("product", Text, key="artifact_key"),  # of what it made or reused
     Column("size", BigInteger, nullable=False, server_default="0"),  # the bytes that it is to read
-    Column("progress", BigInteger, nullable=False, server_default="0"),
-    Index("ix_tasks_stage", "job_id", "lot", "stage", "state"),
+    Column("progress", BigInteger, nullable=False, server_default="0"),  # those that it has read
+    # A claim sets this to the new attempt. Workers from before schema 0003 do not, and never check
+    # the schema again once they run. So their claims fail, with this name in their logs.
+    Column(
+        "checked_attempt",
+        Integer,
+        CheckConstraint(
+            "state <> 'running' OR checked_attempt = attempt", "this_bulkfit_is_too_old_upgrade_it"
+        ),
+        nullable=False,
+        server_default="0",
+    ),
+    Column("declined_by", Text),  # the last worker that was too old to understand it
+    Index("ix_tasks_stage", "job_id", "file_group", "stage", "state"),
     Index("ix_tasks_next", "state", "turn", "id"),
     sqlite_autoincrement=True,  # a late worker must never find its task's id given to another
 )
 
-# The tables of a job: its files, or parts of them.
+# A source is one table of a job: a file, a sheet of a workbook or a member of a zip.
 sources = Table(
     "sources",
     metadata,
     Column("job_id", Text, ForeignKey("jobs.id"), primary_key=True),
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("name", Text, nullable=False),
-    Column("pack", Text, nullable=False),  # with `start`, where the first release kept it
+    Column("pack", Text, nullable=False),  # with `start`, where the first release kept it; or ""
     Column("start", BigInteger, nullable=False),
     Column("size", BigInteger, nullable=False),
     Column("state", Text, nullable=False, server_default="waiting"),  # then read, or refused
     Column("error", Text),
     Column("guesses", JSON),
-    Column("content", Text),  # its key among the objects
+    Column("content", Text, key="content_key"),  # its file's key in `objects`
     Column("part", Text),
     Column("folders", JSON),
     Column("notes", JSON),
-    Column("told", JSON),  # the options that it was read with, beyond the job's own
+    Column("told", JSON, key="read_overrides"),
 )
 
-# What the dataset store holds: users' files by the hash of their content, and the products of
-# steps by the hash of their recipe. Small objects share a file.
+# An object is an input file, keyed by the hash of its content, or an artifact. It is a range of
+# bytes in a file of the dataset store. Small objects share a file.
 objects = Table(
     "objects",
     metadata,
@@ -124,8 +141,8 @@ objects = Table(
     Column("file_size", BigInteger, nullable=False),  # without its checksums
     Column("start", BigInteger, nullable=False),
     Column("size", BigInteger, nullable=False, index=True),
-    Column("record", JSON),
-    Column("maker", Text, nullable=False),  # the job that stored it
+    Column("record", JSON, key="manifest"),  # of an artifact
+    Column("maker", Text, nullable=False, key="created_by"),  # the job that stored it
     Column("damaged", Boolean, nullable=False, server_default="0"),
 )
 
@@ -137,13 +154,14 @@ uses = Table(
     Column("key", Text, primary_key=True, index=True),
 )
 
-# All that a sweep may remove. A file is entered here before it is written.
-litter = Table(
+# Pending deletions: all that a sweep may remove. A file is entered here before it is written, so
+# that it is removed if its writer dies.
+gc_queue = Table(
     "litter",
     metadata,
     Column("id", _Serial, primary_key=True),
-    Column("kind", Text, nullable=False),  # a file; or a job's fits, or its first-release folder
-    Column("name", Text, nullable=False),
+    Column("kind", Text, nullable=False),  # "file"; or a job's "fits" or first-release "folder"
+    Column("name", Text, nullable=False),  # of the file, or the id of the job
     Column("job_id", Text),  # while this submit, or this attempt at its task, goes on, it is kept
     Column("task_id", BigInteger),
     Column("attempt", Integer),
@@ -151,31 +169,13 @@ litter = Table(
     sqlite_autoincrement=True,
 )
 
+# One row for each series, with the result fields of `bulkfit.fields`.
 fits = Table(
-    "fits",
-    metadata,
-    Column("job_id", Text, primary_key=True),
-    Column("source_id", Integer, primary_key=True, autoincrement=False),
-    Column("position", BigInteger, primary_key=True, autoincrement=False),
-    Column("task_id", BigInteger, nullable=False),
-    Column("series", Text, nullable=False),
-    Column("keys", Text),  # a JSON array of the --by values, unless `series` is the only one
-    Column("status", Text, nullable=False),
-    Column("message", Text),
-    *(Column(name, BigInteger, nullable=False) for name in COUNTS),
-    Column("degree", Integer),
-    Column("solver", Text),
-    *(Column(name, Double) for name in MEASURES),
-    Column("digits", Integer),
-    Column("time_unit", Text),
-    Column("time_origin", Text),
-    Column("curve", LargeBinary),  # the scaled form; see solvers.layout
-    *(Column(f"{name}{k}", Double) for name in ("c", "se") for k in range(MAX_DEGREE + 1)),
-    Index("ix_fits_series", "job_id", "series"),
+    "fits", metadata, *fits_table.build_table_columns(), Index("ix_fits_series", "job_id", "series")
 )
 
-# Who is alive: a worker, or a process that is copying or fitting the job with this id.
-presences = Table(
+# Who is alive: a worker, or a process that is submitting or fitting the job with this id.
+heartbeats = Table(
     "presences",
     metadata,
     Column("id", Text, primary_key=True),
@@ -186,24 +186,16 @@ presences = Table(
 )
 
 
-_RESULTS = [
-    *("source_id", "position", "series", "keys", "status", "message", "n", "n_dropped"),
-    *("degree", "solver", *MEASURES, "digits", "n_downweighted", "time_unit", "time_origin"),
-    *(f"{name}{k}" for name in ("c", "se") for k in range(MAX_DEGREE + 1)),
-]
-
-
-def _results() -> CreateView:
-    """For SQL clients. A column called `keys` makes pandas take a row for a mapping."""
-    named = (jobs.c.name.label("job_name"), sources.c.name.label("source"))
-    public = (fits.c[name].label("key_values" if name == "keys" else name) for name in _RESULTS)
-    own = (sources.c.job_id == fits.c.job_id) & (sources.c.id == fits.c.source_id)
-    joined = fits.join(jobs, jobs.c.id == fits.c.job_id).join(sources, own)
-    return CreateView(select(fits.c.job_id, *named, *public).select_from(joined), "results")
+def _results_view() -> CreateView:
+    """Define the view `results`, which shows SQL clients each fit with its job and source."""
+    is_its_source = (sources.c.job_id == fits.c.job_id) & (sources.c.id == fits.c.source_id)
+    joined = fits.join(jobs, jobs.c.id == fits.c.job_id).join(sources, is_its_source)
+    columns = fits_table.build_view_columns(fits, jobs, sources)
+    return CreateView(select(*columns).select_from(joined), "results")
 
 
 def create(connection: Connection) -> None:
-    """Give an empty database what the migrations would, without the time that Alembic takes."""
+    """Create what the migrations would in an empty database, but faster than Alembic."""
     version = Table(
         "alembic_version",
         MetaData(),
@@ -213,6 +205,6 @@ def create(connection: Connection) -> None:
     version.create(connection)
     metadata.create_all(connection, checkfirst=False)
     if not inspect(connection).has_table("results"):
-        connection.execute(_results())
+        connection.execute(_results_view())
     connection.execute(version.insert().values(version_num=REVISIONS[-1]))
     connection.execute(installation.insert().values(id=secrets.token_hex(8), has_store=False))

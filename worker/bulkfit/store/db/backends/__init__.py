@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from bulkfit.errors import StoreError
 
-Diagnosis = tuple[type[StoreError], str]
+Diagnosis = tuple[type[StoreError], str]  # the error to raise, and the advice to give
 
 
 class RefusedError(StoreError):
@@ -21,19 +21,24 @@ class FullError(StoreError):
 
 
 class Backend(Protocol):
+    """One kind of database, as `Database` needs it."""
+
     name: str  # for messages
     engine: sa.Engine
     clock: str  # SQL for the seconds since 1970
     row_id: str  # SQL for the place of a row in its table
 
-    def read(self) -> AbstractContextManager[sa.Connection]: ...
+    def read(self) -> AbstractContextManager[sa.Connection]:
+        """Begin a transaction that sees one moment."""
 
-    def write(self, urgent: bool) -> AbstractContextManager[sa.Connection]: ...
+    def write(self, urgent: bool) -> AbstractContextManager[sa.Connection]:
+        """Begin a transaction that may write. An `urgent` one may use reserved disk space."""
 
-    def adopt(self) -> None:
-        """Set the database up, now that it is known to be empty or bulkfit's."""
+    def configure(self) -> None:
+        """Apply lasting settings, now that the database is known to be empty or bulkfit's."""
 
-    def shrink(self) -> None: ...
+    def shrink(self) -> None:
+        """Give the space of deleted rows back to the disk."""
 
     def diagnose(self, error: BaseException) -> Diagnosis:
-        """The class to raise for a driver's error, and the advice to give."""
+        """Return what an error of the driver means."""

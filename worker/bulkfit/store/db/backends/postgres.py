@@ -1,4 +1,7 @@
-"""PostgreSQL. Nothing outlives a transaction, so a pooler may give each to another session."""
+"""The PostgreSQL backend.
+
+No setting or lock outlives a transaction, so a pooler may give each one to another session.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ import sqlalchemy as sa
 from bulkfit.errors import StoreError, UsageError
 from bulkfit.store.db.backends import Diagnosis, FullError, RefusedError
 
-_DEFAULTS = {
+_CONNECTION_DEFAULTS = {
     "application_name": "bulkfit",
     "client_encoding": "utf8",
     "connect_timeout": "5",
@@ -28,7 +31,10 @@ _NO_RIGHTS = (
     "its user needs a schema of its own, or `GRANT USAGE, CREATE ON SCHEMA public`, and the right "
     "to read and change bulkfit's tables there"
 )
+_BAD_VALUE = (RefusedError, "it cannot hold one of the job's values: shorten odd keys and names")
+# By SQLSTATE, or by its first two characters, which name a class of errors.
 _DIAGNOSES: dict[str, Diagnosis] = {
+    "22": _BAD_VALUE,
     "22P05": (
         RefusedError,
         "its encoding cannot hold this text: use a database created with ENCODING 'UTF8'",
@@ -37,15 +43,17 @@ _DIAGNOSES: dict[str, Diagnosis] = {
     "3F000": (RefusedError, _NO_RIGHTS),
     "42501": (RefusedError, _NO_RIGHTS),
     "53100": (FullError, "free some space on its server"),
+    "54": _BAD_VALUE,
+    "55P03": (RefusedError, "another session holds a lock on its tables: end it, and try again"),
 }
 _OTHERWISE = (StoreError, "check that it is up, and that BULKFIT_DATABASE_URL is right")
 
 
 def with_hosts_in_query(url: str) -> str:
-    """Respell libpq's ``//a:5432,b:5433/name`` in the way that SQLAlchemy reads."""
-    if not (found := _HOST_LIST.fullmatch(url)):
+    """Rewrite libpq's ``//a:5432,b:5433/name`` in the form that SQLAlchemy understands."""
+    if not (match := _HOST_LIST.fullmatch(url)):
         return url
-    start, listed, rest = found.groups("")
+    start, listed, rest = match.groups("")
     places = [sa.make_url(f"postgresql://{place}") for place in listed.split(",")]
     hosts = ",".join(place.host or "" for place in places)
     ports = ",".join(str(place.port or 5432) for place in places)
@@ -54,6 +62,8 @@ def with_hosts_in_query(url: str) -> str:
 
 
 class Postgres:
+    """A `Backend` on psycopg."""
+
     clock = "CAST(EXTRACT(EPOCH FROM clock_timestamp()) AS DOUBLE PRECISION)"
     row_id = "ctid"
 
@@ -63,7 +73,10 @@ class Postgres:
         primary = {"target_session_attrs": "read-write"} if "," in hosts else {}
         try:
             self.engine = sa.create_engine(
-                url.set(drivername="postgresql+psycopg", query=_DEFAULTS | primary | {**url.query}),
+                url.set(
+                    drivername="postgresql+psycopg",
+                    query=_CONNECTION_DEFAULTS | primary | {**url.query},
+                ),
                 connect_args={"prepare_threshold": None},
                 isolation_level="READ COMMITTED",
                 pool_pre_ping=True,
@@ -74,22 +87,29 @@ class Postgres:
             ) from None
 
     def read(self) -> AbstractContextManager[sa.Connection]:
+        """Begin a transaction that sees one moment."""
         return self._begin(f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; {_EXACT_FLOATS}")
 
     def write(self, urgent: bool) -> AbstractContextManager[sa.Connection]:
+        """Begin a transaction in which each statement sees what others have committed."""
         return self._begin(_EXACT_FLOATS)
 
     @contextmanager
     def _begin(self, opening: str) -> Iterator[sa.Connection]:
+        """Begin a transaction with these statements."""
         with self.engine.begin() as connection:
             connection.exec_driver_sql(opening)
             yield connection
 
-    def adopt(self) -> None:
-        """The server's settings are its administrator's."""
+    def configure(self) -> None:
+        """Do nothing: the server's settings are up to its administrator."""
 
     def shrink(self) -> None:
-        """That is up to autovacuum."""
+        """Do nothing: autovacuum makes the space usable again."""
 
     def diagnose(self, error: BaseException) -> Diagnosis:
-        return _DIAGNOSES.get(getattr(error, "sqlstate", ""), _OTHERWISE)
+        """Return what an error of psycopg means. What is not recognised counts as an outage."""
+        state = getattr(error, "sqlstate", None) or ""
+        if not state and isinstance(error, self.engine.dialect.loaded_dbapi.DataError):
+            return _BAD_VALUE  # the driver refused to send it
+        return _DIAGNOSES.get(state) or _DIAGNOSES.get(state[:2], _OTHERWISE)

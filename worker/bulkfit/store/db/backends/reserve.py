@@ -1,4 +1,4 @@
-"""A file that only takes up room, since deleting rows needs some before it gives any."""
+"""A file that holds disk space back, because deleting rows needs some before it frees any."""
 
 from __future__ import annotations
 
@@ -16,38 +16,46 @@ SIZE = 4 << 20
 
 @dataclass(frozen=True)
 class Reserve:
-    """Nothing here fails: without a reserve, a full disk is merely harder to get out of."""
+    """The reserve beside one SQLite file.
+
+    No method raises: without a reserve, a full disk is only harder to recover from.
+    """
 
     path: Path
 
-    def room(self) -> int:
-        """The bytes that are free beside it."""
+    def free_bytes(self) -> int:
+        """Return the free space on its disk."""
         with suppress(OSError):
             return shutil.disk_usage(self.path.parent).free
         return 0
 
     def fill(self) -> None:
-        if self._size() < SIZE and self.room() >= 2 * SIZE:
+        """Grow to full size, if that leaves as much free again."""
+        if self._size() < SIZE and self.free_bytes() >= 2 * SIZE:
             self._grow_to(SIZE)
 
-    def give(self, amount: int) -> None:
+    def release(self, amount: int) -> None:
+        """Give this many bytes back to the disk."""
         with suppress(OSError):
             os.truncate(self.path, max(self._size() - amount, 0))
 
     @contextmanager
-    def lent(self) -> Iterator[None]:
+    def lend(self) -> Iterator[None]:
+        """Release everything for the length of a block, then take back what there is room for."""
         before = self._size()
-        self.give(before)
+        self.release(before)
         try:
             yield
         finally:
-            self._grow_to(min(before, self.room()))
+            self._grow_to(min(before, self.free_bytes()))
 
     def _size(self) -> int:
+        """Return the bytes that it holds now."""
         with suppress(OSError):
             return self.path.stat().st_size
         return 0
 
     def _grow_to(self, size: int) -> None:
+        """Take up this many bytes, if the disk has them."""
         with suppress(OSError), self.path.open("ab") as stream:
             system.allocate(stream.fileno(), size)

@@ -1,0 +1,197 @@
+"""Look at the start of a job's files before the job is accepted.
+
+This finds the tables in the files, settles the options whose meaning depends on them, and raises
+UsageError for options that cannot work, so that such a job never exists.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from bulkfit.errors import InputError
+from bulkfit.ingest import folders, series
+from bulkfit.ingest.columns.selection import Finder, Selection, select
+from bulkfit.ingest.formats import detection
+from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.table import File, Table
+from bulkfit.ingest.values import dates, durations
+from bulkfit.solvers.preparation import ranges_of
+from bulkfit.spec import ReadOptions, Spec
+from bulkfit.spec.column_roles import ColumnRoles
+from bulkfit.spec.model import WEIGHT_FORMULAS
+from bulkfit.spec.read_overrides import ReadOverrides
+
+_MAX_FIRST_LINE_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What the start of a job's files shows."""
+
+    files: list[File]  # one for each table, so a workbook or a zip may have several
+    spec: Spec  # with the options that the files settle
+    roles: ColumnRoles  # in the first file that can be read
+    read_overrides: ReadOverrides  # with which every file is to be read
+
+
+def inspect_files(files: Sequence[File], spec: Spec) -> Inspection:
+    """Check files against a job's options, and return what a job needs to know of them."""
+    dates.check_options(spec.read_options)
+    files = list_tables(files, spec.read_options)
+    spec = _settle_weight_and_ranges(spec, files)
+    options = spec.read_options
+    if not options.combine and _groups_by_folder(files, options):
+        options = replace(options, combine=True)
+        spec = replace(spec, read_options=options)
+    overrides = _name_columns_as_in_first(files, options) if options.combine else ReadOverrides()
+    return Inspection(files, spec, _check_headers(files, overrides.apply_to(options)), overrides)
+
+
+def list_tables(files: Sequence[File], options: ReadOptions) -> list[File]:
+    """Return a file for each table in these files, each with a name of its own."""
+    tables = []
+    for file in files:
+        try:
+            parts = detection.parts(file, options)
+        except InputError:  # it will be refused, alone, when it is scanned
+            parts = [(None, file.name)]
+        for part, name in parts:
+            tables.append(file if part is None else replace(file, part=part, name=name))
+    if len({table.name for table in tables}) == len(tables):
+        return tables
+    names = distinct(table.name for table in tables)
+    return [replace(table, name=name) for table, name in zip(tables, names, strict=True)]
+
+
+def _settle_weight_and_ranges(spec: Spec, files: Iterable[File]) -> Spec:
+    """Decide whether --weight is a column or a formula, and check --x-range against x's type.
+
+    The first file that can be read decides.
+    """
+    weight = spec.read_options.weight or ""
+    formula = weight.replace(" ", "").replace("²", "^2").replace("**", "^").lower()
+    if formula not in WEIGHT_FORMULAS and not spec.model.x_range:
+        return spec
+    unless_column = spec
+    if formula in WEIGHT_FORMULAS:
+        model = replace(spec.model, weight_formula=formula)
+        unless_column = Spec(model, replace(spec.read_options, weight=None))
+    for file in files:
+        with suppress(InputError), series.naming(file):
+            table = series.opened(file, unless_column.read_options)
+            is_column = weight and Finder(table).matches(weight)
+            return _settle_ranges(spec if is_column else unless_column, table)
+    return unless_column
+
+
+def _settle_ranges(spec: Spec, table: Table) -> Spec:
+    """Check the ends of --x-range, and turn those that are durations into numbers."""
+    options, selection = spec.read_options, select(table, spec.read_options)
+    if selection.elapsed:
+        x_range = durations.as_numbers(spec.model.x_range, options.time_unit or "d")
+        spec = replace(spec, model=replace(spec.model, x_range=x_range))
+
+    def to_seconds(end: str) -> float:
+        return float(dates.instant(end, options, "--x-range").seconds[0])
+
+    ranges_of("--x-range", spec.model.x_range, to_seconds if selection.dated else None)
+    return spec
+
+
+def _groups_by_folder(files: Sequence[File], options: ReadOptions) -> bool:
+    """Tell whether --by names a `name=value` folder, which implies --combine."""
+    for file in files:
+        if file.folders:
+            with suppress(InputError), series.naming(file):
+                columns_in_file = len(folders.own_table(file, options).columns)
+                selection = select(series.opened(file, options), options)
+                return any(index >= columns_in_file for index in selection.by)
+    return False
+
+
+def _name_columns_as_in_first(files: Sequence[File], options: ReadOptions) -> ReadOverrides:
+    """Return the names of the columns that the options choose in the first of combined files.
+
+    The other files are then matched by these names, even where the options gave positions or
+    left the choice to a guess. Files without a header are matched by position.
+    """
+    with suppress(InputError), series.naming(files[0]):
+        table = series.opened(files[0], options)
+        if len(files) == 1 or _header_line(table, options) == "0":
+            return ReadOverrides()
+        selection, finder = select(table, options), Finder(table)
+
+        def names(indices: Sequence[int]) -> tuple[str, ...] | None:
+            labels = tuple(finder.labels[index] for index in indices)
+            are_unique = all(finder.matches(finder.labels[index]) == [index] for index in indices)
+            return labels if labels and are_unique else None
+
+        def name(index: int | None) -> str | None:
+            return None if index is None or not names([index]) else finder.labels[index]
+
+        return ReadOverrides(
+            x=name(selection.x),
+            y=names(selection.ys) if options.layout == "long" or options.y else None,
+            by=names(selection.by),
+            weight=name(selection.w) if options.sigma is None else None,
+            sigma=name(selection.w) if options.sigma is not None else None,
+        )
+    return ReadOverrides()
+
+
+def _check_headers(files: Sequence[File], options: ReadOptions) -> ColumnRoles:
+    """Check that the options fit every file, and return the columns of the first readable one.
+
+    A file that cannot be read raises InputError only if none can. Of many text files whose first
+    line is the same header, only one is opened.
+    """
+    roles, first_refusal, known_headers = None, None, set()
+    for file in files:
+        with file.open() as stream:
+            first_line = stream.readline(_MAX_FIRST_LINE_BYTES)
+        header = first_line, tuple(name for name, _ in file.folders)
+        if header in known_headers:
+            continue
+        try:
+            with series.naming(file):
+                table = series.opened(file, options)
+                selection = select(table, options)
+        except InputError as refusal:
+            first_refusal = first_refusal or refusal
+            continue
+        roles = roles or _name_roles(selection, options)
+        is_text = table.guesses["input-format"] == "text"
+        if is_text and _header_line(table, options) == "1" and first_line.endswith(b"\n"):
+            known_headers.add(header)
+    if roles is None:
+        assert first_refusal is not None
+        raise first_refusal
+    return roles
+
+
+def _header_line(table: Table, options: ReadOptions) -> str:
+    """Return the number of a table's header line, as guessed or given. "0" means none."""
+    return str(table.guesses.get("header-line", options.header_line))
+
+
+def _name_roles(selection: Selection, options: ReadOptions) -> ColumnRoles:
+    """Return the names of the selected columns."""
+
+    def name(index: int | None) -> str | None:
+        return None if index is None else selection.labels[index]
+
+    def names(indices: Iterable[int]) -> tuple[str, ...]:
+        return tuple(selection.labels[index] for index in indices)
+
+    x_of_y = zip(names(selection.ys), names(selection.xs), strict=True) if selection.xs else ()
+    return ColumnRoles(
+        x=name(selection.x),
+        y=names(selection.ys) if options.layout == "long" else (),
+        by=names(selection.by),
+        weight=name(selection.w),
+        time=name(selection.time),
+        x_of_y=dict(x_of_y),
+        duration_unit=(options.time_unit or "d") if selection.elapsed else None,
+    )

@@ -1,0 +1,39 @@
+"""Reading options that bulkfit settles by itself, on top of those that the user gave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bulkfit.spec.read_options import ReadOptions
+
+
+@dataclass(frozen=True)
+class ReadOverrides:
+    """Values that replace the fields of `ReadOptions` with the same names. None replaces nothing.
+
+    Files that are combined get the column names of the first file, and any decimal mark or date
+    order that another of them proves.
+    """
+
+    x: str | None = None
+    y: tuple[str, ...] | None = None
+    by: tuple[str, ...] | None = None
+    weight: str | None = None
+    sigma: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.as_keywords())
+
+    def __or__(self, other: ReadOverrides) -> ReadOverrides:
+        return replace(self, **other.as_keywords())
+
+    def as_keywords(self) -> dict[str, Any]:
+        """Return the options that are set, by name."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def apply_to(self, options: ReadOptions) -> ReadOptions:
+        """Return the options with these values in place of their own."""
+        return replace(options, **self.as_keywords()) if self else options
