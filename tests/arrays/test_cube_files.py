@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import bulkfit
-from bulkfit.ingest.formats import grids
+from bulkfit.ingest.formats import cube_table
 from tests.support.cubes import sample
 from tests.support.extras import needs_zarr
 
@@ -39,7 +39,7 @@ def written(site, cube, name="new.nc"):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_file_gives_the_fits_of_its_cube_on_its_grid(site, run, name, monkeypatch):
-    monkeypatch.setattr(grids, "_BLOCK_CELLS", 50)
+    monkeypatch.setattr(cube_table, "BLOCK_CELLS", 50)
     path, out = written(site, sample(), name), site.folder / "fits.nc"
     run("fit", path, "--x", "time", "--y", "sst", "--degree", "2", "-o", out)
     found = xr.load_dataset(out)

@@ -1,4 +1,4 @@
-"""Folders such as ``site=east`` as columns of the files that lie in them."""
+"""Treat Hive-style folders, such as ``site=east``, as columns of the files in them."""
 
 from __future__ import annotations
 
@@ -15,61 +15,81 @@ from bulkfit.ingest.table import Blocks, Column, File, Table
 from bulkfit.ingest.values.cells import folded
 from bulkfit.spec import ReadOptions
 
-_NULL = "__HIVE_DEFAULT_PARTITION__"  # what Hive, Spark and Arrow call the folder of null keys
-_ONE_NAME = ("x", "time", "weight", "sigma")
+_NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"  # what Hive, Spark and Arrow call a null key
+_SINGLE_COLUMN_OPTIONS = ("x", "time", "weight", "sigma")
+_MULTI_COLUMN_OPTIONS = ("y", "by")
 
 
-def named(folders: Iterable[str], read_options: ReadOptions) -> tuple[tuple[str, str], ...]:
-    """The folders that an option names, as columns and values. Of two alike, the inner counts."""
-    options = (
-        *(getattr(read_options, option) for option in _ONE_NAME),
-        *read_options.y,
-        *read_options.by,
-    )
-    wanted = {folded(name) for name in options if name}
+def named(folders: Iterable[str], options: ReadOptions) -> tuple[tuple[str, str], ...]:
+    """Return the name and value of each name=value folder that an option uses as a column.
+
+    `folders` runs from the outermost to the innermost. If a name repeats, the innermost counts.
+    """
+    names = [getattr(options, option) for option in _SINGLE_COLUMN_OPTIONS]
+    used_names = {folded(name) for name in (*names, *options.y, *options.by) if name}
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
-    found = {name: "" if value == _NULL else value for name, value in pairs}
-    return tuple((name, value) for name, value in found.items() if folded(name) in wanted)
+    values = {name: "" if value == _NULL_FOLDER else value for name, value in pairs}
+    return tuple((name, value) for name, value in values.items() if folded(name) in used_names)
 
 
-def own_table(file: File, read_options: ReadOptions) -> Table:
-    """The names asked for help to find a header, so leave out those that only a folder has."""
-    if not (given := {folded(name) for name, _ in file.folders}):
-        return open_table(file, read_options)
-    rest: dict[str, Any] = {
-        option: None for option in _ONE_NAME if folded(getattr(read_options, option) or "") in given
-    }
-    for option in ("y", "by"):
-        rest[option] = tuple(it for it in getattr(read_options, option) if folded(it) not in given)
-    table = open_table(file, replace(read_options, **rest))
-    has_them = any(folded(column.name) in given for column in table.columns)
-    return open_table(file, read_options) if has_them else table
+def own_table(file: File, options: ReadOptions) -> Table:
+    """Open a file as a table of its own columns, without those of its folders.
+
+    The column names in the options help to find the header. So a name that only a folder has is
+    left out of them, or the header would be searched for it in vain.
+    """
+    folder_names = {folded(name) for name, _ in file.folders}
+    if not folder_names:
+        return open_table(file, options)
+    table = open_table(file, _drop_columns(options, folder_names))
+    if any(folded(column.name) in folder_names for column in table.columns):
+        return open_table(file, options)
+    return table
 
 
-def with_columns(table: Table, file: File, read_options: ReadOptions) -> Table:
-    """They follow the file's own columns, and give way to one of the same name."""
-    own = {folded(column.name) for column in table.columns}
-    added = {name: value for name, value in file.folders if folded(name) not in own}
+def _drop_columns(options: ReadOptions, folded_names: Collection[str]) -> ReadOptions:
+    """Return the options without any mention of these columns."""
+    changes: dict[str, Any] = {}
+    for option in _SINGLE_COLUMN_OPTIONS:
+        if folded(getattr(options, option) or "") in folded_names:
+            changes[option] = None
+    for option in _MULTI_COLUMN_OPTIONS:
+        names = getattr(options, option)
+        changes[option] = tuple(name for name in names if folded(name) not in folded_names)
+    return replace(options, **changes)
+
+
+def with_columns(table: Table, file: File, options: ReadOptions) -> Table:
+    """Return the table with a constant column for each of the file's folders.
+
+    These follow the file's own columns. If the file has a column of the same name, that one wins.
+    """
+    file_names = {folded(column.name) for column in table.columns}
+    added = {name: value for name, value in file.folders if folded(name) not in file_names}
     if not added:
         return table
-    values = dict(enumerate(added.values(), start=len(table.columns)))
-
-    def widened(inner: Blocks) -> Blocks:
-        def blocks(
-            used: Sequence[int], numbers: Collection[int], mark: str
-        ) -> Iterator[pl.DataFrame]:
-            constants = {str(index): pl.lit(values[index]) for index in used if index in values}
-            read = [index for index in used if index not in values] or [0]
-            for block in inner(read, [index for index in numbers if index not in values], mark):
-                yield block.with_columns(**constants)
-
-        return blocks
-
-    columns = [Column(name, column_kind([value], read_options)) for name, value in added.items()]
-    stretch = table.stretch
+    constants = dict(enumerate(added.values(), start=len(table.columns)))
+    columns = [Column(name, column_kind([value], options)) for name, value in added.items()]
+    split_blocks = table.stretch
     return replace(
         table,
         columns=[*table.columns, *columns],
-        blocks=widened(table.blocks),
-        stretch=(lambda split: widened(stretch(split))) if stretch else None,
+        blocks=_add_constants(table.blocks, constants),
+        stretch=split_blocks and (lambda split: _add_constants(split_blocks(split), constants)),
     )
+
+
+def _add_constants(file_blocks: Blocks, constants: dict[int, str]) -> Blocks:
+    """Wrap a function that reads blocks, so that it also serves constant columns, by index."""
+
+    def read_blocks(
+        columns: Sequence[int], numeric_columns: Collection[int], decimal_mark: str
+    ) -> Iterator[pl.DataFrame]:
+        literals = {str(index): pl.lit(constants[index]) for index in columns if index in constants}
+        # At least one of the file's columns is read, to learn how many rows there are.
+        file_columns = [index for index in columns if index not in constants] or [0]
+        file_numeric_columns = [index for index in numeric_columns if index not in constants]
+        for block in file_blocks(file_columns, file_numeric_columns, decimal_mark):
+            yield block.with_columns(**literals)
+
+    return read_blocks

@@ -1,9 +1,9 @@
-"""Bring each series' rows together, in bounded memory: an external merge sort.
+"""Bring the rows of each series together in bounded memory, by an external merge sort.
 
-A row is a record of a few doubles. Each block of them is sorted by series and spilled. Once all
-lengths are known, the series are divided into groups, and a group is gathered from its stretch of
-every block. Both sorts are stable, so rows keep the order in which they came, and the result does
-not depend on where blocks were cut.
+A row is a point of a few doubles. Each block of rows is sorted by series and, once memory is full,
+spilled to a temporary file. When the lengths of all series are known, the series are divided into
+groups, and each group is gathered from its slice of every block. Both sorts are stable. So the
+rows of a series keep their input order, and the result does not depend on where blocks were cut.
 """
 
 from __future__ import annotations
@@ -14,120 +14,151 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import IO, Self
+from typing import IO, NamedTuple, Self
 
 import numpy as np
 
+# The most points and series in a group. A series with more points is a group by itself.
 GROUP_POINTS = 1 << 20
 GROUP_SERIES = 50_000
 
-_IN_MEMORY = 64 << 20  # bytes; a split's rows usually stay below this
+_IN_MEMORY = 64 << 20  # bytes; the rows of a split usually fit, and are never spilled
 
 
 @dataclass(frozen=True)
 class Group:
-    """Whole series, numbered from `first`. One that is longer than GROUP_POINTS is alone."""
+    """Whole series with consecutive numbers, and their rows."""
 
-    first: int
-    lengths: np.ndarray
-    pieces: Iterator[np.ndarray]  # records, series after series; several only if it is alone
+    first: int  # the number of the first series
+    lengths: np.ndarray  # the number of rows in each series
+    pieces: Iterator[
+        np.ndarray
+    ]  # the rows, series after series; several arrays only for one series
 
 
 @dataclass(frozen=True)
-class _Spilled:
+class _SpilledArray:
     """An array in the spill file, which can be sliced like one in memory."""
 
-    spill: IO[bytes]
-    start: int
-    row: np.ndarray  # none of its rows, for their type and width
-    rows: int
+    file: IO[bytes]
+    offset: int  # in bytes
+    template: np.ndarray  # an empty array with the same type and width
+    length: int
 
-    def __getitem__(self, which: slice) -> np.ndarray:
-        first, end, _ = which.indices(self.rows)
-        values = np.empty((end - first, *self.row.shape[1:]), self.row.dtype)
-        self.spill.seek(self.start + first * values.strides[0])
-        self.spill.readinto(values.data)  # type: ignore[attr-defined]
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        """Read these rows from the file."""
+        start, end, _ = rows.indices(self.length)
+        values = np.empty((end - start, *self.template.shape[1:]), self.template.dtype)
+        self.file.seek(self.offset + start * values.strides[0])
+        self.file.readinto(values.data)  # type: ignore[attr-defined]
         return values
 
 
+class _SortedBlock(NamedTuple):
+    """A block of rows that is sorted by series."""
+
+    series: np.ndarray | _SpilledArray  # the number of each row's series
+    rows: np.ndarray | _SpilledArray
+
+
 class Grouper:
-    def __init__(self, scratch: Path | None, room: int | None = None) -> None:
-        """Blocks are spilled once they fill `room` bytes."""
-        self._scratch, self._room = scratch, room or _IN_MEMORY
-        self._spill: IO[bytes] | None = None
-        self._blocks: list[tuple[np.ndarray | _Spilled, np.ndarray | _Spilled]] = []
+    """Takes blocks of rows in any order, and gives them back grouped by series.
+
+    Use it as a context manager, which removes its spill file.
+    """
+
+    def __init__(self, scratch: Path | None, memory_bytes: int | None = None) -> None:
+        """Keep blocks in memory up to `memory_bytes`, and spill the rest into `scratch`."""
+        self._scratch = scratch
+        self._memory_bytes = memory_bytes or _IN_MEMORY
+        self._added_bytes = 0
+        self._spill_file: IO[bytes] | None = None
+        self._blocks: list[_SortedBlock] = []
         self._lengths = np.zeros(0, np.int64)
-        self._bytes = 0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._spill:
-            self._spill.close()
+        if self._spill_file:
+            self._spill_file.close()
 
     def __len__(self) -> int:
+        """Return the number of series so far."""
         return len(self._lengths)
 
-    def add(self, series: np.ndarray, records: np.ndarray) -> None:
+    def add(self, series: np.ndarray, rows: np.ndarray) -> None:
+        """Add a block of one or more rows. `series` holds the number of each row's series."""
         series = series.astype(np.int32, copy=False)
-        if (order := stable_order(series)) is not None:
-            series, records = series.take(order), records.take(order, axis=0)
-        self._blocks.append((self._kept(series), self._kept(records)))
+        order = _find_stable_order(series)
+        if order is not None:
+            series, rows = series.take(order), rows.take(order, axis=0)
+        self._blocks.append(_SortedBlock(self._keep_or_spill(series), self._keep_or_spill(rows)))
 
         lowest = series[0]
         counts = np.bincount(series - lowest)
-        if (end := lowest + len(counts)) > len(self._lengths):
+        end = lowest + len(counts)
+        if end > len(self._lengths):
             self._lengths.resize(end, refcheck=False)
         self._lengths[lowest:end] += counts
 
-    def _kept(self, values: np.ndarray) -> np.ndarray | _Spilled:
-        self._bytes += values.nbytes
-        if self._bytes <= self._room:
-            return values
-        self._spill = self._spill or TemporaryFile(dir=self._scratch)  # noqa: SIM115
-        start = self._spill.seek(0, os.SEEK_END)
-        self._spill.write(np.ascontiguousarray(values).data)
-        return _Spilled(self._spill, start, values[:0].copy(), len(values))
-
     def groups(self) -> Iterator[Group]:
+        """Yield all series in the order of their numbers, a group at a time."""
         bounds = edges(self._lengths)
-        cuts = [series[:].searchsorted(bounds.astype(np.int32)) for series, _ in self._blocks]
+        cuts = [block.series[:].searchsorted(bounds.astype(np.int32)) for block in self._blocks]
         for index, (first, end) in enumerate(pairwise(bounds.tolist())):
-            stretches = [slice(*cut[index : index + 2]) for cut in cuts]
-            yield Group(first, self._lengths[first:end], self._pieces(stretches, end - first))
+            slices = [slice(block_cuts[index], block_cuts[index + 1]) for block_cuts in cuts]
+            yield Group(first, self._lengths[first:end], self._gather(slices, end - first))
 
-    def _pieces(self, stretches: list[slice], count: int) -> Iterator[np.ndarray]:
-        held = [it for it in zip(self._blocks, stretches, strict=True) if it[1].start < it[1].stop]
-        pieces = (records[rows] for (_, records), rows in held)
-        if count == 1 or len(held) < 2:
-            yield from pieces
+    def _keep_or_spill(self, values: np.ndarray) -> np.ndarray | _SpilledArray:
+        """Return the array itself while there is memory for it, and else write it to the file."""
+        self._added_bytes += values.nbytes
+        if self._added_bytes <= self._memory_bytes:
+            return values
+        self._spill_file = self._spill_file or TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        offset = self._spill_file.seek(0, os.SEEK_END)
+        self._spill_file.write(np.ascontiguousarray(values).data)
+        return _SpilledArray(self._spill_file, offset, values[:0].copy(), len(values))
+
+    def _gather(self, slices: list[slice], series_count: int) -> Iterator[np.ndarray]:
+        """Yield the rows of one group, given its slice of each block."""
+        parts = [
+            (block, part)
+            for block, part in zip(self._blocks, slices, strict=True)
+            if part.start < part.stop
+        ]
+        pieces = (block.rows[part] for block, part in parts)
+        if series_count == 1 or len(parts) < 2:
+            yield from pieces  # they are in order already
         else:
-            yield in_order([series[rows] for (series, _), rows in held], list(pieces))
+            yield in_order([block.series[part] for block, part in parts], list(pieces))
 
 
 def edges(lengths: np.ndarray) -> np.ndarray:
-    """Divide series of these lengths into groups: where each starts, and where the last ends."""
+    """Divide series of these lengths into groups.
+
+    Return the number of the first series of each group, followed by the number of series.
+    """
     starts = np.concatenate([[0], lengths.cumsum()])
-    found = [0]
-    while (first := found[-1]) < len(lengths):
-        fitting = int(np.searchsorted(starts, starts[first] + GROUP_POINTS, "right")) - 1
-        found.append(min(max(fitting, first + 1), first + GROUP_SERIES))
-    return np.array(found)
+    bounds = [0]
+    while (first := bounds[-1]) < len(lengths):
+        end_by_points = int(np.searchsorted(starts, starts[first] + GROUP_POINTS, "right")) - 1
+        bounds.append(min(max(end_by_points, first + 1), first + GROUP_SERIES))
+    return np.array(bounds)
 
 
-def in_order(series: Sequence[np.ndarray], records: Sequence[np.ndarray]) -> np.ndarray:
-    """Pieces of records as one, sorted by their series."""
-    order = stable_order(np.concatenate(series))
-    joined = records[0] if len(records) == 1 else np.concatenate(records)
-    return joined if order is None else joined.take(order, axis=0)
+def in_order(series: Sequence[np.ndarray], pieces: Sequence[np.ndarray]) -> np.ndarray:
+    """Join pieces of rows into one array, sorted stably by the series of each row."""
+    order = _find_stable_order(np.concatenate(series))
+    rows = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    return rows if order is None else rows.take(order, axis=0)
 
 
-def stable_order(series: np.ndarray) -> np.ndarray | None:
-    """None if the rows are in order already."""
+def _find_stable_order(series: np.ndarray) -> np.ndarray | None:
+    """Return the indices that sort these numbers stably, or None if they are sorted already."""
     if (series[1:] >= series[:-1]).all():
         return None
-    # numpy has a radix sort, but for 16 bits only: so sort by the low half, then by the high one.
+    # numpy has a radix sort, but only for 16 bits. So sort by the low half, then by the high half.
     series = series - series.min()
     order: np.ndarray = series.astype(np.uint16).argsort(kind="stable")
     if series.max() >> 16:

@@ -1,11 +1,12 @@
-"""The most that a file may ask of a worker. docs/input.md lists these for users."""
+"""Limits on the size of an input, which protect a worker. docs/input.md lists them for users."""
 
 LINE_BYTES = 16 << 20
 COLUMNS = 100_000
 TABLES = 10_000  # in one file or archive
 KEY_BYTES = 2_000  # PostgreSQL cannot index much more
 
-# A compressed file may unpack to this size, and past it to this multiple of its packed size.
+# A compressed file may unpack to UNPACKED_BYTES, or to UNPACKED_RATIO times its size if that is
+# more.
 UNPACKED_BYTES = 64 << 20
 UNPACKED_RATIO = 200
 

@@ -7,14 +7,20 @@ from collections.abc import Iterable
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """Return the names with their repeats numbered: v, v (2), v (3)."""
+    """Return the names with their repeats numbered: v, v (2), v (3).
+
+    A number is skipped if it would give a name that is in the list already.
+    """
     names = list(names)
-    taken, seen, result = set(names), Counter[str](), []
+    taken = set(names)
+    last_number = Counter[str]()
+    unique_names = []
     for name in names:
-        seen[name] += 1
-        label = name
-        while seen[name] > 1 and (label := f"{name} ({seen[name]})") in taken:
-            seen[name] += 1
-        taken.add(label)
-        result.append(label)
-    return result
+        last_number[name] += 1
+        unique_name = name
+        if last_number[name] > 1:
+            while (unique_name := f"{name} ({last_number[name]})") in taken:
+                last_number[name] += 1
+        taken.add(unique_name)
+        unique_names.append(unique_name)
+    return unique_names

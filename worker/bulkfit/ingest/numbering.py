@@ -1,87 +1,108 @@
-"""Give each distinct label the next number."""
+"""Number labels from 0, in the order in which they first appear."""
 
 from __future__ import annotations
 
 import numpy as np
 import polars as pl
 
+_EMPTY = -1  # in a slot of the hash table, and as the number of an unknown label
+_SLOTS_PER_LABEL = 4
+
 
 class Numbering:
-    """A hash table of 128-bit fingerprints, with open addressing, probed a whole block at a time.
+    """Gives each distinct label a number, which it keeps from one block of labels to the next.
 
-    On three million shuffled rows of 200,000 keys it takes a fifth of the time of polars'
-    categoricals, and a sixth of that of its joins.
+    A label is known only by its fingerprint, which is two 64-bit hashes, `high` and `low`. The
+    fingerprints are kept in a hash table with linear probing, and numpy probes it for a whole
+    block at a time. On three million shuffled rows of 200,000 keys, this takes a fifth of the time
+    of polars' categoricals, and a sixth of that of its joins.
     """
 
     def __init__(self) -> None:
-        self._prints = np.zeros((1, 2), np.uint64)
         self._count = 0
-        self._slots = np.full(16, -1, np.int32)
+        self._fingerprints = np.zeros((1, 2), np.uint64)  # by number, with spare rows at the end
+        self._slots = np.full(16, _EMPTY, np.int32)  # numbers; the length is a power of two
 
     def __len__(self) -> int:
+        """Return the number of distinct labels so far."""
         return self._count
 
     def number(self, labels: pl.Series) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's number, and the rows in which the new numbers first appear."""
+        """Return the number of each label, and the rows in which new labels first appear."""
         high, low = labels.hash(1).to_numpy(), labels.hash(2).to_numpy()
-        numbers = self._find(high, low)
-        absent = np.flatnonzero(numbers < 0)
-        if not len(absent):
-            return numbers, absent
-        new = absent[_firsts(high[absent], low[absent])]
-        self._add(np.column_stack([high[new], low[new]]))
-        numbers[absent] = self._find(high[absent], low[absent])
-        return numbers, new
+        numbers = self._look_up(high, low)
+        unknown_rows = np.flatnonzero(numbers < 0)
+        if not len(unknown_rows):
+            return numbers, unknown_rows
+        new_rows = unknown_rows[_find_first_rows(high[unknown_rows], low[unknown_rows])]
+        self._add(np.column_stack([high[new_rows], low[new_rows]]))
+        numbers[unknown_rows] = self._look_up(high[unknown_rows], low[unknown_rows])
+        return numbers, new_rows
 
-    def _home(self, high: np.ndarray) -> np.ndarray:
-        slots: np.ndarray = high >> np.uint64(65 - len(self._slots).bit_length())
+    def _find_first_slots(self, high: np.ndarray) -> np.ndarray:
+        """Return the slot at which each probe starts, which is the top bits of the hash."""
+        slot_bits = len(self._slots).bit_length() - 1
+        slots: np.ndarray = high >> np.uint64(64 - slot_bits)
         return slots.view(np.int64)
 
-    def _find(self, high: np.ndarray, low: np.ndarray) -> np.ndarray:
-        slots = self._home(high)
-        result: np.ndarray = self._slots.take(slots)
-        numbers = result
-        rows = None
+    def _look_up(self, high: np.ndarray, low: np.ndarray) -> np.ndarray:
+        """Return the number of each fingerprint, or _EMPTY if it is not in the table."""
+        slots = self._find_first_slots(high)
+        numbers: np.ndarray = self._slots.take(slots)
+        candidates = numbers
+        rows = None  # those that are still being probed; at first, all
         while True:
-            prints = self._prints.take(numbers, axis=0)
-            other = np.flatnonzero(
-                ((prints[:, 0] != high) | (prints[:, 1] != low)) & (numbers >= 0)
+            stored = self._fingerprints.take(candidates, axis=0)
+            collisions = np.flatnonzero(
+                ((stored[:, 0] != high) | (stored[:, 1] != low)) & (candidates >= 0)
             )
-            if not len(other):
-                return result
-            rows = other if rows is None else rows[other]
-            high, low, slots = high[other], low[other], slots[other] + 1
-            result[rows] = numbers = self._slots.take(slots, mode="wrap")
+            if not len(collisions):
+                return numbers
+            rows = collisions if rows is None else rows[collisions]
+            high, low, slots = high[collisions], low[collisions], slots[collisions] + 1
+            candidates = self._slots.take(slots, mode="wrap")
+            numbers[rows] = candidates
 
-    def _add(self, prints: np.ndarray) -> None:
-        first, self._count = self._count, self._count + len(prints)
-        if self._count > len(self._prints):
-            room = 1 << self._count.bit_length()
-            grown = np.zeros((room, 2), np.uint64)
-            grown[:first] = self._prints[:first]
-            self._prints, self._slots = grown, np.full(4 * room, -1, np.int32)
-            self._place(np.arange(first, dtype=np.int32))
-        self._prints[first : self._count] = prints
-        self._place(np.arange(first, self._count, dtype=np.int32))
+    def _add(self, fingerprints: np.ndarray) -> None:
+        """Give the next numbers to new, distinct fingerprints, growing the table if need be."""
+        first = self._count
+        self._count += len(fingerprints)
+        if self._count > len(self._fingerprints):
+            capacity = 1 << self._count.bit_length()
+            grown = np.zeros((capacity, 2), np.uint64)
+            grown[:first] = self._fingerprints[:first]
+            self._fingerprints = grown
+            self._slots = np.full(_SLOTS_PER_LABEL * capacity, _EMPTY, np.int32)
+            self._insert(np.arange(first, dtype=np.int32))
+        self._fingerprints[first : self._count] = fingerprints
+        self._insert(np.arange(first, self._count, dtype=np.int32))
 
-    def _place(self, numbers: np.ndarray) -> None:
-        slots = self._home(self._prints[numbers, 0])
+    def _insert(self, numbers: np.ndarray) -> None:
+        """Put each of these numbers into the first free slot for its fingerprint."""
+        slots = self._find_first_slots(self._fingerprints[numbers, 0])
         while len(numbers):
-            free = self._slots[slots] < 0
-            self._slots[slots[free]] = numbers[free]  # of rivals for one slot, one wins
-            lost = self._slots[slots] != numbers
-            numbers, slots = numbers[lost], (slots[lost] + 1) % len(self._slots)
+            is_free = self._slots[slots] < 0
+            self._slots[slots[is_free]] = numbers[is_free]  # if several want a slot, one gets it
+            is_left = self._slots[slots] != numbers
+            numbers, slots = numbers[is_left], (slots[is_left] + 1) % len(self._slots)
 
 
-def _firsts(high: np.ndarray, low: np.ndarray) -> np.ndarray:
-    """The rows in which a fingerprint first appears, in half the time of polars' `arg_unique`."""
-    rows, is_first = np.arange(len(high)), np.zeros(len(high), bool)
+def _find_first_rows(high: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """Return the rows in which a fingerprint first appears, in half the time of `arg_unique`.
+
+    Each round hashes the rows into a table in which the earliest row wins its slot. That settles
+    all rows with the winner's fingerprint, and the others go on to the next round.
+    """
+    rows = np.arange(len(high))
+    is_first = np.zeros(len(high), bool)
     while len(rows):
-        size, places = 2 << len(rows).bit_length(), np.arange(len(rows), dtype=np.int32)
-        slots, table = (low & np.uint64(size - 1)).view(np.int64), np.empty(size, np.int32)
-        table[slots[::-1]] = places[::-1]  # the last write stands, which is the first row's
+        table_size = 2 << len(rows).bit_length()
+        positions = np.arange(len(rows), dtype=np.int32)
+        slots = (low & np.uint64(table_size - 1)).view(np.int64)
+        table = np.empty(table_size, np.int32)
+        table[slots[::-1]] = positions[::-1]  # the last write stays, and that is the earliest row
         winners = table.take(slots)
-        is_first[rows[winners == places]] = True
-        others = np.flatnonzero((high.take(winners) != high) | (low.take(winners) != low))
-        rows, high, low = rows[others], high[others], low[others]
+        is_first[rows[winners == positions]] = True
+        unsettled = np.flatnonzero((high.take(winners) != high) | (low.take(winners) != low))
+        rows, high, low = rows[unsettled], high[unsettled], low[unsettled]
     return np.flatnonzero(is_first)

@@ -1,4 +1,4 @@
-"""What every file format is opened as."""
+"""The types that all formats share: a `File` goes in, and is opened as a `Table`."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import io
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TypeVar
+from typing import Any, BinaryIO, NamedTuple, Protocol, TypeVar
 
 import polars as pl
 
@@ -17,106 +17,154 @@ from bulkfit.ingest.values.cells import Kind
 # What was guessed about a file, by the name of the option that would override it.
 Guesses = dict[str, str]
 
+# The name of the column of a block that tells where each row is in the file: the number of its
+# line, row, record or cell, counted from 1.
 PLACE = "place"
 
-Blocks = Callable[[Sequence[int], Collection[int], str], Iterator[pl.DataFrame]]
-_Fact = TypeVar("_Fact")
+# About how many cells a block of a typed format holds.
+BLOCK_CELLS = 1_500_000
+
+_PIECE_BYTES = 4 << 20
+_MAX_QUOTED_LENGTH = 60
+
+_Value = TypeVar("_Value")
 
 
 class Unsplittable(Exception):
-    """A split holds something that only reading the file from its top can judge."""
+    """A split holds something that can be judged only by reading the whole file from its top."""
 
 
 class Split(NamedTuple):
-    """A stretch of a file, in its format's own unit: bytes, say, or row groups."""
+    """A part of a file that is read by itself, in its format's unit: bytes, rows or row groups."""
 
     start: int
-    end: int
+    end: int  # exclusive
 
 
 @dataclass(frozen=True)
 class File:
-    name: str
-    content: Path | bytes | Callable[[], BinaryIO]
-    part: str | None = None  # which of several tables, as `detection.parts` names them
-    folders: tuple[tuple[str, str], ...] = ()  # the name=value folders that it lay in
-    # If it is no file but a frame in memory, whose `content` is then empty.
+    """An input file, or one of the tables in it."""
+
+    name: str  # as messages and results show it
+    content: Path | bytes | Callable[[], BinaryIO]  # a function returns a new, seekable stream
+    part: str | None = None  # which of several tables, as `detection.list_sources` spells it
+    folders: tuple[tuple[str, str], ...] = ()  # names and values of its name=value folders
+    # Set if the input is a data frame in memory. `content` is then empty.
     frame: pl.DataFrame | None = field(default=None, compare=False)
 
     def open(self) -> BinaryIO:
-        """A stream that can seek. It may be remote, so that each read is a request."""
+        """Return a new, seekable stream. It may be remote, so that each read is a request."""
         if isinstance(self.content, bytes):
             return io.BytesIO(self.content)
         return self.content.open("rb") if isinstance(self.content, Path) else self.content()
 
     def pieces(self) -> Iterator[bytes]:
+        """Yield the file's bytes as they are stored, a few megabytes at a time."""
         with self.open() as stream:
-            yield from iter(lambda: stream.read(4 << 20), b"")
+            while piece := stream.read(_PIECE_BYTES):
+                yield piece
 
 
 class Row(NamedTuple):
-    line: int
+    """One row of a text file or a sheet, split into cells."""
+
+    line: int  # counted from 1
     cells: list[str]
-    is_quoted: bool = False  # it starts with a quote
+    is_quoted: bool = False  # whether the row starts with a quote
 
 
 @dataclass(frozen=True)
 class Column:
+    """A column of a table, as the top of the file shows it."""
+
     name: str
-    kind: Kind
-    aliases: tuple[str, ...] = ()  # from further header rows
-    own: str | None = None  # its cell of the header, where the name is not simply that
+    kind: Kind  # what most of its cells hold
+    aliases: tuple[str, ...] = ()  # other names for it, such as those in further header rows
+    own: str | None = None  # its cell in the header, if that differs from `name`
+
+
+class Blocks(Protocol):
+    """A function that reads a table, or one split of it, as blocks of bounded size."""
+
+    def __call__(
+        self, columns: Sequence[int], numeric_columns: Collection[int], decimal_mark: str, /
+    ) -> Iterator[pl.DataFrame]:
+        """Yield the rows from the top, a block at a time. Each call starts again.
+
+        Parameters
+        ----------
+        columns
+            The indices in `Table.columns` of the columns to read.
+        numeric_columns
+            Those of `columns` that the caller will parse as numbers. A format that stores text
+            may save it the work, and deliver them as floats.
+        decimal_mark
+            The mark with which `numeric_columns` may be parsed: "." or ",". If it is empty, the
+            mark is not known or differs between columns, and text stays text.
+
+        Yields
+        ------
+        polars.DataFrame
+            The requested columns, each named ``str(index)``, and the column PLACE. Cells are
+            text, or have the type that the file gives them.
+        """
 
 
 @dataclass(frozen=True)
 class Table:
-    """`blocks(used, numbers, mark)` reads the file from the top, a bounded stretch at a time.
+    """An opened file of any format: its columns, and the means to read its rows.
 
-    A block has the `used` columns, each named by its index, and PLACE, the number of the line or
-    row. Cells are text or as the file types them. The `numbers` among them may come as floats, if
-    a `mark` is given to be read as the decimal one.
+    `guesses`, `notes` and `properties` grow as blocks are read.
 
-    A format that can be read in parts offers `splits(size)`, each of about `size` bytes, and
-    `stretch(split)`, the `blocks` of one. There PLACE may count from anywhere, for after any
-    refusal, note or `Unsplittable`, or where the splits' `facts` differ, the file is read whole.
+    A format that can be read in splits sets both `splits` and `split_blocks`. Within a split,
+    PLACE may count from anywhere. No user sees such a number, because the file is read again whole
+    after any refusal, note or `Unsplittable`, and if the splits' `properties` differ.
     """
 
     columns: list[Column]
     blocks: Blocks
-    place: str  # the word for PLACE in a message
-    guesses: Guesses  # grows as blocks are read, as do the notes and the facts
-    suggests_decimal_comma: bool = False
-    notes: list[str] = field(default_factory=list)  # sentences for the user
-    facts: dict[str, Any] = field(default_factory=dict)  # JSON that holds throughout the file
-    options: dict[str, Any] = field(default_factory=dict)  # of reading, as its format settles them
-    splits: Callable[[int], list[Split]] | None = None
-    stretch: Callable[[Split], Blocks] | None = None
-    is_split: bool = False  # `blocks` is a stretch, which knows nothing of the rows above it
+    place: str  # what a message calls PLACE, such as "line" or "row"
+    guesses: Guesses
+    suggests_decimal_comma: bool = False  # as semicolons between the cells do
+    notes: list[str] = field(default_factory=list)  # warnings for the user
+    # File properties: JSON values that hold throughout the file, such as its decimal marks.
+    facts: dict[str, Any] = field(default_factory=dict)
+    # Fields of ReadOptions that the format has decided, and that replace the user's.
+    options: dict[str, Any] = field(default_factory=dict)
+    splits: Callable[[int], list[Split]] | None = None  # plans splits of about this many bytes
+    stretch: Callable[[Split], Blocks] | None = None  # returns the `blocks` of one split
+    is_split: bool = False  # whether `blocks` reads one split, and so misses the rows above it
 
-    def settled(self, name: str, decide: Callable[[], _Fact]) -> _Fact:
-        """A fact that may take the whole file to decide. Splits are told it, and do not look."""
+    def settled(self, name: str, decide: Callable[[], _Value]) -> _Value:
+        """Return a file property, calling `decide` only if it is not known yet.
+
+        Deciding may read the whole file. A split is given the properties in advance.
+        """
         if name not in self.facts:
             self.facts[name] = decide()
-        fact: _Fact = self.facts[name]
-        return fact
+        value: _Value = self.facts[name]
+        return value
 
     def refusal(self, block: pl.DataFrame, row: int, column: int, fault: str) -> InputError:
+        """Return the error that refuses the file for one cell. `fault` ends its sentence."""
         return InputError(f"{self.cell(block, row, column)} {fault}")
 
     def cell(self, block: pl.DataFrame, row: int, column: int) -> str:
-        """Where a cell is and what it holds, for a message."""
+        """Describe a cell of a block for a message, as in "line 4, column 'y': 'ten'"."""
         cell = block[str(column)].slice(row, 1)
         if cell.dtype in (pl.Date, pl.Datetime, pl.Duration):
-            cell = cell.to_physical()  # it may be more than Python's times can hold
+            cell = cell.to_physical()  # the value may be beyond the range of Python's times
         name = shown(self.columns[column].name)
         return f"{self.place} {block[PLACE][row]}, column {name}: {shown(str(cell[0]))}"
 
     def note(self, sentence: str) -> None:
+        """Add a note for the user, unless the table has it already."""
         if sentence not in self.notes:
             self.notes.append(sentence)
 
 
 def check_width(count: int) -> None:
+    """Refuse a table with this many columns if they exceed the limit."""
     if count > limits.COLUMNS:
         raise InputError(
             f"it has more than the limit of {limits.COLUMNS:,} columns: "
@@ -125,5 +173,7 @@ def check_width(count: int) -> None:
 
 
 def shown(text: str) -> str:
-    """A user's text as a message quotes it: short, and with control characters spelled out."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    """Quote a user's text for a message, shortened and with control characters escaped."""
+    if len(text) > _MAX_QUOTED_LENGTH:
+        text = text[: _MAX_QUOTED_LENGTH - 3] + "..."
+    return repr(text)

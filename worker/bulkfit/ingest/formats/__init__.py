@@ -1,1 +1,1 @@
-"""Each kind of file, opened as a table."""
+"""Open each format of file as a `Table`. `detection` chooses the format, and is the entry point."""

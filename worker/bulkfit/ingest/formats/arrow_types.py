@@ -1,125 +1,163 @@
-"""Arrow's many types, as the few that cells have here."""
+"""Map Arrow's many types onto the few that cells have here: numbers, times and text."""
 
 from __future__ import annotations
 
 import json
 import uuid
+from typing import NamedTuple
 
 import polars as pl
 import pyarrow as pa
+from pyarrow import types
 
 from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.formats import decoded_sizes
 from bulkfit.ingest.values import periods
 from bulkfit.ingest.values.cells import Kind
 
-_is = pa.types
-_RARE = ("union", "interval", "decimal256", "_view<", "run_end", "extension", "tz=")  # to polars
+# polars may fail on a nested type whose description has one of these words.
+_UNSAFE_WHEN_NESTED = ("union", "interval", "decimal256", "_view<", "run_end", "extension", "tz=")
 
 
-def kind(field: pa.Field) -> Kind | None:
-    """None for text and periods, which are judged by what they spell."""
-    if _frequency(field):
+class _Extension(NamedTuple):
+    """An Arrow extension type. Both fields are empty for an ordinary type."""
+
+    name: str
+    parameters: bytes
+
+
+def find_kind(field: pa.Field) -> Kind | None:
+    """Return what a field's type says that its cells hold.
+
+    Return None for text and for pandas' periods, which are judged by what their cells spell.
+    """
+    if _find_period_frequency(field):
         return None
-    stored = _stored(field.type)
-    if _is.is_timestamp(stored) or _is.is_date(stored):
+    type_ = _unwrap(field.type)
+    if types.is_timestamp(type_) or types.is_date(type_):
         return Kind.DATE
-    if _is.is_duration(stored) or _is.is_time(stored):
+    if types.is_duration(type_) or types.is_time(type_):
         return Kind.DURATION
-    if _is.is_integer(stored) or _is.is_floating(stored) or _is.is_decimal(stored):
+    if types.is_integer(type_) or types.is_floating(type_) or types.is_decimal(type_):
         return Kind.NUMBER
-    if _is.is_null(stored):
+    if types.is_null(type_):
         return Kind.EMPTY
-    return None if _is_text(stored) else Kind.TEXT
+    return None if _is_text(type_) else Kind.TEXT
 
 
-def cells(field: pa.Field, array: pa.Array) -> pl.Series:
+def to_cells(field: pa.Field, array: pa.Array) -> pl.Series:
+    """Convert an array of this field to a polars column. The array must have been validated.
+
+    Text that a dictionary or a run repeats is shared between its rows, and not copied.
+    """
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
-    if _is.is_dictionary(array.type):
-        values = cells(field.with_type(array.type.value_type), array.dictionary)
+    type_ = array.type
+    if types.is_dictionary(type_):
+        values = to_cells(field.with_type(type_.value_type), array.dictionary)
         return values.gather(pl.Series(array.indices))
-    if _is.is_run_end_encoded(array.type):
-        values, indices = decoded_sizes.expand_runs(array)
-        return cells(field.with_type(array.type.value_type), values).gather(indices)
-    if _is.is_nested(array.type) or _is.is_interval(array.type):
-        return _compound(array)
-    if frequency := _frequency(field):
+    if types.is_run_end_encoded(type_):
+        run_values, indices = decoded_sizes.expand_runs(array)
+        return to_cells(field.with_type(type_.value_type), run_values).gather(indices)
+    if types.is_nested(type_) or types.is_interval(type_):
+        return _convert_compound(array)
+    if frequency := _find_period_frequency(field):
         return periods.labels(pl.Series(array), frequency)
-    if _is.is_timestamp(array.type) and array.type.tz:
-        times = pl.Series(array.view(pa.timestamp(array.type.unit, "UTC")))
-        try:
-            return times.dt.convert_time_zone(array.type.tz)
-        except pl.exceptions.PolarsError as error:
-            raise_unless_fault_of_file(error)
-            return times  # an offset such as +05:30; the instants are the same
-    if _is.is_decimal(array.type) and not _is.is_decimal128(array.type):
-        array = array.cast(pa.string())
-    found = pl.Series(array.cast(pa.float32()) if _is.is_float16(array.type) else array)
-    if found.dtype != pl.Binary:
-        return found
-    spell = _uuid if _extension(field)[0] == "arrow.uuid" else _binary
-    distinct = found.drop_nulls().unique()
-    spelled = pl.Series(list(map(spell, distinct)), dtype=pl.String)
-    return found.replace_strict(distinct, spelled, default=None, return_dtype=pl.String)
+    if types.is_timestamp(type_) and type_.tz:
+        return _convert_zoned_times(array)
+    if types.is_decimal(type_) and not types.is_decimal128(type_):
+        return pl.Series(array.cast(pa.string()))
+    if types.is_float16(type_):
+        return pl.Series(array.cast(pa.float32()))
+    cells = pl.Series(array)
+    return _spell_binary_column(field, cells) if cells.dtype == pl.Binary else cells
 
 
-def _compound(array: pa.Array) -> pl.Series:
-    """Never a number or a key, but an answer may carry it along."""
-    if _is.is_interval(array.type) or any(map(str(array.type).count, _RARE)):
+def _convert_compound(array: pa.Array) -> pl.Series:
+    """Convert lists, structs or intervals. They are never fitted, but `residuals` passes them on.
+
+    A value that polars cannot hold becomes its text inside a list, so that it is still no key.
+    """
+    description = str(array.type)
+    if types.is_interval(array.type) or any(word in description for word in _UNSAFE_WHEN_NESTED):
         return pl.Series([[str(value)] for value in array.to_pylist()])
     return pl.Series(array)
 
 
-def _uuid(value: bytes) -> str:
+def _convert_zoned_times(array: pa.Array) -> pl.Series:
+    """Convert timestamps, keeping their zone if polars knows it and using UTC if not."""
+    times = pl.Series(array.view(pa.timestamp(array.type.unit, "UTC")))
+    try:
+        return times.dt.convert_time_zone(array.type.tz)
+    except pl.exceptions.PolarsError as error:
+        raise_unless_fault_of_file(error)
+        return times  # the zone is an offset such as +05:30; the instants are the same
+
+
+def _spell_binary_column(field: pa.Field, cells: pl.Series) -> pl.Series:
+    """Convert a column of bytes to text, spelling each distinct value once."""
+    spell = _spell_uuid if _find_extension(field).name == "arrow.uuid" else _spell_bytes
+    values = cells.drop_nulls().unique()
+    texts = pl.Series(list(map(spell, values)), dtype=pl.String)
+    return cells.replace_strict(values, texts, default=None, return_dtype=pl.String)
+
+
+def _spell_uuid(value: bytes) -> str:
+    """Spell sixteen bytes in the usual form of a UUID."""
     return str(uuid.UUID(bytes=value))
 
 
-def _binary(value: bytes) -> str:
-    """Some writers store text as bytes. Other bytes are spelled in hexadecimal."""
+def _spell_bytes(value: bytes) -> str:
+    """Decode bytes that are printable text, as some writers store it. Spell others in hex."""
     text = value.decode(errors="surrogateescape")
     return text if text.isprintable() else "0x" + value.hex()
 
 
-def _stored(type_: pa.DataType) -> pa.DataType:
-    if isinstance(type_, pa.BaseExtensionType):
-        return _stored(type_.storage_type)
-    is_encoded = _is.is_dictionary(type_) or _is.is_run_end_encoded(type_)
-    return _stored(type_.value_type) if is_encoded else type_
-
-
-def _is_text(type_: pa.DataType) -> bool:
-    return bool(_is.is_string(type_) or _is.is_large_string(type_) or _is.is_string_view(type_))
-
-
 def is_text_or_bytes(type_: pa.DataType) -> bool:
     """Return whether a type is a plain string or binary of variable length."""
-    is_bytes = _is.is_binary(type_) or _is.is_large_binary(type_) or _is.is_binary_view(type_)
+    is_bytes = types.is_binary(type_) or types.is_large_binary(type_) or types.is_binary_view(type_)
     return is_bytes or _is_text(type_)
 
 
 def is_nested(type_: pa.DataType) -> bool:
     """Return whether a type's values are lists, structs or the like, however they are encoded."""
-    return bool(_is.is_nested(_stored(type_)))
+    return bool(types.is_nested(_unwrap(type_)))
 
 
-def _extension(field: pa.Field) -> tuple[str, bytes]:
-    """Its name and parameters. They stay in the metadata unless a library registered the type."""
+def count_leaves(type_: pa.DataType) -> int:
+    """Return how many of Parquet's own columns a field of this type takes."""
+    type_ = _unwrap(type_)
+    return sum(count_leaves(type_.field(index).type) for index in range(type_.num_fields)) or 1
+
+
+def _is_text(type_: pa.DataType) -> bool:
+    """Return whether a type is one of Arrow's three kinds of string."""
+    return bool(
+        types.is_string(type_) or types.is_large_string(type_) or types.is_string_view(type_)
+    )
+
+
+def _unwrap(type_: pa.DataType) -> pa.DataType:
+    """Return the type of the values inside any extension, dictionary or run-end encoding."""
+    if isinstance(type_, pa.BaseExtensionType):
+        return _unwrap(type_.storage_type)
+    if types.is_dictionary(type_) or types.is_run_end_encoded(type_):
+        return _unwrap(type_.value_type)
+    return type_
+
+
+def _find_extension(field: pa.Field) -> _Extension:
+    """Return a field's extension type. It is only in the metadata until a library registers it."""
     if isinstance(field.type, pa.ExtensionType):
-        return field.type.extension_name, field.type.__arrow_ext_serialize__()
+        return _Extension(field.type.extension_name, field.type.__arrow_ext_serialize__())
     if isinstance(field.type, pa.BaseExtensionType):
-        return field.type.extension_name, b""
-    marks = field.metadata or {}
-    name = marks.get(b"ARROW:extension:name", b"").decode()
-    return name, marks.get(b"ARROW:extension:metadata", b"")
+        return _Extension(field.type.extension_name, b"")
+    metadata = field.metadata or {}
+    name = metadata.get(b"ARROW:extension:name", b"").decode()
+    return _Extension(name, metadata.get(b"ARROW:extension:metadata", b""))
 
 
-def _frequency(field: pa.Field) -> str | None:
-    name, parameters = _extension(field)
+def _find_period_frequency(field: pa.Field) -> str | None:
+    """Return the frequency, such as "M", of a field of pandas' periods, and None for any other."""
+    name, parameters = _find_extension(field)
     return str(json.loads(parameters)["freq"]) if name == "pandas.period" else None
-
-
-def leaves(type_: pa.DataType) -> int:
-    """How many of Parquet's columns it takes."""
-    type_ = _stored(type_)
-    return sum(leaves(type_.field(index).type) for index in range(type_.num_fields)) or 1

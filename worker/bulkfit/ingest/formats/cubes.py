@@ -1,4 +1,4 @@
-"""Open NetCDF or Zarr as a lazy xarray Dataset, decoded by the CF conventions."""
+"""Open a NetCDF file or a zipped Zarr store as a lazy xarray Dataset, decoded by CF conventions."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 from bulkfit import system
 from bulkfit.errors import InputError
@@ -19,46 +19,57 @@ from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.formats import labelled, zarr_stores
 from bulkfit.ingest.table import File
 
-_NAMES = {"netcdf": "NetCDF", "zarr": "Zarr"}
-_library = threading.RLock()  # the C libraries of NetCDF and HDF5 are not safe for threads
+_FORMAT_TITLES = {"netcdf": "NetCDF", "zarr": "Zarr"}
+_COPY_BUFFER_BYTES = 8 << 20
+_library_lock = threading.RLock()  # the C libraries of NetCDF and HDF5 are not thread-safe
+
+
+class _RawDataset(NamedTuple):
+    """A dataset as it is stored, before the CF conventions are applied."""
+
+    dataset: Any
+    handle: Any  # what must be closed afterwards
 
 
 @contextmanager
-def library_errors(kind: str, working_bytes: int | None = None) -> Iterator[None]:
-    """Around every use of an open dataset. Its codecs raise errors of all kinds."""
+def library_errors(format_name: str, working_bytes: int | None = None) -> Iterator[None]:
+    """Take the libraries' lock, and refuse the file for their errors if it is at fault.
+
+    Put this around every use of an open dataset. `working_bytes` is the most memory that the use
+    should take, if that is known.
+    """
     try:
-        with _library:
+        with _library_lock:
             yield
-    except Exception as error:
+    except Exception as error:  # codecs raise errors of all types
         raise_unless_fault_of_file(error, working_bytes=working_bytes)
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(
-            f"it is truncated, damaged or not {_NAMES[kind]} ({cause}): write or fetch it again"
+            f"it is truncated, damaged or not {_FORMAT_TITLES[format_name]} ({cause}): "
+            "write or fetch it again"
         ) from None
 
 
 @contextmanager
-def opened(file: File, kind: str) -> Iterator[Any]:
+def opened(file: File, format_name: str) -> Iterator[Any]:
+    """Open a file as an xarray Dataset. `format_name` is "netcdf" or "zarr"."""
     xarray = labelled.extra()
-    with _path(file) as path:
-        with library_errors(kind), warnings.catch_warnings(action="ignore"):
-            raw, handle = _zarr(path) if kind == "zarr" else _netcdf(path)
+    with _provide_path(file) as path:
+        with library_errors(format_name), warnings.catch_warnings(action="ignore"):
+            raw, handle = _open_zarr(path) if format_name == "zarr" else _open_netcdf(path)
         try:
-            with library_errors(kind), warnings.catch_warnings(action="ignore"):
-                dataset = xarray.decode_cf(
-                    raw,
-                    decode_times={name: _is_decodable(raw, name) for name in raw.variables},
-                    decode_coords="all",
-                )
+            with library_errors(format_name), warnings.catch_warnings(action="ignore"):
+                decode_times = {name: _can_decode_times(raw, name) for name in raw.variables}
+                dataset = xarray.decode_cf(raw, decode_times=decode_times, decode_coords="all")
             yield dataset
         finally:
-            with _library:
+            with _library_lock:
                 handle.close()
 
 
 @contextmanager
-def _path(file: File) -> Iterator[Path]:
-    """These libraries open paths only."""
+def _provide_path(file: File) -> Iterator[Path]:
+    """Provide the file's path, or that of a temporary copy. The libraries open only paths."""
     if isinstance(file.content, Path):
         yield file.content
         return
@@ -66,7 +77,7 @@ def _path(file: File) -> Iterator[Path]:
         path = Path(folder, "copy")
         try:
             with file.open() as stream, path.open("wb") as copy:
-                shutil.copyfileobj(stream, copy, 8 << 20)
+                shutil.copyfileobj(stream, copy, _COPY_BUFFER_BYTES)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT):
                 raise
@@ -78,31 +89,36 @@ def _path(file: File) -> Iterator[Path]:
         yield path
 
 
-def _zarr(path: Path) -> tuple[Any, Any]:
-    root = zarr_stores.checked_root(path)
+def _open_zarr(path: Path) -> _RawDataset:
+    """Open a zipped Zarr store without decoding it."""
+    root = zarr_stores.check_and_find_root(path)
     store = labelled.extra("zarr.storage").ZipStore(path, mode="r")
-    raw = labelled.extra().open_dataset(
+    dataset = labelled.extra().open_dataset(
         store, engine="zarr", group=root or None, decode_cf=False, consolidated=False, cache=False
     )
-    return raw, store
+    return _RawDataset(dataset, handle=store)
 
 
-def _netcdf(path: Path) -> tuple[Any, Any]:
+def _open_netcdf(path: Path) -> _RawDataset:
+    """Open a NetCDF file without decoding it."""
     netcdf = labelled.extra("netCDF4")
+    xarray = labelled.extra()
     if system.netcdf_can_open(path):
-        raw = labelled.extra().open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
+        dataset = xarray.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
     else:
-        raw = labelled.extra().open_dataset(_mapped_store(path), decode_cf=False, cache=False)
-    _check_length(path, raw.nbytes)
-    # Cells that were never written hold the library's own fill value, which xarray would keep.
-    for variable in raw.data_vars.values():
+        dataset = xarray.open_dataset(_open_mapped_store(path), decode_cf=False, cache=False)
+    if _is_truncated(path, dataset.nbytes):
+        raise OSError("its end is missing")
+    # A cell that was never written holds the library's default fill value, which xarray would
+    # take for data.
+    for variable in dataset.data_vars.values():
         if variable.dtype.kind in "fi" and variable.dtype.itemsize > 1:
             default = netcdf.default_fillvals[variable.dtype.str[1:]]
             variable.attrs.setdefault("_FillValue", variable.dtype.type(default))
-    return raw, raw
+    return _RawDataset(dataset, handle=dataset)
 
 
-def _mapped_store(path: Path) -> Any:
+def _open_mapped_store(path: Path) -> Any:
     """Open a NetCDF file through a memory map, which lasts until the store is closed."""
     with path.open("rb") as stream:
         content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
@@ -110,24 +126,27 @@ def _mapped_store(path: Path) -> Any:
     return labelled.extra().backends.NetCDF4DataStore(dataset)
 
 
-def _check_length(path: Path, least: int) -> None:
-    """The library reads zeros past the end of a classic file that was cut short."""
+def _is_truncated(path: Path, data_bytes: int) -> bool:
+    """Return whether a classic NetCDF file is cut short. netCDF4 reads zeros past its end."""
     with path.open("rb") as stream:
         magic = stream.read(4)
-    is_whole = magic != b"CDF\x05" or path.stat().st_size >= least
+    if magic == b"CDF\x05":  # scipy cannot open this version, so the check is rougher
+        return path.stat().st_size < data_bytes
     if magic in (b"CDF\x01", b"CDF\x02"):
         netcdf_file = labelled.extra("scipy.io").netcdf_file
         try:
             netcdf_file(path, mmap=True).close()
         except ValueError as error:
             raise_unless_fault_of_file(error)
-            is_whole = False
-    if not is_whole:
-        raise OSError("its end is missing")
+            return True
+    return False
 
 
-def _is_decodable(raw: Any, name: str) -> bool:
-    """Times in "months since", say, have no dates, and stay numbers."""
+def _can_decode_times(raw: Any, name: str) -> bool:
+    """Return False for a variable whose times have no dates, such as "months since 2000".
+
+    Such a variable stays a number.
+    """
     xarray, variable = labelled.extra(), raw.variables[name]
     if "since" not in str(variable.attrs.get("units")):
         return True

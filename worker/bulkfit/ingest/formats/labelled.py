@@ -1,8 +1,13 @@
-"""xarray, which is an extra, and the calendars of climate models that come with it."""
+"""Import the optional libraries for cubes, and handle the calendars of climate models.
+
+A cube is an array with named dimensions, as xarray, NetCDF and Zarr have them. In a calendar such
+as noleap or 360_day, xarray holds times as cftime objects, since numpy has no type for them.
+"""
 
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -11,12 +16,16 @@ import numpy as np
 from bulkfit.errors import MissingExtraError, UsageError
 from bulkfit.ingest.faults import raise_if_memory_is_short
 
-# The same for every file and every slice, so that a series may continue across them.
-_EPOCH = "1970-01-01"
-_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?)?Z?")
+# It is the same for every file and slice, so that a series may continue across them.
+_DEFAULT_ORIGIN = "1970-01-01"
+_DATE = re.compile(
+    r"(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)"
+    r"(?:[T ](?P<hour>\d\d):(?P<minute>\d\d)(?::(?P<second>\d\d))?)?Z?"
+)
 
 
 def extra(module: str = "xarray") -> Any:
+    """Import and return a module of the `xarray` extra, or raise MissingExtraError."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -27,24 +36,28 @@ def extra(module: str = "xarray") -> Any:
 
 
 def calendar_of(variable: Any) -> str | None:
-    """The calendar, such as noleap or 360_day, of times that numpy cannot hold."""
+    """Return the calendar of an xarray variable of cftime objects, and None for any other."""
     if variable.dtype != object or not variable.size:
         return None
     return getattr(variable[(0,) * variable.ndim].values.item(), "calendar", None)
 
 
 def elapsed(times: np.ndarray, origin: Any) -> tuple[np.ndarray, str]:
-    """Such times as durations since an origin in their own calendar, and that origin."""
-    first, text = times.flat[0], str(_EPOCH if origin is None else origin)
-    try:
-        if not (found := _DATE.fullmatch(text)):
-            raise ValueError
-        names = ("year", "month", "day", "hour", "minute", "second")
-        parts = dict(zip(names, map(int, found.groups("0")), strict=True))
-        start = first.replace(**parts, microsecond=0)
-    except ValueError:
-        raise UsageError(
-            f"--time-origin {text!r} is no date in the {first.calendar} calendar: "
-            "write it as 2000-01-30"
-        ) from None
+    """Convert cftime objects to durations since `origin`, a date in their own calendar.
+
+    Return the durations in microseconds, and the origin in ISO 8601. It defaults to 1970-01-01.
+    """
+    start = _parse_origin(str(_DEFAULT_ORIGIN if origin is None else origin), times.flat[0])
     return (times - start).astype("timedelta64[us]"), start.isoformat()
+
+
+def _parse_origin(text: str, example: Any) -> Any:
+    """Parse ``--time-origin`` as a time in the calendar of the cftime object `example`."""
+    if date := _DATE.fullmatch(text):
+        fields = {name: int(digits) for name, digits in date.groupdict("0").items()}
+        with suppress(ValueError):  # the calendar has no such day
+            return example.replace(**fields, microsecond=0)
+    raise UsageError(
+        f"--time-origin {text!r} is no date in the {example.calendar} calendar: "
+        "write it as 2000-01-30"
+    )

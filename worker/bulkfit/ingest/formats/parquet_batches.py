@@ -51,7 +51,7 @@ class BatchReader:
     ) -> None:
         self._open_stream, self._footer = open_stream, footer
 
-        first_leaves = [0, *accumulate(arrow_types.leaves(field.type) for field in schema)]
+        first_leaves = [0, *accumulate(arrow_types.count_leaves(field.type) for field in schema)]
         self._leaf_types = {  # the Arrow type of the field that each leaf belongs to
             leaf: schema.field(field).type
             for field in fields

@@ -1,4 +1,7 @@
-"""A Zarr store is a folder, and a job's input is files: so it travels as one zip."""
+"""Recognize Zarr stores, pack them, and check that they are safe to read.
+
+A Zarr store is a folder, but the inputs of a job are files. So a store travels as one zip.
+"""
 
 from __future__ import annotations
 
@@ -13,56 +16,68 @@ from typing import IO, Any
 from bulkfit.errors import InputError
 from bulkfit.ingest.faults import raise_unless_fault_of_file
 
-_ROOTS = ("zarr.json", ".zgroup", ".zarray")
+# One of these describes each group or array: the first in Zarr 3, and the others in Zarr 2.
+_METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
+_PICKLE_CODECS = {"pickle", "numcodecs.pickle"}
 
 
 def is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in _ROOTS)
+    """Return whether a folder is a Zarr store."""
+    return any((folder / name).is_file() for name in _METADATA_FILES)
 
 
 def is_zipped_store(stream: IO[bytes]) -> bool:
+    """Return whether a stream is a sound zip that holds a Zarr store."""
     try:
         with zipfile.ZipFile(stream) as archive:
             return root_of(archive.namelist()) is not None
     except Exception as error:
         raise_unless_fault_of_file(error)
-        return False  # reading it as a zip of tables will name the fault
+        return False  # reading it as a zip of tables will report the damage
 
 
 def root_of(names: Collection[str]) -> str | None:
-    """Where a store starts within a zip, which may hold its contents or the folder itself."""
-    paths = (PurePosixPath(name) for name in names if name.endswith(_ROOTS))
-    roots = [path.parts[:-1] for path in paths if path.name in _ROOTS]
-    return min(map("/".join, roots), key=len, default=None)
+    """Return the folder in which a store starts among these paths, or None if there is no store.
+
+    A zip may hold the store's folder, or only its contents. In that case the result is "".
+    """
+    paths = (PurePosixPath(name) for name in names if name.endswith(_METADATA_FILES))
+    folders = ["/".join(path.parts[:-1]) for path in paths if path.name in _METADATA_FILES]
+    return min(folders, key=len, default=None)
 
 
 def pack(folder: Path, target: Path) -> Path:
-    """The same store gives the same bytes. Its chunks are compressed already."""
+    """Write a store to the zip `target`, and return that path.
 
-    def refuse(error: OSError) -> None:
+    The same store always gives the same bytes. The zip is not compressed, as the chunks are.
+    """
+
+    def raise_error(error: OSError) -> None:
         raise error
 
     with zipfile.ZipFile(target, "w") as archive:
-        for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-            folders.sort()
-            for path in (Path(parent, name) for name in sorted(names)):
+        for parent, subfolders, names in os.walk(folder, onerror=raise_error, followlinks=True):
+            subfolders.sort()
+            for name in sorted(names):
+                path = Path(parent, name)
                 entry = zipfile.ZipInfo(path.relative_to(folder).as_posix())
-                entry.file_size = path.stat().st_size
+                entry.file_size = path.stat().st_size  # so that a large file gets a ZIP64 header
                 with path.open("rb") as source, archive.open(entry, "w") as copy:
                     shutil.copyfileobj(source, copy)
     return target
 
 
-def checked_root(path: Path) -> str:
-    """Refuse a store whose codec would run code as it is read."""
+def check_and_find_root(path: Path) -> str:
+    """Return the root of a zipped store. Refuse one with a codec that would run code."""
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
-            if name.endswith((*_ROOTS, ".zmetadata")):
+            if name.endswith((*_METADATA_FILES, ".zmetadata")):
                 json.loads(archive.read(name), object_hook=_refuse_pickle)
         return root_of(archive.namelist()) or ""
 
 
-def _refuse_pickle(entry: dict[str, Any]) -> dict[str, Any]:
-    if {str(entry.get("id")), str(entry.get("name"))} & {"pickle", "numcodecs.pickle"}:
+def _refuse_pickle(json_object: dict[str, Any]) -> dict[str, Any]:
+    """Return an object from a store's metadata, unless it names the pickle codec."""
+    if {str(json_object.get("id")), str(json_object.get("name"))} & _PICKLE_CODECS:
         raise InputError("it holds pickled data, which could run code: write it again without")
-    return entry
+    return json_object
