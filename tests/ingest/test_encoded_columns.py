@@ -1,7 +1,6 @@
 """Long values that a file stores once for many rows are decoded a bounded amount at a time."""
 
 import io
-import subprocess
 import sys
 
 import numpy as np
@@ -14,7 +13,8 @@ from bulkfit.ingest import series
 from bulkfit.ingest.formats import decoded_sizes, parquet_dictionary
 from bulkfit.ingest.table import PLACE, File
 from bulkfit.spec import ReadOptions
-from tests.support.writers import parquet, stream, written
+from tests.support import reader_process
+from tests.support.writers import arrow_stream, parquet, written
 
 ROWS = 3000
 BUDGET = 200_000
@@ -74,14 +74,17 @@ CASES = {
     "parquet, json": (parquet, lambda values: repeat_values(values, pa.json_())),
     "parquet, lists": (parquet, lambda values: repeat_values([[], values[1:2], values[2:]])),
     "parquet, structs": (parquet, lambda values: repeat_values([{"a": text} for text in values])),
-    "arrow, dictionary": (stream, encode_dictionary),
-    "arrow, runs": (stream, encode_runs),
-    "arrow, views": (stream, share_views),
-    "arrow, lists of a dictionary": (stream, lambda texts: wrap_in_lists(encode_dictionary(texts))),
-    "arrow, lists of runs": (stream, lambda values: wrap_in_lists(encode_runs(values))),
-    "arrow, runs of lists": (stream, lambda values: encode_runs([[text] for text in values])),
+    "arrow, dictionary": (arrow_stream, encode_dictionary),
+    "arrow, runs": (arrow_stream, encode_runs),
+    "arrow, views": (arrow_stream, share_views),
+    "arrow, lists of a dictionary": (
+        arrow_stream,
+        lambda texts: wrap_in_lists(encode_dictionary(texts)),
+    ),
+    "arrow, lists of runs": (arrow_stream, lambda values: wrap_in_lists(encode_runs(values))),
+    "arrow, runs of lists": (arrow_stream, lambda values: encode_runs([[text] for text in values])),
     "arrow, dictionary of lists": (
-        stream,
+        arrow_stream,
         lambda values: encode_dictionary([[text] for text in values]),
     ),
 }
@@ -155,19 +158,8 @@ def test_a_small_file_of_long_keys_is_read_in_little_memory(tmp_path):
     keys = pa.DictionaryArray.from_arrays((rows % 2).astype(np.int32), ["a" * 1900, "b" * 1900])
     path = tmp_path / "keys.parquet"
     path.write_bytes(parquet_without_schema(pa.table({"k": keys, "x": rows % 99, "y": rows % 7})))
-    program = r"""
-import re, sys
-from pathlib import Path
-from bulkfit.ingest import series
-from bulkfit.ingest.table import File
-from bulkfit.spec import ReadOptions
-
-file, options = File("keys", Path(sys.argv[1])), ReadOptions(by="k")
-for group in series.read(file, options, None, series.ScanReport()):
-    print(*group.series["length"])
-print(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
-"""
-    output = subprocess.check_output([sys.executable, "-c", program, path], text=True)
-    *lengths, peak_kilobytes = map(int, output.split())
+    done = reader_process.run(reader_process.measure_peak_memory, path)
+    assert done.returncode == 0, done.stderr
+    *lengths, peak_bytes = map(int, done.stdout.split())
     assert lengths == [150_000, 150_000]
-    assert peak_kilobytes < 550_000  # decoded at once, the keys alone take 570 MB
+    assert peak_bytes < 550e6  # decoded at once, the keys alone take 570 MB

@@ -1,4 +1,4 @@
-"""Parquet, Arrow, JSON Lines and workbooks."""
+"""Reading Parquet, Arrow, JSON, workbooks, zips and pandas frames."""
 
 import gzip
 import io
@@ -21,24 +21,34 @@ from bulkfit.ingest.structure import unpacking
 from bulkfit.ingest.table import File
 from tests.support.reading import check, read
 from tests.support.tables import zipped
-from tests.support.writers import FRAME, WANT, cells, ods, parquet, sheet, stream, workbook, written
+from tests.support.writers import (
+    FRAME,
+    FRAME_POINTS,
+    arrow_stream,
+    cells,
+    filled_workbook,
+    ods,
+    parquet,
+    workbook,
+    written,
+)
 
 
 @pytest.mark.parametrize(
     "method", ["write_parquet", "write_ipc", "write_ipc_stream", "write_ndjson"]
 )
-def test_formats_are_told_by_content_and_refused_when_truncated(method):
+def test_formats_are_detected_by_content_and_refused_when_truncated(method):
     content = written(FRAME, method)
-    assert read(content, by="k") == WANT
+    assert read(content, by="k") == FRAME_POINTS
     with pytest.raises(InputError, match="truncated"):
         read(content[:-15], by="k")
 
 
-def test_json_lines_as_python_writes_them():
+def test_json_lines_may_hold_nan_as_python_writes_it():
     text = (
         '{"k": 7, "x": 1, "y": 0.1}\n\n{"k": 8, "x": 1, "y": NaN}\n{"y": "1e1", "x": 2, "k": "7"}\n'
     )
-    assert read(gzip.compress(text.encode()), by="k") == WANT | {"7": [(1, 0.1), (2, 10)]}
+    assert read(gzip.compress(text.encode()), by="k") == FRAME_POINTS | {"7": [(1, 0.1), (2, 10)]}
     with pytest.raises(InputError, match="line 4, column 'y': 'ten'"):
         read(text.replace("1e1", "ten").replace("NaN", "null"), by="k")
 
@@ -58,14 +68,14 @@ def test_narrow_and_decimal_columns_are_widened_exactly():
         pl.Series([datetime(2024, 3, d, tzinfo=UTC) for d in (29, 31)]).dt.convert_time_zone("CET"),
     ],
 )
-def test_typed_dates(times):
+def test_typed_dates_are_read_as_days(times):
     assert read(written(pl.DataFrame({"x": times, "y": [1, 2]}))) == {"y": [(0, 1), (2, 2)]}
 
 
-@pytest.mark.parametrize("cells", [[[1.0]], [{"a": 1}], [b"\xff"]])
-def test_a_column_of_another_type_is_refused(cells):
+@pytest.mark.parametrize("values", [[[1.0]], [{"a": 1}], [b"\xff"]])
+def test_a_column_of_another_type_is_refused(values):
     with pytest.raises(InputError, match="row 1, column 'y'"):
-        read(written(pl.DataFrame({"x": [1], "y": cells})))
+        read(written(pl.DataFrame({"x": [1], "y": values})))
 
 
 def test_a_key_with_nul_is_refused():
@@ -78,7 +88,7 @@ def test_a_sheet_is_judged_like_any_table(corner):
     rows = [["Trial 3"], [], ["k", "x", "y"], ["", "s", "V"], [7, 1, 0.1], [8, "1", "#N/A"]]
     rows += [[7, 2, 1 / 3], ["Total", "", 0.43]]
     content = workbook(corner, Cover=[["Read me"]], Data=rows)
-    assert read(content, by="k") == read(content, by="k", sheet="data") == WANT
+    assert read(content, by="k") == read(content, by="k", sheet="data") == FRAME_POINTS
     with pytest.raises(UsageError, match="'Cover', 'Data'"):
         read(content, sheet="Nope")
     with pytest.raises(InputError, match=f"row {corner[0] + 9}, column 'y': 'x'"):
@@ -98,7 +108,7 @@ def test_a_damaged_or_vast_workbook_is_refused():
 
 
 XY = {"x": [1, 2], "y": [3.0, 5.0]}
-LINE = {"y": [(1, 3), (2, 5)]}
+XY_POINTS = {"y": [(1, 3), (2, 5)]}
 
 
 @pytest.mark.parametrize("key", ["1e-05", "1.0", "1e+22", "100000000000000000000", "true", "-0.0"])
@@ -110,18 +120,18 @@ def test_a_key_in_json_has_one_spelling_whatever_else_its_block_holds(key, monke
 
 
 @pytest.mark.parametrize(
-    "form",
+    "write",
     [
         json.dumps,
-        lambda it: json.dumps(it, indent=2).replace("\n", "\r\n").encode("utf-8-sig"),
-        lambda it: json.dumps(it).encode("utf-16"),
-        lambda it: gzip.compress(json.dumps(it).encode()),
-        lambda it: json.dumps([{"tags": {"a": ["]"]}} | row for row in it]),
-        lambda it: zipped({"data/rows.json": json.dumps(it)}),
+        lambda records: json.dumps(records, indent=2).replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda records: json.dumps(records).encode("utf-16"),
+        lambda records: gzip.compress(json.dumps(records).encode()),
+        lambda records: json.dumps([{"tags": {"a": ["]"]}} | row for row in records]),
+        lambda records: zipped({"data/rows.json": json.dumps(records)}),
     ],
 )
-def test_a_json_array_of_records(form):
-    assert read(form(FRAME.to_dicts()), by="k") == WANT
+def test_a_json_array_of_records_is_read(write):
+    assert read(write(FRAME.to_dicts()), by="k") == FRAME_POINTS
 
 
 @pytest.mark.parametrize(
@@ -139,20 +149,20 @@ def test_half_a_surrogate_pair_is_spelled_out():
 def test_a_page_with_a_wrong_checksum_is_refused():
     options = {"compression": None, "use_dictionary": False, "write_statistics": False}
     content = parquet(pa.table(XY), write_page_checksum=True, **options)
-    assert read(content) == LINE
+    assert read(content) == XY_POINTS
     with pytest.raises(InputError, match=r"damaged.*checksum"):
         read(content.replace(struct.pack("<d", 5), struct.pack("<d", 6)))
 
 
-@pytest.mark.parametrize("write", [parquet, stream])
+@pytest.mark.parametrize("write", [parquet, arrow_stream])
 class TestValidButRare:
-    def test_a_zone_that_is_an_offset(self, write):
+    def test_a_time_zone_may_be_an_offset(self, write):
         times = pa.array([0, 86_400_000], pa.timestamp("ms", "+05:30"))
         assert read(write(pa.table(XY | {"x": times}))) == {"y": [(0, 3), (1, 5)]}
 
-    def test_equal_names(self, write):
+    def test_equal_column_names_are_numbered(self, write):
         content = write(pa.table([[1, 2], [3, 5], [4, 6]], names=["x", "y", "y"]))
-        assert read(content, layout="columns") == LINE | {"y (2)": [(1, 4), (2, 6)]}
+        assert read(content, layout="columns") == XY_POINTS | {"y (2)": [(1, 4), (2, 6)]}
 
     @pytest.mark.parametrize(
         "type_",
@@ -165,16 +175,16 @@ class TestValidButRare:
         ],
         ids=str,
     )
-    def test_an_unused_column(self, write, type_):
-        assert read(write(pa.table({"odd": pa.nulls(2, type_)} | XY))) == LINE
+    def test_an_unused_column_may_have_any_type(self, write, type_):
+        assert read(write(pa.table({"odd": pa.nulls(2, type_)} | XY))) == XY_POINTS
 
-    def test_binary_and_uuid_keys(self, write):
+    def test_binary_and_uuid_keys_become_text(self, write):
         ids = pa.array([uuid.UUID(int=7).bytes] * 2, pa.uuid())
         content = write(pa.table(XY | {"id": ids, "raw": [b"a", b"\xff"]}))
         assert list(read(content, by="id")) == [str(uuid.UUID(int=7))]
         assert list(read(content, by="raw")) == ["a", "0xff"]
 
-    def test_durations_and_booleans(self, write):
+    def test_durations_and_booleans_become_numbers(self, write):
         table = pa.table({"x": pa.array([1800, 90_000], pa.duration("s")), "y": [True, False]})
         assert read(write(table), time_unit="h") == {"y": [(0.5, 1), (25, 0)]}
         assert list(read(write(pa.table(XY | {"k": table["x"]})), by="k")) == [
@@ -182,21 +192,21 @@ class TestValidButRare:
             "25:00:00",
         ]
 
-    def test_a_whole_number_that_is_rounded(self, write):
+    def test_a_whole_number_that_is_rounded_gets_a_note(self, write):
         content = write(pa.table(XY | {"x": pa.array([1, 2**63 + 1], pa.uint64())}))
         check(content, {}, {"y": [(1, 3), (2**63, 5)]}, "rounded")
 
-    def test_a_date_beyond_any_calendar(self, write):
+    def test_a_date_beyond_any_calendar_is_refused(self, write):
         with pytest.raises(InputError, match=r"row 2.*years"):
             read(write(pa.table(XY | {"x": pa.array([0, -(10**18)], pa.timestamp("ms"))})))
 
 
 def test_an_arrow_stream_may_lack_its_end_marker():
-    check(stream(pa.table(XY))[:-8], {}, LINE, "end marker")
+    check(arrow_stream(pa.table(XY))[:-8], {}, XY_POINTS, "end marker")
 
 
-def test_no_thread_of_arrows_needs_python_for_a_small_file(monkeypatch):
-    """One that still waits for the GIL when Python shuts down aborts the process."""
+def test_pyarrow_threads_never_call_python_for_a_small_file(monkeypatch):
+    """A thread that still waits for the GIL when Python shuts down aborts the process."""
     readers = set()
 
     class Watched(io.BytesIO):
@@ -205,13 +215,13 @@ def test_no_thread_of_arrows_needs_python_for_a_small_file(monkeypatch):
             return super().read(size)
 
     monkeypatch.setattr(File, "open", lambda file: Watched(file.content))
-    assert read(written(FRAME, "write_ipc"), by=("k",)) == WANT
+    assert read(written(FRAME, "write_ipc"), by=("k",)) == FRAME_POINTS
     assert readers == {threading.get_ident()}
 
 
 @pytest.mark.parametrize(
-    "form",
-    [lambda it: it.to_parquet(), lambda it: written(to_polars(it))],
+    "write",
+    [lambda frame: frame.to_parquet(), lambda frame: written(to_polars(frame))],
     ids=["parquet", "frame"],
 )
 class TestPandas:
@@ -227,8 +237,8 @@ class TestPandas:
               for unit, days in {"M": 31, "Q": 91, "W": 7, "D": 1, "Q-MAR": 91}.items()),
         ],
     )  # fmt: skip
-    def test_an_index_is_x(self, form, index, xs):
-        content = form(pd.DataFrame({"y": [3, 5]}, index))
+    def test_an_index_is_x(self, write, index, xs):
+        content = write(pd.DataFrame({"y": [3, 5]}, index))
         assert (
             read(content)
             == read(content, layout="columns")
@@ -236,61 +246,64 @@ class TestPandas:
         )
 
     @pytest.mark.parametrize("index", [pd.Index([1990, 2005]), pd.RangeIndex(1990, 2020, 15)])
-    def test_unnamed_integers_are_passed_over_with_a_note(self, form, index):
-        content = form(pd.DataFrame({"a": [7, 9], "y": [3, 5]}, index))
+    def test_an_unnamed_integer_index_is_passed_over_with_a_note(self, write, index):
+        content = write(pd.DataFrame({"a": [7, 9], "y": [3, 5]}, index))
         check(content, {"layout": "columns"}, {"y": [(7, 3), (9, 5)]}, "--x index")
         assert read(content, x="index", y="y") == {"y": [(1990, 3), (2005, 5)]}
 
-    def test_unnamed_integers_beside_one_column(self, form):
-        content = form(pd.DataFrame({"y": [3, 5]}, [1990, 2005]))
+    def test_an_unnamed_integer_index_is_x_only_on_request(self, write):
+        content = write(pd.DataFrame({"y": [3, 5]}, [1990, 2005]))
         with pytest.raises(UsageError, match="index"):
             read(content, layout="columns")
         assert read(content, x="index") == {"y": [(1990, 3), (2005, 5)]}
 
-    def test_the_levels_of_an_index_are_columns(self, form):
+    def test_the_levels_of_an_index_are_columns(self, write):
         frame = FRAME.to_pandas().set_index(["k", "x"])
-        assert read(form(frame), by="k") == read(form(frame), by="k", layout="long") == WANT
+        assert (
+            read(write(frame), by="k") == read(write(frame), by="k", layout="long") == FRAME_POINTS
+        )
 
-    def test_periods_as_keys(self, form):
+    def test_periods_may_be_keys(self, write):
         frame = pd.DataFrame(XY | {"k": pd.period_range("2024-01", periods=2, freq="Q")})
-        assert list(read(form(frame), by="k")) == ["2024Q1", "2024Q2"]
+        assert list(read(write(frame), by="k")) == ["2024Q1", "2024Q2"]
 
 
 @pytest.mark.parametrize(
     "y", [np.longdouble([3, 5]), np.array([Decimal(3), "5"], object), np.array([3, 5], ">f2")]
 )
-def test_a_frame_with_a_column_of_a_rare_type(y):
+def test_a_frame_may_have_columns_of_rare_types(y):
     assert (
-        read(written(to_polars(pd.DataFrame({"x": [1, 2], "y": y, "o": [{}, object()]})))) == LINE
+        read(written(to_polars(pd.DataFrame({"x": [1, 2], "y": y, "o": [{}, object()]}))))
+        == XY_POINTS
     )
 
 
 def test_a_merged_cell_belongs_to_all_that_it_covers():
-    def fill(_, it):
-        it.merge_range("B2:E2", "Trial 3")
-        it.write_row("B3", ["site", "k", "x", "y"])
-        it.merge_range("B4:B7", "north")
-        it.merge_range("C4:C5", 7)
-        it.merge_range("C6:C7", 8)
-        it.write_column("D4", [1, 2, 1, 2])
-        it.merge_range("E4:E5", 3)
-        it.write_column("E6", [4, 5])
-        it.merge_range("B9:E9", "Checked in 2024")
+    def fill(_, sheet):
+        sheet.merge_range("B2:E2", "Trial 3")
+        sheet.write_row("B3", ["site", "k", "x", "y"])
+        sheet.merge_range("B4:B7", "north")
+        sheet.merge_range("C4:C5", 7)
+        sheet.merge_range("C6:C7", 8)
+        sheet.write_column("D4", [1, 2, 1, 2])
+        sheet.merge_range("E4:E5", 3)
+        sheet.write_column("E6", [4, 5])
+        sheet.merge_range("B9:E9", "Checked in 2024")
 
-    want = {"north/7": [(1, 3), (2, 3)], "north/8": [(1, 4), (2, 5)]}
-    assert read(sheet(fill), by=["site", "k"], x="x", y="y") == want
+    expected = {"north/7": [(1, 3), (2, 3)], "north/8": [(1, 4), (2, 5)]}
+    assert read(filled_workbook(fill), by=["site", "k"], x="x", y="y") == expected
 
 
 def test_merged_headers_name_their_columns():
-    def fill(_, it):
-        it.merge_range("A1:A2", "t")
-        it.merge_range("B1:C1", "left")
-        it.merge_range("D1:E1", "right")
-        it.write_row("B2", ["low", "high"] * 2)
-        it.write_row("A3", [1, 2, 3, 4, 5])
-        it.write_row("A4", [3, 2, 3, 4, 5])
+    def fill(_, sheet):
+        sheet.merge_range("A1:A2", "t")
+        sheet.merge_range("B1:C1", "left")
+        sheet.merge_range("D1:E1", "right")
+        sheet.write_row("B2", ["low", "high"] * 2)
+        sheet.write_row("A3", [1, 2, 3, 4, 5])
+        sheet.write_row("A4", [3, 2, 3, 4, 5])
 
-    assert list(read(sheet(fill), layout="columns")) == [
+    assert list(read(filled_workbook(fill), layout="columns")) == [
         "left low",
         "left high",
         "right low",
@@ -300,59 +313,65 @@ def test_merged_headers_name_their_columns():
 
 @pytest.mark.parametrize("value", [0, ""], ids=["as zeros", "as nothing"])
 def test_formulas_that_were_never_calculated_are_refused(value):
-    def fill(_, it, values=(value, value)):
-        it.write_row("C1", ["x", "y", "z"])
+    def fill(_, sheet, values=(value, value)):
+        sheet.write_row("C1", ["x", "y", "z"])
         for row in (1, 2):
-            it.write_row(row, 2, [row, 2 * row + 1, 2 * row + 1])
-            it.write_formula(row, 3, f"=2*C{row + 1}+1", None, values[row - 1])
+            sheet.write_row(row, 2, [row, 2 * row + 1, 2 * row + 1])
+            sheet.write_formula(row, 3, f"=2*C{row + 1}+1", None, values[row - 1])
 
     with pytest.raises(InputError, match=r"row 2, column 'y'.*never calculated"):
-        read(sheet(fill))
-    assert read(sheet(fill), y="z") == {"z": LINE["y"]}
-    assert read(sheet(lambda *it: fill(*it, (3, 5)))) == LINE
+        read(filled_workbook(fill))
+    assert read(filled_workbook(fill), y="z") == {"z": XY_POINTS["y"]}
+    assert read(filled_workbook(lambda book, sheet: fill(book, sheet, (3, 5)))) == XY_POINTS
 
 
-def test_typed_cells_of_a_sheet():
-    def fill(book, it):
-        it.write_row("A1", ["elapsed", "day", "clock", "y"])
+def test_a_sheet_may_hold_typed_durations_dates_and_booleans():
+    def fill(book, sheet):
+        sheet.write_row("A1", ["elapsed", "day", "clock", "y"])
         for row, values in enumerate([(0.25, 45_000, 0.5), (1.5, 45_001, 0.25)], start=1):
-            for column, form in enumerate(["[h]:mm:ss", "dd/mm/yyyy", "hh:mm"]):
-                it.write(row, column, values[column], book.add_format({"num_format": form}))
-            it.write(row, 3, row == 1)
+            for column, number_format in enumerate(["[h]:mm:ss", "dd/mm/yyyy", "hh:mm"]):
+                sheet.write(
+                    row, column, values[column], book.add_format({"num_format": number_format})
+                )
+            sheet.write(row, 3, row == 1)
 
-    assert read(sheet(fill), x="elapsed", y="y", time_unit="h") == {"y": [(6, 1), (36, 0)]}
-    assert read(sheet(fill), x="day", time="clock", y="y") == {"y": [(0, 1), (0.75, 0)]}
+    assert read(filled_workbook(fill), x="elapsed", y="y", time_unit="h") == {
+        "y": [(6, 1), (36, 0)]
+    }
+    assert read(filled_workbook(fill), x="day", time="clock", y="y") == {"y": [(0, 1), (0.75, 0)]}
 
 
-def test_a_date_cell_beyond_any_calendar_is_no_crash():
-    def fill(book, it):
-        it.write_column("A1", ["x", 45_000, -1e18], book.add_format({"num_format": "dd/mm/yyyy"}))
-        it.write_column("B1", ["y", 3, 5])
+def test_a_date_cell_beyond_any_calendar_is_refused():
+    def fill(book, sheet):
+        sheet.write_column(
+            "A1", ["x", 45_000, -1e18], book.add_format({"num_format": "dd/mm/yyyy"})
+        )
+        sheet.write_column("B1", ["y", 3, 5])
 
     with pytest.raises(InputError, match="beyond any calendar"):
-        read(sheet(fill))
+        read(filled_workbook(fill))
 
 
-def test_ods_with_merged_and_repeated_cells():
+def test_merged_and_repeated_cells_of_ods_are_expanded():
     content = ods(
         cells("k", "x", "y"),
-        cells("a", more='table:number-rows-spanned="2"') + cells(1, 3),
-        "<table:covered-table-cell/>" + cells(2, more='table:number-columns-repeated="2"'),
+        cells("a", attributes='table:number-rows-spanned="2"') + cells(1, 3),
+        "<table:covered-table-cell/>" + cells(2, attributes='table:number-columns-repeated="2"'),
     )
     assert read(content, by="k") == {"a": [(1, 3), (2, 2)]}
 
 
-def test_a_zip_of_one_table_may_have_papers_beside_it():
+def test_a_zip_of_one_table_may_have_documentation_beside_it():
     members = {"README.txt": "Hello", "__MACOSX/._a.csv": "\0", "d/a.csv": "x,y\n1,3\n2,5\n"}
-    check(zipped(members | {"datapackage.json": "{}"}), {}, LINE, "README.txt")
+    check(zipped(members | {"datapackage.json": "{}"}), {}, XY_POINTS, "README.txt")
 
 
 def test_each_table_of_a_zip_is_a_source(site):
     members = {"b.parquet": parquet(pa.table(XY)), "a.csv": "x,y\n1,1\n2,2\n"}
     (path := site.folder / "both.zip").write_bytes(zipped(members))
-    found = site.client.fit(path).results().select("source", "coefficients").rows()
-    assert found == [("both.zip/a.csv", [0, 1]), ("both.zip/b.parquet", [1, 2])]
-    assert read(zipped(members), table=2) == LINE
+    fits = site.client.fit(path).results().select("source", "coefficients").rows()
+    assert fits == [("both.zip/a.csv", [0, 1]), ("both.zip/b.parquet", [1, 2])]
+    assert read(zipped(members), table=2) == XY_POINTS
 
 
 def test_a_zip_of_an_unknown_version_is_refused():

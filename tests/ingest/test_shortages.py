@@ -3,11 +3,9 @@
 import errno
 import io
 import json
-import os
 import re
 import shutil
 import struct
-import subprocess
 import sys
 import threading
 import zipfile
@@ -15,6 +13,7 @@ import zipfile
 import numpy as np
 import pyarrow as pa
 import pytest
+import xarray
 
 from bulkfit import InputError, StoreError
 from bulkfit.errors import MissingExtraError
@@ -23,44 +22,23 @@ from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.formats import zarr_stores
 from bulkfit.ingest.table import File
 from bulkfit.spec import ReadOptions
+from tests.support import reader_process
+from tests.support.extras import needs_zarr
 from tests.support.reading import read
 from tests.support.tables import zipped
-from tests.support.writers import parquet, stream
+from tests.support.writers import arrow_stream, parquet
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 
-# Opens a file, and then reads its y with each of several amounts of memory to spare, in MiB.
-READ_WITH_LITTLE_MEMORY = r"""
-import re, resource, sys
-from pathlib import Path
-from bulkfit.ingest import series
-from bulkfit.ingest.table import File
-from bulkfit.spec import ReadOptions
-
-resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-table = series.opened(File("data", Path(sys.argv[1])), ReadOptions(x="x", y="y"))
-if sys.argv[1].endswith(".zip"):  # start Zarr's threads: Python hangs if one dies as it starts
-    next(table.blocks([len(table.columns) - 1], [], "."))
-_, hard_limit = resource.getrlimit(resource.RLIMIT_DATA)
-for spare in sys.argv[2:]:
-    used = int(re.search(r"VmData:\s+(\d+)", Path("/proc/self/status").read_text())[1]) << 10
-    resource.setrlimit(resource.RLIMIT_DATA, (used + (int(spare) << 20), hard_limit))
-    try:
-        next(table.blocks([len(table.columns) - 1], [], "."))
-    except MemoryError:
-        print("MemoryError")
-    resource.setrlimit(resource.RLIMIT_DATA, (hard_limit, hard_limit))
-"""
-
 
 def write_cube(path, shape, **encoding):
     """Write a cube of ones as NetCDF or as a zipped Zarr store, by the path's suffix."""
-    xarray = pytest.importorskip("xarray")
     cube = xarray.Dataset({"y": (("k", "x"), np.ones(shape))})
     if path.suffix == ".nc":
         cube.to_netcdf(path, encoding={"y": encoding})
         return path
+    needs_zarr()
     cube.to_zarr(path.with_suffix(".zarr"), encoding={"y": encoding})
     return zarr_stores.pack(path.with_suffix(".zarr"), path)
 
@@ -73,10 +51,13 @@ def edit_member(path, name, edit):
 
 
 def assert_runs_out_of_memory(path, *spare_mebibytes):
-    command = [sys.executable, "-c", READ_WITH_LITTLE_MEMORY, path, *map(str, spare_mebibytes)]
     # Arrow's own allocator reserves a gigabyte in advance, which would hide the limit.
-    environment = os.environ | {"ARROW_DEFAULT_MEMORY_POOL": "system"}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=100)
+    done = reader_process.run(
+        reader_process.read_with_little_memory,
+        path,
+        *spare_mebibytes,
+        ARROW_DEFAULT_MEMORY_POOL="system",
+    )
     assert done.stdout.split() == ["MemoryError"] * len(spare_mebibytes), done.stderr
 
 
@@ -88,7 +69,7 @@ def read_all_blocks(content):
 @linux_only
 @pytest.mark.parametrize(
     "write",
-    [stream, lambda table: parquet(table, compression="brotli", use_dictionary=False)],
+    [arrow_stream, lambda table: parquet(table, compression="brotli", use_dictionary=False)],
     ids=["arrow", "parquet"],
 )
 def test_a_sound_table_is_not_called_damaged_when_memory_runs_out(tmp_path, write):
@@ -126,7 +107,7 @@ def test_a_thread_that_cannot_start_is_not_blamed_on_the_file():
 
 @pytest.mark.parametrize("source", ["path", "bytes", "stream"])
 def test_an_arrow_stream_that_claims_a_vast_batch_is_damaged(tmp_path, source):
-    content = stream(pa.table({"x": np.arange(1000.0), "y": np.arange(1000.0)}))
+    content = arrow_stream(pa.table({"x": np.arange(1000.0), "y": np.arange(1000.0)}))
     body_length = struct.pack("<q", 16_000)
     assert content.count(body_length) == 1
     content = content.replace(body_length, struct.pack("<q", 1 << 50))
@@ -190,7 +171,7 @@ def test_a_python_without_lzma_does_not_call_a_zip_damaged(monkeypatch):
 
 @pytest.mark.parametrize("module", ["xarray", "netCDF4", "scipy.io"])
 def test_each_missing_library_of_the_extra_is_named(module, monkeypatch):
-    cube = pytest.importorskip("xarray").Dataset({"y": ("x", [1.0, 2.0])})
+    cube = xarray.Dataset({"y": ("x", [1.0, 2.0])})
     content = bytes(cube.to_netcdf(engine="scipy"))
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(MissingExtraError, match=module):
@@ -202,7 +183,7 @@ def test_each_missing_library_of_the_extra_is_named(module, monkeypatch):
 )
 @pytest.mark.parametrize(
     "write",
-    [parquet, stream, lambda table: zipped({"a.parquet": parquet(table)})],
+    [parquet, arrow_stream, lambda table: zipped({"a.parquet": parquet(table)})],
     ids=["parquet", "arrow", "zip"],
 )
 def test_a_read_that_fails_at_any_point_is_not_blamed_on_the_file(write, error):
@@ -233,19 +214,9 @@ def test_an_interrupt_is_not_blamed_on_the_file():
 def test_a_full_temporary_folder_is_named(tmp_path):
     path = write_cube(tmp_path / "cube.nc", (100, 1000))
     (folder := tmp_path / "small").mkdir()
-    program = (
-        "import sys; from tests.support.reading import read; "
-        "read(open(sys.argv[1], 'rb').read(), x='x')"
-    )
     script = 'mount -t tmpfs -o size=64k tmpfs "$0" && echo mounted && TMPDIR="$0" exec "$@"'
     command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, folder]
-    done = subprocess.run(
-        [*command, sys.executable, "-c", program, path],
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        capture_output=True,
-        text=True,
-        timeout=100,
-    )
+    done = reader_process.run(reader_process.read_cube_from_bytes, path, wrapper=command)
     if "mounted" not in done.stdout:
         pytest.skip("cannot mount a file system here")
     assert re.match(r"OSError.*small has no room.*TMPDIR", done.stderr.splitlines()[-1])

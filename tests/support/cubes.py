@@ -1,10 +1,11 @@
-"""A small cube with what real ones have: float32, uneven dates, gaps and an empty cell."""
+"""A small cube with what real ones have: float32, uneven dates, gaps and an empty series."""
 
 import numpy as np
 import xarray as xr
 
 
 def sample(lats=3):
+    """Return sea temperatures at 15 times, `lats` latitudes and 4 longitudes."""
     rng = np.random.default_rng(0)
     times = np.datetime64("2020-01-01", "ns") + rng.integers(1, 900, 15).cumsum().astype("m8[h]")
     values = rng.normal(15, 2, (15, lats, 4)).astype(np.float32)

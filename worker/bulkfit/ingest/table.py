@@ -116,7 +116,7 @@ class Table:
 
     `guesses`, `notes` and `properties` grow as blocks are read.
 
-    A format that can be read in splits sets both `splits` and `split_blocks`. Within a split,
+    A format that can be read in splits sets `plan_splits` and `split_blocks`. Within a split,
     PLACE may count from anywhere. No user sees such a number, because the file is read again whole
     after any refusal, note or `Unsplittable`, and if the splits' `properties` differ.
     """

@@ -70,7 +70,7 @@ class ColumnarReader:
     def read_blocks(
         self, columns: Sequence[int], _: Collection[int], __: str
     ) -> Iterator[pl.DataFrame]:
-        """Yield the rows in blocks, as `Blocks` describes."""
+        """Yield the rows in blocks, as `ReadBlocks` describes."""
         max_rows = max(1, BLOCK_CELLS // len(columns))
         min_rows = max_rows // _MIN_BLOCK_DIVISOR
         min_bytes = decoded_sizes.BLOCK_BYTES // _MIN_BLOCK_DIVISOR

@@ -85,7 +85,7 @@ class _CubeReader:
     def read_blocks(
         self, columns: Sequence[int], _: Collection[int], __: str
     ) -> Iterator[pl.DataFrame]:
-        """Yield the rows in blocks, as `Blocks` describes."""
+        """Yield the rows in blocks, as `ReadBlocks` describes."""
         first_cell = 1
         with cubes.opened(self.file, self.format_name) as dataset:
             for box in _plan_boxes(dataset[self.roles.ys[0]], self.roles.dims):

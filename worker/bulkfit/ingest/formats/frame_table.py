@@ -51,7 +51,7 @@ def _plan_splits(frame: pl.DataFrame, split_bytes: int) -> list[Split]:
 def _read_blocks(
     frame: pl.DataFrame, split: Split, columns: Sequence[int], _: Collection[int], __: str
 ) -> Iterator[pl.DataFrame]:
-    """Yield the rows of one split in blocks, as `Blocks` describes."""
+    """Yield the rows of one split in blocks, as `ReadBlocks` describes."""
     block_rows = max(1, BLOCK_CELLS // len(columns))
     for start in range(split.start, split.end, block_rows):
         end = min(start + block_rows, split.end)
