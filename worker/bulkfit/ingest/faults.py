@@ -25,10 +25,12 @@ _ERRNOS_OF_MACHINE = {
 }
 
 # Each pattern must match from the start of a message, where no text of a user's can stand.
-_NO_THREAD = re.compile(
+_NO_RESOURCES = re.compile(
     r"can't start new thread"  # Python
     r"|(Unknown error: )?Failed to launch worker thread"  # pyarrow
     r"|(could not|failed to|OS can't) spawn (worker )?thread"  # polars
+    r"|memory allocation (of \d+ bytes )?failed"  # Rust
+    r"|(out of memory|std::bad_alloc)$"
 )
 _NO_CODEC = re.compile(
     r"Compression requires the \(missing\) \w+ module"  # zipfile
@@ -48,6 +50,10 @@ _NEVER_PLAUSIBLE_BYTES = 1 << 40
 _BEST_COMPRESSION_RATIO = 1 << 15
 
 
+class MissingLibraryError(MissingExtraError, ImportError):
+    """A file needs a module or a codec that this installation lacks."""
+
+
 def raise_unless_fault_of_file(
     error: BaseException, *, file_bytes: int | None = None, working_bytes: int | None = None
 ) -> None:
@@ -55,7 +61,7 @@ def raise_unless_fault_of_file(
 
     Call this first in any handler that goes on to refuse a file. bulkfit's own errors are raised
     again unchanged, and so is an OSError such as a full disk. A lack of memory or threads is
-    raised as MemoryError, and a missing library as MissingExtraError.
+    raised as MemoryError, and a missing library as MissingLibraryError.
 
     A failed request for more memory than a sound file could need is the file's fault. Two
     optional sizes sharpen that judgement: `file_bytes` is the size of the file, and
@@ -74,7 +80,7 @@ def raise_unless_fault_of_file(
             raise cause
         if isinstance(cause, OSError) and cause.errno in _ERRNOS_OF_MACHINE:
             raise cause
-        if _NO_THREAD.match(str(cause)):
+        if _NO_RESOURCES.match(str(cause)):
             raise MemoryError(str(cause)) from error
 
     raise_if_memory_is_short(error, working_bytes or 0)
@@ -83,7 +89,7 @@ def raise_unless_fault_of_file(
         missing_codec = _NO_CODEC.match(getattr(cause, "strerror", None) or str(cause))
         if missing_codec or isinstance(cause, ImportError):
             detail = missing_codec[0] if missing_codec else cause
-            raise MissingExtraError(
+            raise MissingLibraryError(
                 f"reading it needs a library that is not installed ({detail}): install that, "
                 "or write the file in another way"
             ) from None
