@@ -7,6 +7,7 @@ from itertools import pairwise
 import polars as pl
 import pytest
 
+import bulkfit
 from bulkfit import InputError, UsageError
 from bulkfit.ingest import joining
 from tests.support.site import sample
@@ -184,3 +185,18 @@ def test_a_refused_frame_raises_and_leaves_no_job(site):
     with pytest.raises(InputError, match="row 300"):
         site.client.fit(frame)
     assert not site.client.jobs() and not site.files()
+
+
+@pytest.mark.parametrize(
+    ("clear", "unclear"),
+    [
+        ("t,v\n13/01/2024,1\n14/01/2024,2\n", "t,v\n01/02/2024,20\n02/02/2024,21\n"),
+        ("t;v\n0;1,000.5\n1;1,500.5\n", "t;v\n2;2,001\n3;2,501\n"),
+    ],
+    ids=["date order", "decimal mark"],
+)
+def test_residuals_keep_what_files_proved_when_they_were_parsed_as_one(site, clear, unclear):
+    paths = [site.write("a.csv", clear), site.write("b.csv", unclear)]
+    for fits in (site.client.fit(paths, combine=True), bulkfit.fit_table(paths, combine=True)):
+        residuals = fits.residuals()["residual"]
+        assert len(residuals) == 4 and residuals.abs().max() < 1

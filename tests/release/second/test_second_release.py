@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import bulkfit
 from tests.release.checks import (
     ROBUST_TOLERANCE,
     TOLERANCE,
@@ -128,24 +127,9 @@ def test_new_jobs_outlive_its_jobs_on_the_same_files(old):
     work(old)
     for job in new:
         assert_ended_as_released(old, job)
-        if job.name != "new rescanned":  # see the next test
-            assert_evaluates_as_released(old, job)
+        assert_evaluates_as_released(old, job)
     old.run("delete", *(job.id for job in new))
     assert not stored_files(old)
-
-
-@slow
-@pytest.mark.xfail(
-    raises=bulkfit.InputError,
-    strict=True,
-    reason="residuals forget the date order that combined files proved when parsed as one",
-)
-@pytest.mark.parametrize("old", ["sqlite"], indirect=True)
-def test_files_that_it_scanned_twice_give_the_same_residuals_when_scanned_as_one(old):
-    released = old.released["kinds"]["rescanned"]
-    path = old.home / "inputs" / released["path"]
-    job = old.client.fit(path, name="new rescanned", **released["options"])
-    assert_evaluates_as_released(old, job)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from bulkfit.ingest.table import File
 from bulkfit.inputs.job_input import JobInput, measure
 from bulkfit.results.query.memory_results import MemoryResults
 from bulkfit.spec import ReadOptions
+from bulkfit.spec.read_overrides import options_to_read_again
 from bulkfit.status import JobStatus, Progress, SourceSummary
 from bulkfit.steps.step import ChunkFits, SourceResult
 
@@ -52,7 +53,10 @@ def fit_in_memory(
                 continue
             if not job_input.is_unchanged(file):
                 raise InputError(f"{file.name} has changed since it was fitted: fit it again")
-            yield result.source_id, file, result.read_overrides.apply_to(spec.read_options)
+            options = options_to_read_again(
+                spec.read_options, job_input.roles, result.read_overrides, result.guesses
+            )
+            yield result.source_id, file, options
 
     names = {number: file.name for number, file in enumerate(job_input.files)}
     return MemoryResults(

@@ -19,6 +19,7 @@ from bulkfit.results.query.result_set import ResultSet
 from bulkfit.spec import ReadOptions, Spec
 from bulkfit.spec.column_roles import ColumnRoles
 from bulkfit.spec.query import Query
+from bulkfit.spec.read_overrides import options_to_read_again
 from bulkfit.status import JobStatus
 from bulkfit.steps.chunk import Chunk, load_chunk
 from bulkfit.steps.params import FitParams
@@ -91,6 +92,7 @@ class StoredResults:
         from bulkfit.executors.stored_artifacts import StoredArtifacts
 
         database, artifacts = self.services.database, StoredArtifacts(self.services)
+        job_options = self.spec.read_options
         all_rows = catalog.fetch_sources(database, self.job.id, sources.c.state == "read")
         if not all_rows:
             job_status.progress(database, self.job.id)  # raises if the job has been deleted
@@ -101,7 +103,11 @@ class StoredResults:
             else:
                 files = artifacts.open_sources([catalog.source_of(row) for row in rows])
             for row, file in zip(rows, files, strict=True):
-                yield row.id, file, catalog.read_overrides_of(row).apply_to(self.spec.read_options)
+                overrides = catalog.read_overrides_of(row)
+                options = options_to_read_again(
+                    job_options, self.roles, overrides, row.guesses or {}
+                )
+                yield row.id, file, options
 
     def scratch(self) -> AbstractContextManager[str]:
         """Make a temporary folder, for the length of a block."""

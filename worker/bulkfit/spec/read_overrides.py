@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bulkfit.spec.column_roles import ColumnRoles
 from bulkfit.spec.read_options import ReadOptions
 
 
@@ -37,3 +39,18 @@ class ReadOverrides:
     def apply_to(self, options: ReadOptions) -> ReadOptions:
         """Return the options with these values in place of their own."""
         return replace(options, **self.as_keywords()) if self else options
+
+
+def options_to_read_again(
+    options: ReadOptions, roles: ColumnRoles, overrides: ReadOverrides, guesses: Mapping[str, str]
+) -> ReadOptions:
+    """Return the options under which one source, read by itself, gives the points of its fits.
+
+    Combined files may have been parsed as one. A date order or decimal mark that was guessed for
+    all of them together may then be unclear in one alone, so it is given as an option.
+    """
+    if options.combine and not roles.x_of_y:  # each of several x columns has its own date order
+        decimal = guesses.get("decimal")
+        one_decimal = decimal if decimal in (".", ",") else None
+        overrides |= ReadOverrides(decimal=one_decimal, date_order=guesses.get("date-order"))
+    return overrides.apply_to(options)
