@@ -7,7 +7,7 @@ import boto3
 import pytest
 import s3fs
 
-from bulkfit import StoreError, UsageError
+from bulkfit import InputError, StoreError, UsageError, fit_table
 from bulkfit.store.blobs import uploads, volumes
 from bulkfit.store.blobs.dataset_store import FILES_FOLDER
 from bulkfit.store.db import ledger
@@ -137,14 +137,36 @@ def test_urls_name_files_folders_and_globs(site, bucket, in_memory):
         site.client.submit(f"{url}/absent.csv")
 
 
-def test_what_signs_a_url_is_neither_stored_nor_shown(site, bucket):
+@pytest.mark.parametrize(
+    "respell",
+    [str, "simplecache::{}".format, "{}#Signature".format, lambda url: "HTTP" + url[4:]],
+    ids=["plain", "chained", "fragment", "upper case"],
+)
+def test_what_signs_a_url_is_neither_stored_nor_shown(site, bucket, respell):
     bucket.put_object(Key="data.csv", Body=DATA.write_csv())
 
     def signed(key):
         asked = {"Bucket": bucket.name, "Key": key}
-        return bucket.meta.client.generate_presigned_url("get_object", asked)
+        return respell(bucket.meta.client.generate_presigned_url("get_object", asked))
 
     assert set(site.client.fit(signed("data.csv"), by="k").results()["source"]) == {"data.csv"}
     with pytest.raises(UsageError, match=r"absent\.csv") as refusal:
         site.client.fit(signed("absent.csv"))
     assert "Signature" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_an_object_that_is_replaced_between_two_ranges_is_refused(site, bucket, gateway, is_stored):
+    def put(slope):
+        rows = "".join(f"{x:06},{slope * x:06}\n" for x in range(40_000))
+        bucket.put_object(Key="data.csv", Body="x,y\n" + rows)
+
+    def replace_at_second_range(method, _):
+        if method == "GET" and gateway.requests["GET"] == 2:
+            put(slope=3)
+
+    put(slope=2)
+    gateway.fault = replace_at_second_range
+    with pytest.raises(InputError, match=r"data\.csv changed while it was being read"):
+        (site.client.submit if is_stored else fit_table)(f"s3://{bucket.name}/data.csv")
+    assert not site.client.jobs()

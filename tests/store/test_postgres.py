@@ -8,6 +8,8 @@ import pytest
 
 from bulkfit import Client, StoreError
 from bulkfit.store.blobs.dataset_store import FILES_FOLDER
+from bulkfit.store.db import schema
+from bulkfit.store.db.backends import RefusedError
 from bulkfit.store.db.backends.postgres import with_hosts_in_query
 from tests.support.servers import PASSWORD, PgBouncer, free_port, needs
 from tests.support.site import Site, sample
@@ -87,3 +89,11 @@ def test_a_schema_of_its_own_lets_it_share_a_database(tmp_path, postgres):
     execute(url, "CREATE TABLE alembic_version (version_num text)", "CREATE SCHEMA fitting")
     with Client(home=tmp_path, database_url=f"{url}?options=-csearch_path=fitting") as client:
         assert len(client.fit(DATA, by="k").results()) == 20
+
+
+@pytest.mark.parametrize("series", ["a\0b", secrets.token_hex(3000)], ids=["NUL", "long"])
+def test_a_value_that_it_cannot_hold_is_no_outage(cluster, series):
+    row = {"job_id": "a", "source_id": 0, "position": 0, "task_id": 0, "series": series}
+    row |= {"status": "ok", "n": 0, "n_dropped": 0, "n_downweighted": 0}
+    with pytest.raises(RefusedError, match="cannot hold"), cluster.database.write() as connection:
+        connection.execute(schema.fits.insert().values(row))
