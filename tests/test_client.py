@@ -42,7 +42,7 @@ def test_the_typed_options_are_those_of_the_spec():
 def test_the_typed_choices_are_those_that_the_spec_accepts(name):
     choices = get_args(get_args(keywords.JobKeywords.__annotations__[name])[0])
     with pytest.raises(bulkfit.UsageError, match=re.escape(f"one of {' '.join(choices)}, not")):
-        Spec.of({"degree": "auto", name: "no such choice"})
+        Spec.from_options({"degree": "auto", name: "no such choice"})
 
 
 def test_fit_and_fit_xarray_take_every_option_of_the_model():
@@ -85,14 +85,14 @@ def test_predict_and_invert_take_exactly_their_typed_options(method, options):
 )
 def test_an_unknown_stored_option_is_blamed_on_a_newer_release(name, value):
     with pytest.raises(bulkfit.UsageError, match=rf"submitted by a newer bulkfit.*\b{name}\b"):
-        Spec.stored({"degree": 1, name: value})
+        Spec.from_stored({"degree": 1, name: value})
 
 
 def test_a_spec_survives_being_stored():
     options = {"x": 1, "y": ["u", "v"], "by": "k", "missing": -200, "combine": True}
     options |= {"through": (1, 2), "x_range": (0, None), "ignore_flags": True, "table": "all"}
-    spec = Spec.of(options)
-    assert Spec.stored(json.loads(json.dumps(spec.options()))) == spec
+    spec = Spec.from_options(options)
+    assert Spec.from_stored(json.loads(json.dumps(spec.to_stored()))) == spec
 
 
 def test_every_public_name_loads():

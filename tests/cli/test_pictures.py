@@ -39,8 +39,8 @@ def test_a_long_series_is_thinned_but_keeps_its_outlier(site):
     x = np.linspace(0, 1, 1_200_000)
     y = 2 * x
     y[1_100_000] = 50
-    stored = site.client.fit(pl.DataFrame({"x": x, "y": y}))._fitted()
-    (panel,) = panel_data.panels(stored, stored.query())
+    stored = site.client.fit(pl.DataFrame({"x": x, "y": y}))._get_result_set()
+    (panel,) = panel_data.build_panels(stored, stored.query())
     assert panel.fit["n"] == len(x) > 50 * len(panel.x)
     assert panel.residuals.max() == pytest.approx(50 - 2 * x[1_100_000], abs=1e-3)
 

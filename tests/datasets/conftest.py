@@ -41,7 +41,9 @@ def in_memory(tmp_path):
     """Returns the results and the status."""
 
     def fit(data, **options):
-        held = memory_job.fit_in_memory(inspect_input(data, Spec.of(options), Path(tmp_path)))
-        return pl.concat(ResultSet(held).results(Query())), held.status()
+        held = memory_job.fit_in_memory(
+            inspect_input(data, Spec.from_options(options), Path(tmp_path))
+        )
+        return pl.concat(ResultSet(held).iter_results(Query())), held.status()
 
     return fit

@@ -113,13 +113,15 @@ def test_a_change_of_permissions_is_no_change(site, path, monkeypatch, caplog):
 
 @pytest.mark.parametrize("change", REWRITES)
 def test_a_file_that_changes_under_fit_table_is_refused(path, monkeypatch, change):
-    before_first_call(monkeypatch, series, "read", lambda: REWRITES[change](path))
+    before_first_call(monkeypatch, series, "read_series", lambda: REWRITES[change](path))
     with pytest.raises(InputError, match="changed while it was being read"):
         bulkfit.fit_table(path)
 
 
 def test_a_log_that_grows_under_fit_table_gets_a_warning(path, monkeypatch, caplog):
-    before_first_call(monkeypatch, series, "read", lambda: append(path, rows(2, ROWS, ROWS + 9)))
+    before_first_call(
+        monkeypatch, series, "read_series", lambda: append(path, rows(2, ROWS, ROWS + 9))
+    )
     assert bulkfit.fit_table(path).fit().coefficients == [0, 2]
     assert "grew while it was being read" in caplog.text
 

@@ -42,7 +42,7 @@ def test_a_refit_reads_no_text_and_stores_nothing_more(site, path, in_memory, mo
     first = site.client.fit(path, by="k")
     files = site.files()
     assert 0.99 * space(site) < first.status().stored_bytes <= space(site)
-    monkeypatch.setattr(series, "read", None)
+    monkeypatch.setattr(series, "read_series", None)
     monkeypatch.setattr(series, "plan_splits", None)
     second = site.client.fit(path, by="k", degree=3, robust="huber")
     assert second.results().equals(want) and site.files() == files

@@ -41,7 +41,7 @@ def test_a_refusal_is_not_reused(site, monkeypatch):
         raise InputError("it is damaged")
 
     with monkeypatch.context() as patch:
-        patch.setattr(series, "read", blame_the_file)
+        patch.setattr(series, "read_series", blame_the_file)
         job = site.client.submit(DATA, by="k")
         site.drain()
     assert job.status().failures[0]["cause"] == "it is damaged"

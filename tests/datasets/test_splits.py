@@ -161,7 +161,7 @@ def test_progress_moves_within_one_file(site, sizes, monkeypatch, packed):
     shares, renew = set(), ledger.renew
 
     def watched(database, task, *rest):
-        shares.add(job_status.progress(database, task.job_id).share_read)
+        shares.add(job_status.fetch_progress(database, task.job_id).share_read)
         return renew(database, task, *rest)
 
     monkeypatch.setattr(ledger, "renew", watched)

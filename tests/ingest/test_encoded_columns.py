@@ -97,7 +97,7 @@ def test_blocks_stay_within_the_budget_and_hold_every_cell(case, length, monkeyp
     content = write(pa.table({"k": encode(spell_values(length)), "x": np.arange(ROWS)}))
 
     def read_blocks():
-        return series.opened(File("data", content), ReadOptions()).blocks([0, 1], [], ".")
+        return series.open_source(File("data", content), ReadOptions()).blocks([0, 1], [], ".")
 
     whole = pl.concat(read_blocks())
     assert ["b" * length in str(cell) for cell in whole["0"].to_list()] == [
@@ -146,7 +146,7 @@ def test_the_longest_value_of_a_dictionary_is_found(values, codec):
 
 def test_one_very_long_value_does_not_make_every_batch_short():
     keys = ["a" * (4 << 20), *["b"] * 100_000]
-    table = series.opened(File("data", parquet(pa.table({"k": keys}))), ReadOptions())
+    table = series.open_source(File("data", parquet(pa.table({"k": keys}))), ReadOptions())
     allocations_before = pa.default_memory_pool().num_allocations()
     assert pl.concat(table.blocks([0], [], "."))["0"].to_list() == keys
     assert pa.default_memory_pool().num_allocations() - allocations_before < 1000

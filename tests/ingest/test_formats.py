@@ -16,7 +16,7 @@ import pyarrow as pa
 import pytest
 
 from bulkfit import BulkfitError, InputError, UsageError
-from bulkfit.ingest.formats.frames import to_polars
+from bulkfit.ingest.formats.frame_conversion import to_polars
 from bulkfit.ingest.structure import unpacking
 from bulkfit.ingest.table import File
 from tests.support.reading import check, read

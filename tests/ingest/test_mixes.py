@@ -122,9 +122,15 @@ def fit_in_splits(tmp_path, monkeypatch):
         monkeypatch.setattr(file_groups, "SPLIT_BYTES", size)
         monkeypatch.setattr(file_groups, "PACK_BYTES", size)
         (path := tmp_path / "table").write_bytes(content)
-        results = memory_job.fit_in_memory(inspect_input(path, Spec.of(options), tmp_path))
+        results = memory_job.fit_in_memory(
+            inspect_input(path, Spec.from_options(options), tmp_path)
+        )
         status = results.status()
-        fits = pl.concat(ResultSet(results).results(Query())).rows() if status.series_done else None
+        fits = (
+            pl.concat(ResultSet(results).iter_results(Query())).rows()
+            if status.series_done
+            else None
+        )
         return fits, status.failures, status.guesses, status.notes
 
     return fit

@@ -62,7 +62,7 @@ def assert_runs_out_of_memory(path, *spare_mebibytes):
 
 
 def read_all_blocks(content):
-    table = series.opened(File("data", content), ReadOptions())
+    table = series.open_source(File("data", content), ReadOptions())
     return list(table.blocks(range(len(table.columns)), [], "."))
 
 

@@ -15,7 +15,7 @@ import pytest
 import bulkfit
 from bulkfit.executors import grouped_frame
 from bulkfit.ingest import grouping
-from bulkfit.inputs.discovery import in_memory
+from bulkfit.inputs.discovery import wrap_frames
 from bulkfit.spec import Spec
 from bulkfit.steps import file_groups
 from tests.support.site import sample
@@ -67,7 +67,7 @@ def test_the_fast_path_for_a_grouped_frame_gives_what_the_steps_give(
 ):
     data, options = DATA.with_columns(**change), {"x": "x", "y": "y", "by": "k"} | options
     monkeypatch.setattr(grouping, "GROUP_POINTS", 50)  # which some series exceed
-    assert bool(grouped_frame.try_fit(in_memory(data), Spec.of(options))) == is_grouped
+    assert bool(grouped_frame.try_fit(wrap_frames(data), Spec.from_options(options))) == is_grouped
     quick = bulkfit.fit_table(data, **options)
     monkeypatch.setattr(grouped_frame, "try_fit", lambda *_: None)
     usual = bulkfit.fit_table(data, **options)

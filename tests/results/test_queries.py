@@ -139,9 +139,11 @@ def test_an_unknown_source_is_an_error(fits):
 
 def test_many_series_take_as_many_queries_as_one(any_site, monkeypatch):
     job = any_site.client.fit(pl.DataFrame({"k": range(3000), "x": 1, "y": 1}), by="k", degree=0)
-    queries, real = [], fit_rows.batches
+    queries, real = [], fit_rows.fetch_batches
     monkeypatch.setattr(fit_rows, "_BATCH_ROWS", 10_000)
-    monkeypatch.setattr(fit_rows, "batches", lambda *args: queries.append(args) or real(*args))
+    monkeypatch.setattr(
+        fit_rows, "fetch_batches", lambda *args: queries.append(args) or real(*args)
+    )
     assert job.results(series=range(0, 3000, 2))["k"].cast(int).to_list() == [*range(0, 3000, 2)]
     assert len(queries) == 2
     with pytest.raises(bulkfit.NotFoundError, match="'3000'"):

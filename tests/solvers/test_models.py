@@ -6,7 +6,7 @@ import statsmodels.api as sm
 
 import bulkfit
 from bulkfit.solvers import robust
-from bulkfit.spec.model import SOLVERS, TUNING
+from bulkfit.spec.model import DEFAULT_TUNING, SOLVERS
 
 NORMS = {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}
 
@@ -102,7 +102,7 @@ def test_robust_fits_are_those_of_rlm(solver, loss, variant):
     assert fit.stderr[0, first:] == pytest.approx(want.bse, rel=1e-7)
     assert fit.residual_sd[0] == pytest.approx(want.scale, rel=1e-7)
     assert fit.rss[0] == pytest.approx((want.resid**2).sum(), rel=1e-7)
-    assert fit.n_downweighted[0] == (abs(want.sresid) > TUNING[loss]).sum()
+    assert fit.n_downweighted[0] == (abs(want.sresid) > DEFAULT_TUNING[loss]).sum()
     assert (fit.n[0], fit.n_dropped[0]) == (len(x), 0)
 
 

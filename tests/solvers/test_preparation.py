@@ -26,7 +26,7 @@ def fit(x, y, weight=None, sigma=None, notes=None, **options):
     kind = UNWEIGHTED if w is None else WEIGHT if sigma is None else SIGMA
     w = None if w is None else np.broadcast_to(w, y.shape).ravel()
     batch = Batch(np.asarray(x, float), y.ravel(), np.arange(len(y) + 1) * len(x), w, kind, True)
-    return fit_batch(batch, Model.of(**options), notes=notes)
+    return fit_batch(batch, Model.from_options(**options), notes=notes)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -46,9 +46,12 @@ def test_a_fixed_point_is_in_the_users_units_and_no_intercept_on_the_fitted_scal
     assert fit(X, Y, y_transform="log10", through=(0, 100)).coefficients[0, 0] == 2
     got = fit(X, 6 / X, x_transform="reciprocal", no_intercept=True)
     assert got.coefficients[0] == pytest.approx([0, 6])
-    model = Model.of(x_transform="log", no_intercept=True)
+    model = Model.from_options(x_transform="log", no_intercept=True)
     assert (
-        Spec.stored(Spec.of({"x_transform": "log", "no_intercept": True}).options()).model == model
+        Spec.from_stored(
+            Spec.from_options({"x_transform": "log", "no_intercept": True}).to_stored()
+        ).model
+        == model
     )
 
 
@@ -111,8 +114,11 @@ def test_bicc_finds_the_degree_of_short_series_and_old_jobs_keep_bic():
     assert (by_bic == 2).mean() < 0.4
     for row, degree in zip(y[:10], by_bic, strict=False):
         assert degree == np.argmin([sm.OLS(row, np.vander(x, p)).fit().bic for p in range(1, 9)])
-    assert Spec.stored({"degree": "auto", "max_degree": 8}).model.criterion == "bic"
-    assert Spec.stored(Spec.of({"degree": "auto"}).options()).model.criterion == "bicc"
+    assert Spec.from_stored({"degree": "auto", "max_degree": 8}).model.criterion == "bic"
+    assert (
+        Spec.from_stored(Spec.from_options({"degree": "auto"}).to_stored()).model.criterion
+        == "bicc"
+    )
 
 
 def test_two_points_get_a_line_unless_they_are_level():

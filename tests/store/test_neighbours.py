@@ -47,7 +47,7 @@ def test_prune_passes_over_jobs_that_are_retried_or_deleted_meanwhile(any_site, 
 
 def test_a_listing_passes_over_a_job_that_is_deleted_meanwhile(any_site, monkeypatch):
     kept, deleted = submit_cancelled(any_site, 2)
-    after_call(monkeypatch, "latest", deleted.delete)
+    after_call(monkeypatch, "list_latest", deleted.delete)
     assert [job.id for job in any_site.client._services.list_jobs(None)] == [kept.id]
 
 

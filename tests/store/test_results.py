@@ -12,7 +12,7 @@ import sqlalchemy as sa
 import bulkfit
 from bulkfit.spec.query import Query
 from bulkfit.store.db.schema import fits
-from bulkfit.store.db.sql_query import ordered
+from bulkfit.store.db.sql_query import select_ordered
 from tests.support.site import ROOT, sample
 
 MEASURES = ("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic")
@@ -86,7 +86,7 @@ def test_a_bad_query_is_refused(site, query):
 def test_one_series_is_found_by_the_index(any_site):
     frame = pl.DataFrame({"k": range(5000), "x": 1, "y": 1})
     job, database = any_site.client.fit(frame, by="k", degree=0), any_site.database
-    select = ordered(Query(("7",)), job.id, database.is_sqlite, fits.c.c0)
+    select = select_ordered(Query(("7",)), job.id, database.is_sqlite, fits.c.c0)
     with database.read() as connection:
         text = select.compile(connection, compile_kwargs={"literal_binds": True})
         plan = connection.exec_driver_sql(

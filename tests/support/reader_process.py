@@ -27,7 +27,7 @@ def read_with_little_memory(path, *spare_mebibytes):
     import resource
 
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    table = series.opened(File("data", Path(path)), ReadOptions(x="x", y="y"))
+    table = series.open_source(File("data", Path(path)), ReadOptions(x="x", y="y"))
     y_column = len(table.columns) - 1
     if path.endswith(".zip"):  # start Zarr's threads now: Python hangs if one dies as it starts
         next(table.blocks([y_column], [], "."))

@@ -20,7 +20,7 @@ def read(content, guesses=None, notes=None, **options):
     read_options = ReadOptions(**options)
     report = series.ScanReport({} if guesses is None else guesses, [] if notes is None else notes)
     points_by_label = {}
-    for group in series.read(file, read_options, None, report):
+    for group in series.read_series(file, read_options, None, report):
         points = _list_points(group, read_options)
         start = 0
         for label, length in group.series.select("series", "length").iter_rows():

@@ -144,7 +144,7 @@ class WaitTimeoutError(BulkfitError, TimeoutError):
 _FLAG = re.compile(r"""(?<!\w)'[^']*'|"[^"]*"|`[^`]*`|(?<![^\s(])--([a-z][a-z-]*)\b(?!\.\w)""")
 
 
-def naming_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
+def reword_flags_as_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Decorate a public function so that its errors name options as Python keywords.
 
     Messages are written once, with the command line's flags. This rewrites ``--max-degree`` as

@@ -109,7 +109,7 @@ class SourceSummary:
     notes: Sequence[str] | None
 
 
-def record(status: JobStatus) -> dict[str, Any]:
+def status_as_json(status: JobStatus) -> dict[str, Any]:
     """Return a status as a JSON object, with its keys in the order in which they were released."""
     fields = asdict(status)
     fields["share_read"] = fields.pop("share_read")

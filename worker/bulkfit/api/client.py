@@ -12,10 +12,10 @@ from bulkfit.api.job import Job
 from bulkfit.api.keywords import JobKeywords
 from bulkfit.api.services import Services
 from bulkfit.api.signatures import expand_options
-from bulkfit.errors import UsageError, naming_keywords
+from bulkfit.errors import UsageError, reword_flags_as_keywords
 from bulkfit.settings import Settings
 from bulkfit.spec import Spec
-from bulkfit.spec.read_options import SECONDS_IN
+from bulkfit.spec.read_options import SECONDS_PER_UNIT
 from bulkfit.status import JobStatus, Progress
 from bulkfit.store.db import job_status
 
@@ -93,7 +93,7 @@ class Client:
         self._services.close()
 
     @expand_options(JobKeywords)
-    @naming_keywords
+    @reword_flags_as_keywords
     def submit(
         self,
         data: Data,
@@ -146,10 +146,10 @@ class Client:
         """
         from bulkfit.api.submission import submit_job
 
-        return self.job(submit_job(self._services, data, Spec.of(options), name, key))
+        return self.job(submit_job(self._services, data, Spec.from_options(options), name, key))
 
     @expand_options(JobKeywords)
-    @naming_keywords
+    @reword_flags_as_keywords
     def fit(
         self,
         data: Data,
@@ -201,7 +201,9 @@ class Client:
         """
         from bulkfit.api.submission import run_job_here
 
-        return self.job(run_job_here(self._services, data, Spec.of(options), name, on_progress))
+        return self.job(
+            run_job_here(self._services, data, Spec.from_options(options), name, on_progress)
+        )
 
     def job(self, reference: str = "last") -> Job:
         """Find a job by its id or its name.
@@ -233,7 +235,7 @@ class Client:
         >>> client.job("june").id == job.id
         True
         """
-        return Job(self._services, job_status.find(self._services.database, str(reference)))
+        return Job(self._services, job_status.find_job(self._services.database, str(reference)))
 
     def jobs(self, limit: int | None = None) -> list[Job]:
         """List the stored jobs.
@@ -262,10 +264,10 @@ class Client:
         >>> [job.name for job in client.jobs()]
         ['june', 'may']
         """
-        rows = job_status.latest(self._services.database, limit)
+        rows = job_status.list_latest(self._services.database, limit)
         return [Job(self._services, row) for row in rows]
 
-    @naming_keywords
+    @reword_flags_as_keywords
     def prune(self, older_than: str | timedelta, *, dry_run: bool = False) -> list[JobStatus]:
         """Delete the jobs that ended longer ago than some age, with their fits and files.
 
@@ -300,7 +302,7 @@ class Client:
         return self._services.prune(_parse_age(older_than), dry_run)
 
 
-def client_on(services: Services) -> Client:
+def build_client(services: Services) -> Client:
     """Return a client that shares these services. The command line also uses them directly."""
     client = Client.__new__(Client)
     client._services = services
@@ -312,5 +314,5 @@ def _parse_age(age: str | timedelta) -> float:
     if isinstance(age, timedelta) and age >= timedelta(0):
         return age.total_seconds()
     if match := re.fullmatch(r"([0-9]{1,12}(?:\.[0-9]+)?) ?(s|min|h|d)", str(age)):
-        return float(match[1]) * SECONDS_IN[match[2]]
+        return float(match[1]) * SECONDS_PER_UNIT[match[2]]
     raise UsageError(f"--older-than must be a number with s, min, h or d, such as 30d, not {age!r}")

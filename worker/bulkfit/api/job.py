@@ -125,7 +125,7 @@ class Job(ResultMethods["pl.DataFrame"]):
         while True:
             now = time.monotonic()
             try:
-                progress = job_status.progress(database, self.id)
+                progress = job_status.fetch_progress(database, self.id)
                 if on_progress:
                     on_progress(progress)
                 if progress.finished:
@@ -217,11 +217,11 @@ class Job(ResultMethods["pl.DataFrame"]):
         log.warning("no worker is alive: job %s waits for `bulkfit worker`", self.id)
         return True
 
-    def _fitted(self) -> ResultSet:
+    def _get_result_set(self) -> ResultSet:
         """Open the job's stored fits."""
         from bulkfit.api import stored_results
 
-        return stored_results.result_set(self._services, self._row)
+        return stored_results.open_result_set(self._services, self._row)
 
     def _convert(self, rows: pl.DataFrame, key_names: Sequence[str] = ()) -> pl.DataFrame:
         """Return the rows unchanged: a job answers in polars, and its keys are text."""

@@ -11,7 +11,7 @@ a test fails if the two disagree.
 from collections.abc import Sequence
 from typing import Any, Literal, TypedDict
 
-from bulkfit.spec.model import CriterionName, SolverName, Span, TransformName
+from bulkfit.spec.model import CriterionName, RangeLike, SolverName, TransformName
 from bulkfit.spec.read_options import DateOrderName, InputFormatName, LayoutName
 
 _Column = str | int
@@ -100,7 +100,7 @@ class ModelKeywords(TypedDict, total=False):
     """Fit this function of y. With either transform, the coefficients and diagnostics are those
     of the transformed values, and all else is in the units of the data."""
 
-    x_range: Span | Sequence[Span] | None
+    x_range: RangeLike | Sequence[RangeLike] | None
     """Fit only the rows whose x lies in this range or in one of these ranges, ends included. A
     range is "LOW..HIGH" or a pair, and an end that is empty or None is open. Where x is dates,
     the ends may be dates."""

@@ -14,7 +14,7 @@ from bulkfit.errors import InputError
 from bulkfit.executors import grouped_frame
 from bulkfit.executors.memory_executor import MemoryExecutor
 from bulkfit.ingest.table import File
-from bulkfit.inputs.job_input import JobInput, measure
+from bulkfit.inputs.job_input import JobInput, measure_size
 from bulkfit.results.query.memory_results import MemoryResults
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.read_overrides import options_to_read_again
@@ -24,7 +24,7 @@ from bulkfit.steps.step import ChunkFits, SourceResult
 
 def make_executor(job_input: JobInput) -> MemoryExecutor:
     """Return an executor that reads a job's files where they lie."""
-    contents = ((str(number), measure(file)) for number, file in enumerate(job_input.files))
+    contents = ((str(number), measure_size(file)) for number, file in enumerate(job_input.files))
     sources = job_input.make_sources(contents)
     return MemoryExecutor(job_input.files, sources, job_input.spec, job_input.read_overrides)
 
@@ -96,7 +96,7 @@ def make_status(
         name=None,
         created_at=status.format_time(started),
         finished_at=status.format_time(finished),
-        options=job_input.spec.options(),
+        options=job_input.spec.to_stored(),
         counts=status.add_counts(chunk.counts for chunk in fits),
         failures=failures,
         guesses=status.group_guesses(sources),

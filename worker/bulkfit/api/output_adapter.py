@@ -16,10 +16,10 @@ import polars as pl
 
 from bulkfit.ingest import series
 from bulkfit.ingest.columns import keys
-from bulkfit.ingest.columns.selection import select
-from bulkfit.ingest.structure.shape import UNNAMED_INDEX
+from bulkfit.ingest.columns.selection import select_columns
+from bulkfit.ingest.structure.row_cells import UNNAMED_INDEX
 from bulkfit.ingest.table import PLACE, File, Table
-from bulkfit.results.evaluate.residuals import ROW
+from bulkfit.results.evaluate.residuals import ROW_NUMBER_COLUMN
 from bulkfit.results.query.result_set import ResultSet
 
 # The formats whose columns have types. A data frame is read as "arrow".
@@ -57,7 +57,7 @@ class OutputAdapter:
         for name, lookup in zip(key_names, self._key_lookups, strict=False):
             if name not in rows or lookup is None:
                 continue
-            texts = keys.identity(rows[name]).to_frame("text")
+            texts = keys.fold_lookalikes(rows[name]).to_frame("text")
             matches = texts.join(lookup, "text", "left", maintain_order="left")
             if self.pandas_frame is None:
                 rows = rows.with_columns(matches["value"].alias(name))
@@ -75,14 +75,16 @@ class OutputAdapter:
         """
         assert self._frame is not None
         options = self.result_set.spec.read_options
-        selection = select(series.opened(File("", b"", frame=self._frame), options), options)
-        positions, rows = rows[ROW] - 1, rows.drop(ROW)
-        kept = [column for column, label in enumerate(selection.labels) if label in rows]
+        selection = select_columns(
+            series.open_source(File("", b"", frame=self._frame), options), options
+        )
+        positions, rows = rows[ROW_NUMBER_COLUMN] - 1, rows.drop(ROW_NUMBER_COLUMN)
+        kept = [column for column, label in enumerate(selection.column_names) if label in rows]
         added = rows[:, len(kept) :]
         # With several y or a wide layout, the residuals take the place of each y column.
         is_wide = options.layout != "long" or len(selection.ys) > 1
         replaced = {
-            column: rows[selection.labels[column]]
+            column: rows[selection.column_names[column]]
             for column in kept
             if is_wide and column in selection.ys
         }
@@ -139,10 +141,10 @@ class OutputAdapter:
             return []
         parts_by_key: list[list[pl.DataFrame]] = [[] for _ in provider.roles.by]
         for _, file, options in provider.files():
-            table = series.opened(file, options)
+            table = series.open_source(file, options)
             if table.guesses["input-format"] not in _TYPED_FORMATS:
                 return []
-            for parts, column in zip(parts_by_key, select(table, options).by, strict=False):
+            for parts, column in zip(parts_by_key, select_columns(table, options).by, strict=False):
                 if file.frame is None or not self._is_plain_text(file.frame, column):
                     parts.extend(_read_distinct_keys(file, table, column))
         return [
@@ -183,6 +185,6 @@ def _read_distinct_keys(file: File, table: Table, column: int) -> Iterator[pl.Da
     name = str(column)
     for block in table.blocks([column], (), ""):
         firsts = block[block[name].arg_unique()]
-        (text,) = keys.cleaned(table, firsts, [column])
+        (text,) = keys.clean_keys(table, firsts, [column])
         value = firsts[name] if file.frame is None else file.frame[:, column][firsts[PLACE] - 1]
-        yield firsts.select(PLACE, text=keys.identity(text), value=value, column=column)
+        yield firsts.select(PLACE, text=keys.fold_lookalikes(text), value=value, column=column)

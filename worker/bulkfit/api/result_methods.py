@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, Unpack
 
 from bulkfit.api.keywords import InvertKeywords, PredictKeywords
 from bulkfit.api.signatures import expand_options
-from bulkfit.errors import NotFoundError, UsageError, naming_keywords
+from bulkfit.errors import NotFoundError, UsageError, reword_flags_as_keywords
 
 if TYPE_CHECKING:
     from datetime import date
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from bulkfit.results.evaluate.eval_request import EvalRequest
     from bulkfit.results.evaluate.single_fit import Fit
     from bulkfit.results.query.result_set import ResultSet, Texts
-    from bulkfit.spec.model import Span
+    from bulkfit.spec.model import RangeLike
     from bulkfit.spec.query import Query
 
 Frame = TypeVar("Frame")
@@ -34,14 +34,14 @@ class ResultMethods(ABC, Generic[Frame]):
     """The base class of `Job` and `TableFits`. `Frame` is the type of table that it returns."""
 
     @abstractmethod
-    def _fitted(self) -> ResultSet:
+    def _get_result_set(self) -> ResultSet:
         """Return the fits that the public methods read."""
 
     @abstractmethod
     def _convert(self, rows: pl.DataFrame, key_names: Sequence[str] = ()) -> Frame:
         """Convert rows to the type that the user gets. The rows may lack some key columns."""
 
-    @naming_keywords
+    @reword_flags_as_keywords
     def results(
         self,
         *,
@@ -99,11 +99,11 @@ class ResultMethods(ABC, Generic[Frame]):
         >>> fits.results(where="c1 < 0", columns=["k", "coefficients"]).rows()
         [('b', [4.0, -1.0])]
         """
-        result_set = self._fitted()
-        query = result_set.query(series, status, where, sort, limit, source)
-        return self._concat(result_set.results(query, flat, columns), result_set.key_names)
+        result_set = self._get_result_set()
+        query = result_set.build_query(series, status, where, sort, limit, source)
+        return self._concat(result_set.iter_results(query, flat, columns), result_set.key_names)
 
-    @naming_keywords
+    @reword_flags_as_keywords
     def iter_results(
         self,
         *,
@@ -160,12 +160,12 @@ class ResultMethods(ABC, Generic[Frame]):
         >>> sum(len(batch) for batch in fits.iter_results(status="ok"))
         2
         """
-        result_set = self._fitted()
-        query = result_set.query(series, status, where, sort, limit, source)
-        batches = result_set.results(query, flat, columns)
+        result_set = self._get_result_set()
+        query = result_set.build_query(series, status, where, sort, limit, source)
+        batches = result_set.iter_results(query, flat, columns)
         return (self._convert(batch, result_set.key_names) for batch in batches)
 
-    @naming_keywords
+    @reword_flags_as_keywords
     def fit(self, series: object = None, *, source: str | None = None) -> Fit:
         """Return the fit of one series.
 
@@ -196,20 +196,20 @@ class ResultMethods(ABC, Generic[Frame]):
         >>> fits.fit("a").coefficients
         [1.0, 2.0]
         """
-        from bulkfit.results.evaluate.single_fit import fit_of
+        from bulkfit.results.evaluate.single_fit import build_fit_from_row
 
-        result_set = self._fitted()
-        query = result_set.query(None if series is None else [series], limit=2, source=source)
-        rows = result_set.rows(query, [*result_set.kept, "curve"])
+        result_set = self._get_result_set()
+        query = result_set.build_query(None if series is None else [series], limit=2, source=source)
+        rows = result_set.fetch_rows(query, [*result_set.stored_columns, "curve"])
         title = result_set.provider.title
         if rows.is_empty():
             raise NotFoundError(f"{title} has no such fit: `results` lists those that exist")
         if len(rows) > 1:
             raise UsageError(f"{title} has several such fits: give the series and its source")
-        return fit_of(result_set, rows)
+        return build_fit_from_row(result_set, rows)
 
     @expand_options(PredictKeywords)
-    @naming_keywords
+    @reword_flags_as_keywords
     def predict(
         self,
         at: ArrayLike | date | Sequence[float | str | date] | None = None,
@@ -277,13 +277,15 @@ class ResultMethods(ABC, Generic[Frame]):
         """
         from bulkfit.results.evaluate import prediction
 
-        result_set = self._fitted()
-        request = prediction.question(result_set, level, derivative)
-        query = result_set.query(series, where=where, source=source)
-        return self._concat(answered(request, query, at, points, options), request.key_names)
+        result_set = self._get_result_set()
+        request = prediction.build_request(result_set, level, derivative)
+        query = result_set.build_query(series, where=where, source=source)
+        return self._concat(
+            evaluate_request(request, query, at, points, options), request.key_names
+        )
 
     @expand_options(InvertKeywords)
-    @naming_keywords
+    @reword_flags_as_keywords
     def invert(
         self,
         at: ArrayLike | None = None,
@@ -294,7 +296,7 @@ class ResultMethods(ABC, Generic[Frame]):
         where: Texts | None = None,
         level: float = 0.95,
         derivative: int = 0,
-        within: Span | None = None,
+        within: RangeLike | None = None,
         replicates: int | None = None,
         mean: bool = False,
         **options: Unpack[InvertKeywords],
@@ -360,12 +362,14 @@ class ResultMethods(ABC, Generic[Frame]):
         """
         from bulkfit.results.evaluate import inversion
 
-        result_set = self._fitted()
-        request = inversion.question(result_set, level, derivative, within, replicates, mean)
-        query = result_set.query(series, where=where, source=source)
-        return self._concat(answered(request, query, at, points, options), request.key_names)
+        result_set = self._get_result_set()
+        request = inversion.build_request(result_set, level, derivative, within, replicates, mean)
+        query = result_set.build_query(series, where=where, source=source)
+        return self._concat(
+            evaluate_request(request, query, at, points, options), request.key_names
+        )
 
-    @naming_keywords
+    @reword_flags_as_keywords
     def residuals(
         self,
         *,
@@ -412,11 +416,11 @@ class ResultMethods(ABC, Generic[Frame]):
         >>> fits.residuals().select("fitted", "residual").rows()
         [(1.0, -1.0), (1.0, 2.0), (1.0, -1.0)]
         """
-        result_set = self._fitted()
-        query = result_set.query(series, where=where, source=source)
+        result_set = self._get_result_set()
+        query = result_set.build_query(series, where=where, source=source)
         return self._compute_residuals(result_set, query, fitted)
 
-    @naming_keywords
+    @reword_flags_as_keywords
     def plot(
         self,
         path: str | os.PathLike[str] | None = None,
@@ -465,8 +469,10 @@ class ResultMethods(ABC, Generic[Frame]):
 
         if path is not None:
             plots.check_name(Path(path))
-        result_set = self._fitted()
-        figure = pictures.figure(result_set, result_set.query(series, where=where, source=source))
+        result_set = self._get_result_set()
+        figure = pictures.draw_figure(
+            result_set, result_set.build_query(series, where=where, source=source)
+        )
         if path is None:
             return figure
         plots.save(figure, Path(path))
@@ -489,13 +495,13 @@ class ResultMethods(ABC, Generic[Frame]):
         """
         from bulkfit.results.figures import pictures
 
-        pictures.report(self._fitted(), Path(path))
+        pictures.write_report(self._get_result_set(), Path(path))
 
     def _compute_residuals(self, result_set: ResultSet, query: Query, fitted: bool) -> Frame:
         """Return the table of `residuals` for the fits that the query selects."""
         from bulkfit.results.evaluate import residuals
 
-        return self._concat(residuals.rows(result_set, query, fitted))
+        return self._concat(residuals.iter_residuals(result_set, query, fitted))
 
     def _concat(self, batches: Iterator[pl.DataFrame], key_names: Sequence[str] = ()) -> Frame:
         """Join batches into one frame of the type that the user gets."""
@@ -504,7 +510,7 @@ class ResultMethods(ABC, Generic[Frame]):
         return self._convert(pl.concat(batches), key_names)
 
 
-def answered(
+def evaluate_request(
     request: EvalRequest,
     query: Query,
     at: Any,
@@ -516,17 +522,17 @@ def answered(
     `query` selects the fits, and `options` are the user's options for reading the points. At least
     one batch is yielded, though it may be empty.
     """
-    from bulkfit.inputs.discovery import in_memory
+    from bulkfit.inputs.discovery import wrap_frames
     from bulkfit.inputs.job_input import find_tables
 
     if (at is None) == (points is None):
         raise UsageError(f"give the {request.role} to ask about, in either --at or --points")
-    read_options = request.read_options(options, has_files=points is not None)
+    read_options = request.resolve_read_options(options, has_files=points is not None)
     if points is None:
-        yield from request.at(query, at, read_options)
+        yield from request.evaluate_at(query, at, read_options)
         return
-    items = in_memory(points)
+    items = wrap_frames(points)
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
-    with request.fitted.provider.scratch() if has_paths else nullcontext(os.devnull) as scratch:
+    with request.result_set.provider.scratch() if has_paths else nullcontext(os.devnull) as scratch:
         files = find_tables(items, Path(scratch), read_options)
-        yield from request.in_files(query, files, read_options, named=options)
+        yield from request.evaluate_files(query, files, read_options, named=options)

@@ -16,15 +16,15 @@ from bulkfit.api import memory_job
 from bulkfit.api.arrays import rolling_arrays
 from bulkfit.executors.memory_executor import PlannedJob
 from bulkfit.ingest import series
-from bulkfit.ingest.columns.selection import select
-from bulkfit.ingest.table import shown
+from bulkfit.ingest.columns.selection import select_columns
+from bulkfit.ingest.table import quote_text
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.inputs.job_input import JobInput
-from bulkfit.results.evaluate.evaluator import finite
-from bulkfit.results.query.result_set import side_by_side
+from bulkfit.results.evaluate.evaluator import build_finite_column
+from bulkfit.results.query.result_set import join_columns
 from bulkfit.results.query.series_labels import SeriesLabels
 from bulkfit.solvers import preparation
-from bulkfit.spec.read_options import SECONDS_IN
+from bulkfit.spec.read_options import SECONDS_PER_UNIT
 from bulkfit.spec.window import Window
 from bulkfit.status import JobStatus, Progress
 from bulkfit.steps import chunk
@@ -89,37 +89,45 @@ class RollingFiles:
         def name_row(row: int) -> str:
             index = int(np.searchsorted(points.offsets, row, "right")) - 1
             where = "the combined files" if spec.read_options.combine else sources[index]
-            label = shown(raw.series["series"][index])
+            label = quote_text(raw.series["series"][index])
             return f"point {row - points.offsets[index] + 1} of the series {label} in {where}"
 
         unit, tick = raw.time_unit, None
         times = pl.repeat(None, len(points.x), dtype=pl.String, eager=True)
         if unit:
             instants = Instants(*np.concatenate([piece.x for piece in raw.read_pieces()], axis=1))
-            x, tick = rolling_arrays.ticks(*instants, points.offsets, unit)
-            batch, times = replace(batch, x=x), instants.iso()
+            x, tick = rolling_arrays.convert_to_ticks(*instants, points.offsets, unit)
+            batch, times = replace(batch, x=x), instants.format_iso()
         elif self.span is not None and self._x_is_duration:
             unit = spec.read_options.time_unit or "d"
-            tick = Fraction(SECONDS_IN[unit])
-        fits = rolling_arrays.roll(batch, self.window, self.span, unit, tick, name_row).to_frame()
+            tick = Fraction(SECONDS_PER_UNIT[unit])
+        fits = rolling_arrays.fit_rolling_batch(
+            batch, self.window, self.span, unit, tick, name_row
+        ).to_frame()
 
         labels = SeriesLabels(self.job_input.roles, spec.read_options.layout)
         series_of_row = points.owners()
-        identity = [sources, raw.series["series"], *labels.key_columns(raw.series, _OUTPUT_COLUMNS)]
+        identity = [
+            sources,
+            raw.series["series"],
+            *labels.extract_key_columns(raw.series, _OUTPUT_COLUMNS),
+        ]
         columns = [column.gather(series_of_row) for column in identity]
         if any(other.time_unit for other in self.job.chunks):
             columns.append(times.alias("time"))
-        columns += [finite("x", points.x), finite("y", points.y), *fits]
+        columns += [build_finite_column("x", points.x), build_finite_column("y", points.y), *fits]
         if labels.has_several_y:
-            columns.append(labels.y_names(raw.series).alias("y_column").gather(series_of_row))
-        return side_by_side(columns)
+            columns.append(
+                labels.extract_y_names(raw.series).alias("y_column").gather(series_of_row)
+            )
+        return join_columns(columns)
 
     @cached_property
     def _x_is_duration(self) -> bool:
         """Whether x is a duration in every file. Its points are then numbers of the time unit."""
         options = self.job_input.read_overrides.apply_to(self.job_input.spec.read_options)
         return all(
-            select(series.opened(file, options), options).elapsed
+            select_columns(series.open_source(file, options), options).is_duration
             for file, result in zip(self.job_input.files, self.job.source_results, strict=True)
             if not result.error
         )

@@ -38,7 +38,7 @@ class Services(Storage):
     def status(self, job: Row[Any]) -> JobStatus:
         """Return the status of a job. Raises NotFoundError if it has been deleted."""
         ledger.fail_abandoned(self.database)
-        status = job_status.describe(self.database, job)
+        status = job_status.fetch_status(self.database, job)
         if catalog.is_from_first_release(self.database, job.id):
             with suppress(StoreError):
                 folder_size = self.datasets.folder_size(job.id)
@@ -47,7 +47,7 @@ class Services(Storage):
 
     def list_jobs(self, limit: int | None) -> list[JobStatus]:
         """Return the status of each job, the latest first."""
-        return list(self._statuses(job_status.latest(self.database, limit)))
+        return list(self._statuses(job_status.list_latest(self.database, limit)))
 
     def cancel(self, job_id: str) -> bool:
         """Stop a job. Return False if it had already ended."""
@@ -87,7 +87,7 @@ class Services(Storage):
             _ = self.database
             return
         with closing(Database(self.settings, migrate=False)) as database:
-            job_ids = [job_status.find(database, reference).id for reference in references]
+            job_ids = [job_status.find_job(database, reference).id for reference in references]
             store = open_dataset_store(self.settings, database)
             if ownership.may_remove_files(database, store):
                 for job_id in job_ids:

@@ -30,9 +30,9 @@ from bulkfit.store.db.schema import sources
 log = logging.getLogger(__name__)
 
 
-def result_set(services: Services, job: Row[Any], quiet: bool = False) -> ResultSet:
+def open_result_set(services: Services, job: Row[Any], quiet: bool = False) -> ResultSet:
     """Return the results of a job. Unless `quiet`, warn if the job has not succeeded."""
-    state = job_status.progress(services.database, job.id).state
+    state = job_status.fetch_progress(services.database, job.id).state
     if state != "succeeded" and not quiet:
         log.warning("the state of job %s is %s, so fits may be missing", job.id, state)
     return ResultSet(StoredResults(services, job))
@@ -48,7 +48,7 @@ class StoredResults:
     @cached_property
     def spec(self) -> Spec:
         """What the job asked for."""
-        return Spec.stored(self.job.options)
+        return Spec.from_stored(self.job.options)
 
     @cached_property
     def roles(self) -> ColumnRoles:
@@ -66,11 +66,11 @@ class StoredResults:
 
     def batches(self, query: Query, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Yield some columns of the fits that match a query, a batch at a time."""
-        return fit_rows.batches(self.services.database, self.job.id, query, names)
+        return fit_rows.fetch_batches(self.services.database, self.job.id, query, names)
 
     def count(self, query: Query) -> int:
         """Count the fits that match a query's filters, ignoring its limit."""
-        return fit_rows.count(self.services.database, self.job.id, query)
+        return fit_rows.count_fits(self.services.database, self.job.id, query)
 
     @contextmanager
     def chunk(self, task_id: int) -> Iterator[Chunk]:
@@ -95,7 +95,7 @@ class StoredResults:
         job_options = self.spec.read_options
         all_rows = catalog.fetch_sources(database, self.job.id, sources.c.state == "read")
         if not all_rows:
-            job_status.progress(database, self.job.id)  # raises if the job has been deleted
+            job_status.fetch_progress(database, self.job.id)  # raises if the job has been deleted
         for is_from_first_release, stored_alike in groupby(all_rows, lambda row: bool(row.pack)):
             rows = list(stored_alike)
             if is_from_first_release:

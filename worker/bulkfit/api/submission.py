@@ -18,7 +18,7 @@ from bulkfit.api.services import Services
 from bulkfit.errors import InputError, StoreError, UsageError
 from bulkfit.ingest.table import File
 from bulkfit.inputs.discovery import Data
-from bulkfit.inputs.job_input import JobInput, inspect_input, measure
+from bulkfit.inputs.job_input import JobInput, inspect_input, measure_size
 from bulkfit.queue import wakeups
 from bulkfit.spec import Spec
 from bulkfit.status import Progress
@@ -64,7 +64,7 @@ def run_job_here(
 
         def report_progress() -> None:
             if on_progress:
-                on_progress(job_status.progress(services.database, job.job_id))
+                on_progress(job_status.fetch_progress(services.database, job.job_id))
 
         try:
             LedgerExecutor(services).run_local_job(job.job_id, report_progress)
@@ -133,7 +133,7 @@ def _upload(services: Services, job_id: str, job_input: JobInput) -> list[Source
     begin = partial(job_changes.while_submitting, services.database, job_id)
     uploader = Uploader(services.database, services.datasets, FileWriterId(job_id), begin)
     files = job_input.distinct_files
-    uploads = (Upload(measure(file), partial(job_input.read_pieces, file)) for file in files)
+    uploads = (Upload(measure_size(file), partial(job_input.read_pieces, file)) for file in files)
     stored = dict(zip((file.content for file in files), uploader.upload(uploads), strict=True))
     return job_input.make_sources(stored[file.content] for file in job_input.files)
 
@@ -150,7 +150,7 @@ def _digest(job_input: JobInput) -> str:
             digest.update(piece)
         return (digest.hexdigest(), file.folders) if file.folders else digest.hexdigest()
 
-    options = job_input.spec.options()
+    options = job_input.spec.to_stored()
     if options.get("criterion") == "bicc":  # the default, which the first release did not have
         del options["criterion"]
     contents = [hash_file(file) for file in job_input.files]
@@ -159,7 +159,7 @@ def _digest(job_input: JobInput) -> str:
 
 def _raise_if_frame_refused(services: Services, job_id: str) -> None:
     """Delete a job whose one frame was refused, and raise InputError: it has nothing to show."""
-    progress = job_status.progress(services.database, job_id)
+    progress = job_status.fetch_progress(services.database, job_id)
     if progress.state == "failed" and not progress.series:
         for source in catalog.fetch_sources(services.database, job_id):
             if source.error:

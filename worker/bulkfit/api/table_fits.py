@@ -18,8 +18,8 @@ from bulkfit.api.keywords import JobKeywords
 from bulkfit.api.output_adapter import OutputAdapter
 from bulkfit.api.result_methods import Frame, ResultMethods
 from bulkfit.api.signatures import expand_options
-from bulkfit.errors import InputError, naming_keywords
-from bulkfit.inputs.discovery import Data, in_memory
+from bulkfit.errors import InputError, reword_flags_as_keywords
+from bulkfit.inputs.discovery import Data, wrap_frames
 from bulkfit.inputs.job_input import inspect_input
 from bulkfit.render import previews, terminal_tables
 from bulkfit.results.evaluate import residuals
@@ -41,7 +41,7 @@ def fit_table(
 @overload
 def fit_table(data: Data, **options: Unpack[JobKeywords]) -> TableFits[Any]: ...
 @expand_options(JobKeywords)
-@naming_keywords
+@reword_flags_as_keywords
 def fit_table(data: Data, **options: Unpack[JobKeywords]) -> TableFits[Any]:
     """Fit a polynomial to each series of a data frame or of files, and store nothing.
 
@@ -78,12 +78,14 @@ def fit_table(data: Data, **options: Unpack[JobKeywords]) -> TableFits[Any]:
     >>> fits.results(columns=["probe", "coefficients"]).rows()
     [('a', [1.0, 2.0]), ('b', [4.0, -1.0])]
     """
-    spec = Spec.of(options)
+    spec = Spec.from_options(options)
     items = list(data) if isinstance(data, list | tuple) else [data]
     # A path may be a pipe or a URL. That is copied, and the copy must last as long as the fits.
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
     scratch = TemporaryDirectory(prefix="bulkfit-") if has_paths else None
-    job_input = inspect_input(in_memory(items), spec, Path(scratch.name if scratch else os.devnull))
+    job_input = inspect_input(
+        wrap_frames(items), spec, Path(scratch.name if scratch else os.devnull)
+    )
     provider = memory_job.fit_in_memory(job_input)
     status = provider.status()
     if status.failures:
@@ -150,9 +152,9 @@ class TableFits(ResultMethods[Frame]):
     @cached_property
     def _preview(self) -> tuple[str, pl.DataFrame, int]:
         """A title, the first few fits, and the number of all fits."""
-        return summaries.preview(self._results)
+        return summaries.build_preview(self._results)
 
-    def _fitted(self) -> ResultSet:
+    def _get_result_set(self) -> ResultSet:
         """Return the fits, which are in memory."""
         return self._results
 
@@ -165,6 +167,6 @@ class TableFits(ResultMethods[Frame]):
         """Compute the residuals. A single frame also keeps its index and its columns' types."""
         if not self._adapter.is_one_frame:
             return super()._compute_residuals(result_set, query, fitted)
-        rows = pl.concat(residuals.rows(result_set, query, fitted, numbered=True))
+        rows = pl.concat(residuals.iter_residuals(result_set, query, fitted, numbered=True))
         frame: Frame = self._adapter.convert_residuals(rows)
         return frame

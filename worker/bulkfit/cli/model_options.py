@@ -12,7 +12,9 @@ model_options = together(
     option("--solver", model.SOLVERS, "Default auto: the fastest one that vouches for 15 digits."),
     click.option("--no-intercept", is_flag=True, help="Pass through the origin."),
     option("--through", "X,Y", "Pass through this point."),
-    option("--robust", tuple(model.TUNING), "Resist outliers, drop them, or pass under peaks."),
+    option(
+        "--robust", tuple(model.DEFAULT_TUNING), "Resist outliers, drop them, or pass under peaks."
+    ),
     option("--tuning", "K", "The constant of --robust (default 1.345, 4.685, 3 and 1)."),
     option("--x-transform", model.TRANSFORMS, "Fit against this function of x."),
     option("--y-transform", model.TRANSFORMS, "Fit this function of y."),

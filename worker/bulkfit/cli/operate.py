@@ -10,7 +10,7 @@ import click
 from bulkfit.cli import options
 from bulkfit.cli.terminal import progress_bar, say
 from bulkfit.render import terminal_tables
-from bulkfit.status import record
+from bulkfit.status import status_as_json
 
 if TYPE_CHECKING:
     from bulkfit.api.job import Job
@@ -60,7 +60,7 @@ def jobs(limit: int | None, format_: str | None) -> None:
         if statuses[limit:]:
             print(f"\nThese are the latest {limit}. --limit or --format json gives more.")
         return
-    records = [record(status) for status in options.services().list_jobs(limit)]
+    records = [status_as_json(status) for status in options.services().list_jobs(limit)]
     for line in records if format_ == "jsonl" else [records]:
         print(json.dumps(line))
 
@@ -77,7 +77,11 @@ def status(job: str, wait: bool, format_: str | None) -> int:
     """
     found = options.client().job(job)
     now = follow(found) if wait else found.status()
-    print(terminal_tables.status(now) if format_ in (None, "table") else json.dumps(record(now)))
+    print(
+        terminal_tables.status(now)
+        if format_ in (None, "table")
+        else json.dumps(status_as_json(now))
+    )
     return int(wait and now.state != "succeeded")
 
 

@@ -64,17 +64,19 @@ def services() -> Services:
 
 
 def client(resident: bool = False) -> Client:
-    from bulkfit.api.client import client_on
+    from bulkfit.api.client import build_client
 
     services().resident = resident
-    return client_on(services())
+    return build_client(services())
 
 
 def fitted(job: str, quiet: bool = False) -> ResultSet:
     from bulkfit.api import stored_results
     from bulkfit.store.db import job_status
 
-    return stored_results.result_set(services(), job_status.find(services().database, job), quiet)
+    return stored_results.open_result_set(
+        services(), job_status.find_job(services().database, job), quiet
+    )
 
 
 settings_options = together(

@@ -109,10 +109,10 @@ class Output:
             if columns:
                 raise UsageError("NetCDF has a variable for every field: leave out --columns")
             with self._stream() as stream, fitted.provider.scratch() as folder:
-                netcdf_export.write(fitted, query, stream, Path(folder))
+                netcdf_export.write_netcdf(fitted, query, stream, Path(folder))
         elif self.format != "table":
             flat = self.format in exports.FLAT
-            self.export(fitted.results(query, flat, columns or None))
+            self.export(fitted.iter_results(query, flat, columns or None))
         else:
             most = None if self.path else terminal_tables.FIRST_ROWS
-            self.text(summaries.text(fitted, query, columns or None, most))
+            self.text(summaries.format_fits(fitted, query, columns or None, most))

@@ -54,7 +54,7 @@ def results(
     """
     target = Output.of(format_, output)
     fitted = options.fitted(job)
-    target.fits(fitted, fitted.query(**filters), columns or ())
+    target.fits(fitted, fitted.build_query(**filters), columns or ())
 
 
 def _question_options(role: str, values: str) -> Callable[[F], F]:
@@ -85,14 +85,14 @@ def _ask(
     output: Path | None,
     **rest: Any,
 ) -> None:
-    from bulkfit.api.result_methods import answered
+    from bulkfit.api.result_methods import evaluate_request
 
     target = Output.of(format_, output)
     if points and output and output.exists() and Path(points).exists() and output.samefile(points):
         raise UsageError(f"-o {output} would overwrite --points: choose another name")
     fitted = options.fitted(job)
-    query = fitted.query(**{name: rest.pop(name) for name in ("series", "source", "where")})
-    batches = answered(pose(fitted), query, at, points, rest)
+    query = fitted.build_query(**{name: rest.pop(name) for name in ("series", "source", "where")})
+    batches = evaluate_request(pose(fitted), query, at, points, rest)
     table = partial(terminal_tables.answers, keys=len(fitted.provider.roles.by))
     target.rows(_started(batches), table)
 
@@ -115,7 +115,7 @@ def predict(level: float, derivative: int, **rest: Any) -> None:
     """
     from bulkfit.results.evaluate import prediction
 
-    _ask(lambda fitted: prediction.question(fitted, level, derivative), **rest)
+    _ask(lambda fitted: prediction.build_request(fitted, level, derivative), **rest)
 
 
 @click.command()
@@ -139,7 +139,9 @@ def invert(
     """
     from bulkfit.results.evaluate import inversion
 
-    _ask(lambda it: inversion.question(it, level, derivative, within, replicates, mean), **rest)
+    _ask(
+        lambda it: inversion.build_request(it, level, derivative, within, replicates, mean), **rest
+    )
 
 
 @click.command()
@@ -160,7 +162,7 @@ def residuals(
 
     target = Output.of(format_, output)
     fitted = options.fitted(job)
-    target.rows(_started(residuals.rows(fitted, fitted.query(**choice), curve)))
+    target.rows(_started(residuals.iter_residuals(fitted, fitted.build_query(**choice), curve)))
 
 
 @click.command()

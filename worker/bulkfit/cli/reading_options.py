@@ -25,7 +25,7 @@ column_options = together(
     option("--sigma", "COL", "Absolute uncertainty of y."),
     option(
         "--time-unit",
-        tuple(read_options.SECONDS_IN),
+        tuple(read_options.SECONDS_PER_UNIT),
         "Unit of x for dates and durations (default d).",
     ),
     option("--time-origin", "TIME", "Date that is x = 0 (default: each series' earliest)."),

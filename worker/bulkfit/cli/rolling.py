@@ -50,17 +50,17 @@ def rolling(
       bulkfit rolling spectrum.csv --window 11 --center --degree 2
       bulkfit rolling readings.csv --x time --y volts --by sensor --span 7d -o trends.parquet
     """
-    from bulkfit.api.arrays.rolling_arrays import window_of
+    from bulkfit.api.arrays.rolling_arrays import build_window
     from bulkfit.api.rolling_files import RollingFiles
     from bulkfit.inputs.job_input import inspect_input
     from bulkfit.spec import Spec
 
     target = Output.of(format_, output)
     target.spare(files)
-    shape = window_of(window, span, degree, center, min_points)
+    shape = build_window(window, span, degree, center, min_points)
     with TemporaryDirectory(prefix="bulkfit-") as scratch:
         with progress_bar("Reading") as move:
-            job_input = inspect_input(list(files), Spec.of(chosen), Path(scratch))
+            job_input = inspect_input(list(files), Spec.from_options(chosen), Path(scratch))
             found = RollingFiles.read(job_input, shape, span, move)
         if found.has_series:
             target.rows(

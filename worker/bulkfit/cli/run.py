@@ -67,7 +67,7 @@ def _fit_unstored(files: list[str], target: Output, chosen: dict[str, Any]) -> i
     with TemporaryDirectory(prefix="bulkfit-") as scratch:
         with progress_bar("Reading") as move:
             held = memory_job.fit_in_memory(
-                inspect_input(files, Spec.of(chosen), Path(scratch)), move
+                inspect_input(files, Spec.from_options(chosen), Path(scratch)), move
             )
         status = held.status()
         if status.series_done:

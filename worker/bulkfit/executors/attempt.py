@@ -31,7 +31,7 @@ class Attempt:
         self._fetch_scans = partial(catalog.fetch_earlier_scans, storage.database, task.job_id)
         self._rebuilt: set[str] = set()  # the keys of the artifacts that this attempt has rebuilt
         try:
-            self._spec = Spec.stored(task.job_options)
+            self._spec = Spec.from_stored(task.job_options)
         except UsageError as error:  # they were valid when the job was accepted
             raise NewerFormatError(str(error)) from None
 
@@ -52,12 +52,12 @@ class Attempt:
         if self._task.kind == "prepare":
             return first_release.convert_pack(self._storage, row, self._artifacts.uploader)
         with first_release.open_chunk(self._storage, row, self._spec.read_options) as chunk:
-            return solve.solve(chunk, self._spec)
+            return solve.solve_chunk(chunk, self._spec)
 
     def _prepare(self, fits: ChunkFits) -> PreparedFits:
         """Convert fits for the database now, so that the transaction that stores them is short."""
         task, is_sqlite = self._task, self._storage.database.is_sqlite
-        insert = insertion.inserter(task.job_id, task.id, fits.rows, fits.curves, is_sqlite)
+        insert = insertion.prepare_insert(task.job_id, task.id, fits.rows, fits.curves, is_sqlite)
         return PreparedFits(insert, fits.counts, fits.notes)
 
     def _with_repairs(self, work: Callable[[], T]) -> T:

@@ -52,7 +52,7 @@ def convert_pack(storage: Storage, task: Row[Any], uploader: Uploader) -> StepRe
     rows = catalog.fetch_sources(storage.database, task.job_id, is_unread)
     moved = []
     for row, file in zip(rows, open_sources(storage, rows), strict=True):
-        (content,) = uploader.upload([Upload(row.size, file.pieces)])
+        (content,) = uploader.upload([Upload(row.size, file.read_pieces)])
         moved.append(Source(row.id, row.name, content.key, content.size, part=None, folders=()))
     if not moved:
         return StepResult()
@@ -106,7 +106,9 @@ def _parse_again(storage: Storage, task: Row[Any], options: ReadOptions) -> Chun
     scratch, parts = storage.settings.folder("scratch"), []
     for row, file in zip(rows, open_sources(storage, rows), strict=True):
         first_position = 0
-        for index, group in enumerate(series.read(file, options, scratch, series.ScanReport())):
+        for index, group in enumerate(
+            series.read_series(file, options, scratch, series.ScanReport())
+        ):
             if [row.id, index] in task.parts:
                 raw = _as_raw_chunk(group, row.id, first_position)
                 parts.append(chunk.prepare_chunk(raw, options, scratch))

@@ -18,9 +18,9 @@ from bulkfit.errors import InputError, UsageError
 from bulkfit.executors import thread_pool
 from bulkfit.executors.memory_executor import MemoryJob
 from bulkfit.ingest import grouping, series
-from bulkfit.ingest.columns import keys, points
-from bulkfit.ingest.columns.labels import Labels
-from bulkfit.ingest.columns.selection import Selection, select
+from bulkfit.ingest.columns import keys, point_blocks
+from bulkfit.ingest.columns.labelling import SeriesLabeller
+from bulkfit.ingest.columns.selection import ColumnSelection, select_columns
 from bulkfit.ingest.point_rows import PointColumns
 from bulkfit.ingest.table import PLACE, File, Table
 from bulkfit.spec import ReadOptions, Spec
@@ -39,7 +39,7 @@ def try_fit(files: Sequence[File], spec: Spec) -> MemoryJob | None:
     if len(files) > 1 or files[0].frame is None or options.layout != "long":
         return None
     try:
-        table = series.opened(files[0], options)
+        table = series.open_source(files[0], options)
         raw_chunks = _cut_into_chunks(files[0].frame, table, options)
     except (InputError, UsageError):
         return None
@@ -57,7 +57,7 @@ def try_fit(files: Sequence[File], spec: Spec) -> MemoryJob | None:
             index = unfitted.popleft()
         except IndexError:
             return False
-        fits[index] = solve.solve(load_chunk(index), spec)
+        fits[index] = solve.solve_chunk(load_chunk(index), spec)
         return True
 
     thread_pool.run_until_done(fit_next, report_progress=lambda: None)
@@ -69,10 +69,10 @@ def _cut_into_chunks(
     frame: pl.DataFrame, table: Table, options: ReadOptions
 ) -> list[RawChunk] | None:
     """Return chunks whose points are views of the frame, or None if it does not qualify."""
-    selection = select(table, options)
+    selection = select_columns(table, options)
     if not selection.by or len(selection.ys) > 1 or not _is_typed(frame, selection):
         return None
-    block = pl.DataFrame({str(index): frame.to_series(index) for index in selection.used})
+    block = pl.DataFrame({str(index): frame.to_series(index) for index in selection.used_columns})
     block = block.with_row_index(PLACE, 1)
     if _list_series(table, block[:_SAMPLE_ROWS], selection, options) is None:
         return None
@@ -80,9 +80,9 @@ def _cut_into_chunks(
         return None
 
     as_one_block = replace(table, blocks=lambda *_: iter([block]))
-    (parsed,) = points.read(as_one_block, selection, options, True)
+    (parsed,) = point_blocks.read_points(as_one_block, selection, options, True)
     columns = PointColumns(parsed.x, parsed.y[:, 0], parsed.w)
-    time_unit = (options.time_unit or "d") if selection.dated else None
+    time_unit = (options.time_unit or "d") if selection.is_dated else None
     lengths = all_series["length"].to_numpy()
     first_rows = np.append(0, lengths.cumsum())
 
@@ -90,12 +90,14 @@ def _cut_into_chunks(
         piece = columns.select(slice(first_rows[start], first_rows[stop]))
         return RawChunk(all_series[start:stop], time_unit, lambda: [piece])
 
-    return [cut(start, stop) for start, stop in pairwise(grouping.edges(lengths).tolist())]
+    return [
+        cut(start, stop) for start, stop in pairwise(grouping.find_group_bounds(lengths).tolist())
+    ]
 
 
-def _is_typed(frame: pl.DataFrame, selection: Selection) -> bool:
+def _is_typed(frame: pl.DataFrame, selection: ColumnSelection) -> bool:
     """Tell whether no column needs parsing, which is better done in blocks and on all cores."""
-    for index in selection.used:
+    for index in selection.used_columns:
         dtype = frame.dtypes[index]
         if dtype in _CONVERTED_TYPES or dtype.is_nested():
             return False
@@ -105,19 +107,21 @@ def _is_typed(frame: pl.DataFrame, selection: Selection) -> bool:
 
 
 def _list_series(
-    table: Table, block: pl.DataFrame, selection: Selection, options: ReadOptions
+    table: Table, block: pl.DataFrame, selection: ColumnSelection, options: ReadOptions
 ) -> pl.DataFrame | None:
     """Return a block's series as a chunk lists them, or None if a key comes back after another."""
     key_cells = block.select(map(str, selection.by))
     key_changes = pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
     starts = key_cells.select(key_changes.arg_true()).to_series().to_numpy().astype(np.int64)
     starts = np.append(0, starts[starts > 0])
-    key_numbers = keys.KeyNumbers(table, selection.by)
-    if key_numbers.of(block[starts]).max() < len(starts) - 1:
+    key_numbers = keys.KeyNumbering(table, selection.by)
+    if key_numbers.number_rows(block[starts]).max() < len(starts) - 1:
         return None
-    labels = Labels(selection, options, key_numbers.found[0], key_numbers.places[0])
+    labels = SeriesLabeller(
+        selection, options, key_numbers.new_keys[0], key_numbers.first_places[0]
+    )
     return (
-        labels.of(0, len(starts))
+        labels.label_series(0, len(starts))
         .drop("place")
         .with_columns(
             source_id=pl.lit(0, pl.Int64),

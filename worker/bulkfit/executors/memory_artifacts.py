@@ -42,7 +42,7 @@ class MemoryArtifacts:
         for source in sources:
             file = self._files[source.id]
             is_small = source.size < file_groups.SMALL_BYTES
-            yield replace(file, content=b"".join(file.pieces())) if is_small else file
+            yield replace(file, content=b"".join(file.read_pieces())) if is_small else file
 
     def find(self, key: str, manifest_type: type[AnyManifest]) -> AnyManifest | None:
         """Return the manifest of an artifact, if this job has made it."""

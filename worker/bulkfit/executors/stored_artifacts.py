@@ -114,7 +114,7 @@ class StoredArtifacts:
                 self._read_error = self._read_error or error
                 raise
 
-        return streams.ranged(read, self._look_up(key).size)
+        return streams.open_range_stream(read, self._look_up(key).size)
 
 
 class TaskArtifacts(StoredArtifacts):

@@ -10,9 +10,9 @@ from urllib.parse import unquote
 import polars as pl
 
 from bulkfit.ingest.formats.detection import open_table
-from bulkfit.ingest.structure.shape import column_kind
-from bulkfit.ingest.table import Blocks, Column, File, Table
-from bulkfit.ingest.values.cells import folded
+from bulkfit.ingest.structure.row_cells import classify_column
+from bulkfit.ingest.table import Column, File, ReadBlocks, Table
+from bulkfit.ingest.values.cells import fold_name
 from bulkfit.spec import ReadOptions
 
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"  # what Hive, Spark and Arrow call a null key
@@ -20,29 +20,31 @@ _SINGLE_COLUMN_OPTIONS = ("x", "time", "weight", "sigma")
 _MULTI_COLUMN_OPTIONS = ("y", "by")
 
 
-def named(folders: Iterable[str], options: ReadOptions) -> tuple[tuple[str, str], ...]:
+def find_folder_columns(
+    folders: Iterable[str], options: ReadOptions
+) -> tuple[tuple[str, str], ...]:
     """Return the name and value of each name=value folder that an option uses as a column.
 
     `folders` runs from the outermost to the innermost. If a name repeats, the innermost counts.
     """
     names = [getattr(options, option) for option in _SINGLE_COLUMN_OPTIONS]
-    used_names = {folded(name) for name in (*names, *options.y, *options.by) if name}
+    used_names = {fold_name(name) for name in (*names, *options.y, *options.by) if name}
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
     values = {name: "" if value == _NULL_FOLDER else value for name, value in pairs}
-    return tuple((name, value) for name, value in values.items() if folded(name) in used_names)
+    return tuple((name, value) for name, value in values.items() if fold_name(name) in used_names)
 
 
-def own_table(file: File, options: ReadOptions) -> Table:
+def open_without_folder_columns(file: File, options: ReadOptions) -> Table:
     """Open a file as a table of its own columns, without those of its folders.
 
     The column names in the options help to find the header. So a name that only a folder has is
     left out of them, or the header would be searched for it in vain.
     """
-    folder_names = {folded(name) for name, _ in file.folders}
+    folder_names = {fold_name(name) for name, _ in file.folders}
     if not folder_names:
         return open_table(file, options)
     table = open_table(file, _drop_columns(options, folder_names))
-    if any(folded(column.name) in folder_names for column in table.columns):
+    if any(fold_name(column.name) in folder_names for column in table.columns):
         return open_table(file, options)
     return table
 
@@ -51,35 +53,36 @@ def _drop_columns(options: ReadOptions, folded_names: Collection[str]) -> ReadOp
     """Return the options without any mention of these columns."""
     changes: dict[str, Any] = {}
     for option in _SINGLE_COLUMN_OPTIONS:
-        if folded(getattr(options, option) or "") in folded_names:
+        if fold_name(getattr(options, option) or "") in folded_names:
             changes[option] = None
     for option in _MULTI_COLUMN_OPTIONS:
         names = getattr(options, option)
-        changes[option] = tuple(name for name in names if folded(name) not in folded_names)
+        changes[option] = tuple(name for name in names if fold_name(name) not in folded_names)
     return replace(options, **changes)
 
 
-def with_columns(table: Table, file: File, options: ReadOptions) -> Table:
+def add_folder_columns(table: Table, file: File, options: ReadOptions) -> Table:
     """Return the table with a constant column for each of the file's folders.
 
     These follow the file's own columns. If the file has a column of the same name, that one wins.
     """
-    file_names = {folded(column.name) for column in table.columns}
-    added = {name: value for name, value in file.folders if folded(name) not in file_names}
+    file_names = {fold_name(column.name) for column in table.columns}
+    added = {name: value for name, value in file.folders if fold_name(name) not in file_names}
     if not added:
         return table
     constants = dict(enumerate(added.values(), start=len(table.columns)))
-    columns = [Column(name, column_kind([value], options)) for name, value in added.items()]
-    split_blocks = table.stretch
+    columns = [Column(name, classify_column([value], options)) for name, value in added.items()]
+    split_blocks = table.split_blocks
     return replace(
         table,
         columns=[*table.columns, *columns],
         blocks=_add_constants(table.blocks, constants),
-        stretch=split_blocks and (lambda split: _add_constants(split_blocks(split), constants)),
+        split_blocks=split_blocks
+        and (lambda split: _add_constants(split_blocks(split), constants)),
     )
 
 
-def _add_constants(file_blocks: Blocks, constants: dict[int, str]) -> Blocks:
+def _add_constants(file_blocks: ReadBlocks, constants: dict[int, str]) -> ReadBlocks:
     """Wrap a function that reads blocks, so that it also serves constant columns, by index."""
 
     def read_blocks(

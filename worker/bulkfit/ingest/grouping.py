@@ -102,9 +102,9 @@ class Grouper:
             self._lengths.resize(end, refcheck=False)
         self._lengths[lowest:end] += counts
 
-    def groups(self) -> Iterator[Group]:
+    def read_groups(self) -> Iterator[Group]:
         """Yield all series in the order of their numbers, a group at a time."""
-        bounds = edges(self._lengths)
+        bounds = find_group_bounds(self._lengths)
         cuts = [block.series[:].searchsorted(bounds.astype(np.int32)) for block in self._blocks]
         for index, (first, end) in enumerate(pairwise(bounds.tolist())):
             slices = [slice(block_cuts[index], block_cuts[index + 1]) for block_cuts in cuts]
@@ -131,10 +131,10 @@ class Grouper:
         if series_count == 1 or len(parts) < 2:
             yield from pieces  # they are in order already
         else:
-            yield in_order([block.series[part] for block, part in parts], list(pieces))
+            yield sort_by_series([block.series[part] for block, part in parts], list(pieces))
 
 
-def edges(lengths: np.ndarray) -> np.ndarray:
+def find_group_bounds(lengths: np.ndarray) -> np.ndarray:
     """Divide series of these lengths into groups.
 
     Return the number of the first series of each group, followed by the number of series.
@@ -147,7 +147,7 @@ def edges(lengths: np.ndarray) -> np.ndarray:
     return np.array(bounds)
 
 
-def in_order(series: Sequence[np.ndarray], pieces: Sequence[np.ndarray]) -> np.ndarray:
+def sort_by_series(series: Sequence[np.ndarray], pieces: Sequence[np.ndarray]) -> np.ndarray:
     """Join pieces of rows into one array, sorted stably by the series of each row."""
     order = _find_stable_order(np.concatenate(series))
     rows = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)

@@ -12,9 +12,10 @@ from dataclasses import dataclass, replace
 
 from bulkfit.errors import InputError
 from bulkfit.ingest import folders, series
-from bulkfit.ingest.columns.selection import Finder, Selection, select
+from bulkfit.ingest.columns.column_finder import ColumnFinder
+from bulkfit.ingest.columns.selection import ColumnSelection, select_columns
 from bulkfit.ingest.formats import detection
-from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.naming import make_unique
 from bulkfit.ingest.table import File, Table
 from bulkfit.ingest.values import dates, durations
 from bulkfit.solvers.preparation import ranges_of
@@ -38,7 +39,7 @@ class Inspection:
 
 def inspect_files(files: Sequence[File], spec: Spec) -> Inspection:
     """Check files against a job's options, and return what a job needs to know of them."""
-    dates.check_options(spec.read_options)
+    dates.check_date_options(spec.read_options)
     files = list_tables(files, spec.read_options)
     spec = _settle_weight_and_ranges(spec, files)
     options = spec.read_options
@@ -54,14 +55,14 @@ def list_tables(files: Sequence[File], options: ReadOptions) -> list[File]:
     tables = []
     for file in files:
         try:
-            parts = detection.parts(file, options)
+            parts = detection.list_sources(file, options)
         except InputError:  # it will be refused, alone, when it is scanned
             parts = [(None, file.name)]
         for part, name in parts:
             tables.append(file if part is None else replace(file, part=part, name=name))
     if len({table.name for table in tables}) == len(tables):
         return tables
-    names = distinct(table.name for table in tables)
+    names = make_unique(table.name for table in tables)
     return [replace(table, name=name) for table, name in zip(tables, names, strict=True)]
 
 
@@ -79,24 +80,24 @@ def _settle_weight_and_ranges(spec: Spec, files: Iterable[File]) -> Spec:
         model = replace(spec.model, weight_formula=formula)
         unless_column = Spec(model, replace(spec.read_options, weight=None))
     for file in files:
-        with suppress(InputError), series.naming(file):
-            table = series.opened(file, unless_column.read_options)
-            is_column = weight and Finder(table).matches(weight)
+        with suppress(InputError), series.name_file_in_errors(file):
+            table = series.open_source(file, unless_column.read_options)
+            is_column = weight and ColumnFinder(table).find_matches(weight)
             return _settle_ranges(spec if is_column else unless_column, table)
     return unless_column
 
 
 def _settle_ranges(spec: Spec, table: Table) -> Spec:
     """Check the ends of --x-range, and turn those that are durations into numbers."""
-    options, selection = spec.read_options, select(table, spec.read_options)
-    if selection.elapsed:
-        x_range = durations.as_numbers(spec.model.x_range, options.time_unit or "d")
+    options, selection = spec.read_options, select_columns(table, spec.read_options)
+    if selection.is_duration:
+        x_range = durations.rewrite_range_ends(spec.model.x_range, options.time_unit or "d")
         spec = replace(spec, model=replace(spec.model, x_range=x_range))
 
     def to_seconds(end: str) -> float:
-        return float(dates.instant(end, options, "--x-range").seconds[0])
+        return float(dates.parse_date_option(end, options, "--x-range").seconds[0])
 
-    ranges_of("--x-range", spec.model.x_range, to_seconds if selection.dated else None)
+    ranges_of("--x-range", spec.model.x_range, to_seconds if selection.is_dated else None)
     return spec
 
 
@@ -104,9 +105,9 @@ def _groups_by_folder(files: Sequence[File], options: ReadOptions) -> bool:
     """Tell whether --by names a `name=value` folder, which implies --combine."""
     for file in files:
         if file.folders:
-            with suppress(InputError), series.naming(file):
-                columns_in_file = len(folders.own_table(file, options).columns)
-                selection = select(series.opened(file, options), options)
+            with suppress(InputError), series.name_file_in_errors(file):
+                columns_in_file = len(folders.open_without_folder_columns(file, options).columns)
+                selection = select_columns(series.open_source(file, options), options)
                 return any(index >= columns_in_file for index in selection.by)
     return False
 
@@ -117,19 +118,21 @@ def _name_columns_as_in_first(files: Sequence[File], options: ReadOptions) -> Re
     The other files are then matched by these names, even where the options gave positions or
     left the choice to a guess. Files without a header are matched by position.
     """
-    with suppress(InputError), series.naming(files[0]):
-        table = series.opened(files[0], options)
+    with suppress(InputError), series.name_file_in_errors(files[0]):
+        table = series.open_source(files[0], options)
         if len(files) == 1 or _header_line(table, options) == "0":
             return ReadOverrides()
-        selection, finder = select(table, options), Finder(table)
+        selection, finder = select_columns(table, options), ColumnFinder(table)
 
         def names(indices: Sequence[int]) -> tuple[str, ...] | None:
-            labels = tuple(finder.labels[index] for index in indices)
-            are_unique = all(finder.matches(finder.labels[index]) == [index] for index in indices)
+            labels = tuple(finder.column_names[index] for index in indices)
+            are_unique = all(
+                finder.find_matches(finder.column_names[index]) == [index] for index in indices
+            )
             return labels if labels and are_unique else None
 
         def name(index: int | None) -> str | None:
-            return None if index is None or not names([index]) else finder.labels[index]
+            return None if index is None or not names([index]) else finder.column_names[index]
 
         return ReadOverrides(
             x=name(selection.x),
@@ -155,9 +158,9 @@ def _check_headers(files: Sequence[File], options: ReadOptions) -> ColumnRoles:
         if header in known_headers:
             continue
         try:
-            with series.naming(file):
-                table = series.opened(file, options)
-                selection = select(table, options)
+            with series.name_file_in_errors(file):
+                table = series.open_source(file, options)
+                selection = select_columns(table, options)
         except InputError as refusal:
             first_refusal = first_refusal or refusal
             continue
@@ -176,14 +179,14 @@ def _header_line(table: Table, options: ReadOptions) -> str:
     return str(table.guesses.get("header-line", options.header_line))
 
 
-def _name_roles(selection: Selection, options: ReadOptions) -> ColumnRoles:
+def _name_roles(selection: ColumnSelection, options: ReadOptions) -> ColumnRoles:
     """Return the names of the selected columns."""
 
     def name(index: int | None) -> str | None:
-        return None if index is None else selection.labels[index]
+        return None if index is None else selection.column_names[index]
 
     def names(indices: Iterable[int]) -> tuple[str, ...]:
-        return tuple(selection.labels[index] for index in indices)
+        return tuple(selection.column_names[index] for index in indices)
 
     x_of_y = zip(names(selection.ys), names(selection.xs), strict=True) if selection.xs else ()
     return ColumnRoles(
@@ -193,5 +196,5 @@ def _name_roles(selection: Selection, options: ReadOptions) -> ColumnRoles:
         weight=name(selection.w),
         time=name(selection.time),
         x_of_y=dict(x_of_y),
-        duration_unit=(options.time_unit or "d") if selection.elapsed else None,
+        duration_unit=(options.time_unit or "d") if selection.is_duration else None,
     )

@@ -74,7 +74,7 @@ def read_as_one(
     try:
         parsed = [
             (group, np.concatenate(list(group.pieces)))
-            for group in series.read(joined, options, scratch, report)
+            for group in series.read_series(joined, options, scratch, report)
         ]
     except (InputError, UsageError):
         return None
@@ -112,12 +112,14 @@ def regroup(groups: Iterable[SeriesGroup], scratch: Path | None) -> Iterator[Ser
         numbering, new_series = Numbering(), []
         with Grouper(scratch) as grouper:
             for group in with_one_unit:
-                numbers, new = numbering.number(keys.identity(group.series["series"]))
+                numbers, new = numbering.assign_numbers(
+                    keys.fold_lookalikes(group.series["series"])
+                )
                 new_series.append(group.series.select("file", "series", "keys")[new])
                 rows = np.concatenate(list(group.pieces))
                 grouper.add(numbers.repeat(group.series["length"].to_numpy()), rows)
             table = pl.concat(new_series, rechunk=True)
-            for merged in grouper.groups():
+            for merged in grouper.read_groups():
                 entries = table.slice(merged.first, len(merged.lengths))
                 yield SeriesGroup(
                     entries.with_columns(length=merged.lengths), time_unit, merged.pieces

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 
-def distinct(names: Iterable[str]) -> list[str]:
+def make_unique(names: Iterable[str]) -> list[str]:
     """Return the names with their repeats numbered: v, v (2), v (3).
 
     A number is skipped if it would give a name that is in the list already.

@@ -27,7 +27,7 @@ class Numbering:
         """Return the number of distinct labels so far."""
         return self._count
 
-    def number(self, labels: pl.Series) -> tuple[np.ndarray, np.ndarray]:
+    def assign_numbers(self, labels: pl.Series) -> tuple[np.ndarray, np.ndarray]:
         """Return the number of each label, and the rows in which new labels first appear."""
         high, low = labels.hash(1).to_numpy(), labels.hash(2).to_numpy()
         numbers = self._look_up(high, low)

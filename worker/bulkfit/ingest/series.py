@@ -14,9 +14,10 @@ import polars as pl
 
 from bulkfit.errors import InputError, UsageError
 from bulkfit.ingest import folders
-from bulkfit.ingest.columns import keys, points
-from bulkfit.ingest.columns.labels import Labels
-from bulkfit.ingest.columns.selection import Selection, select
+from bulkfit.ingest.columns import keys, point_blocks
+from bulkfit.ingest.columns.labelling import SeriesLabeller
+from bulkfit.ingest.columns.number_columns import DecimalMarkInDoubt
+from bulkfit.ingest.columns.selection import ColumnSelection, select_columns
 from bulkfit.ingest.grouping import Grouper
 from bulkfit.ingest.point_rows import PointColumns
 from bulkfit.ingest.table import PLACE, File, Guesses, Split, Table, Unsplittable
@@ -40,11 +41,11 @@ class ScanReport:
 
     guesses: Guesses = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # for the user
-    facts: dict[str, Any] = field(default_factory=dict)  # the file's properties: see `Table`
+    properties: dict[str, Any] = field(default_factory=dict)  # the file's properties: see `Table`
 
 
 @contextmanager
-def naming(file: File) -> Iterator[None]:
+def name_file_in_errors(file: File) -> Iterator[None]:
     """Put the file's name in front of the message of any error about it."""
     try:
         yield
@@ -52,9 +53,11 @@ def naming(file: File) -> Iterator[None]:
         raise type(error)(f"{file.name}: {error}") from None
 
 
-def opened(file: File, options: ReadOptions) -> Table:
+def open_source(file: File, options: ReadOptions) -> Table:
     """Open a file as a table, with a column for each of its `name=value` folders."""
-    return folders.with_columns(folders.own_table(file, options), file, options)
+    return folders.add_folder_columns(
+        folders.open_without_folder_columns(file, options), file, options
+    )
 
 
 def plan_splits(file: File, options: ReadOptions, size: int, report: ScanReport) -> list[Split]:
@@ -63,20 +66,25 @@ def plan_splits(file: File, options: ReadOptions, size: int, report: ScanReport)
     The first block is parsed too, so that the report has the properties that every split needs.
     """
     with _open_and_report(file, options, report) as table:
-        selection = select(table, options)
+        selection = select_columns(table, options)
         is_keyed_by_line_number = options.layout == "rows" and not selection.by
-        if table.splits is None or is_keyed_by_line_number:
+        if table.plan_splits is None or is_keyed_by_line_number:
             return []
-        if len(splits := table.splits(size)) < 2:
+        if len(splits := table.plan_splits(size)) < 2:
             return []
         try:
-            next(points.read(table, selection, options, _may_assume_decimal_point(table)), None)
-        except points.MarkInDoubt:
-            next(points.read(table, selection, options, False), None)
+            next(
+                point_blocks.read_points(
+                    table, selection, options, _may_assume_decimal_point(table)
+                ),
+                None,
+            )
+        except DecimalMarkInDoubt:
+            next(point_blocks.read_points(table, selection, options, False), None)
         return splits
 
 
-def read(
+def read_series(
     file: File,
     options: ReadOptions,
     scratch: Path | None,
@@ -92,14 +100,14 @@ def read(
     with Grouper(scratch) as first_pass, Grouper(scratch) as second_pass:
         with _open_and_report(file, options, report) as table:
             if split is not None:
-                assert table.stretch
-                table.facts.update(report.facts)
-                table = replace(table, blocks=table.stretch(split), is_split=True)
-            selection = select(table, options)
+                assert table.split_blocks
+                table.properties.update(report.properties)
+                table = replace(table, blocks=table.split_blocks(split), is_split=True)
+            selection = select_columns(table, options)
             try:
                 grouper, assume_point = first_pass, _may_assume_decimal_point(table)
                 labels = _group_points(table, selection, options, grouper, assume_point)
-            except points.MarkInDoubt:
+            except DecimalMarkInDoubt:
                 if split is not None:
                     raise Unsplittable from None
                 grouper = second_pass
@@ -108,9 +116,9 @@ def read(
                 if split is None:
                     raise InputError("it has no rows of data: check that the export finished")
                 return
-        time_unit = (options.time_unit or "d") if selection.dated else None
-        for group in grouper.groups():
-            series = labels.of(group.first, len(group.lengths))
+        time_unit = (options.time_unit or "d") if selection.is_dated else None
+        for group in grouper.read_groups():
+            series = labels.label_series(group.first, len(group.lengths))
             lengths = pl.Series("length", group.lengths)
             yield SeriesGroup(series.hstack([lengths]), time_unit, group.pieces)
 
@@ -118,32 +126,36 @@ def read(
 @contextmanager
 def _open_and_report(file: File, options: ReadOptions, report: ScanReport) -> Iterator[Table]:
     """Yield a file's table, and copy what was learned about it into the report on leaving."""
-    with naming(file):
-        table = opened(file, options)
+    with name_file_in_errors(file):
+        table = open_source(file, options)
         try:
             yield table
         finally:
             report.guesses.update(table.guesses)
             report.notes[:] = dict.fromkeys(table.notes)
-            report.facts.update(table.facts)
+            report.properties.update(table.properties)
 
 
 def _may_assume_decimal_point(table: Table) -> bool:
     """Tell whether parsing may start with a decimal point, without a pass to find the mark."""
-    return not table.suggests_decimal_comma and points.DECIMAL_MARKS not in table.facts
+    return not table.suggests_decimal_comma and point_blocks.DECIMAL_MARKS not in table.properties
 
 
 def _group_points(
-    table: Table, selection: Selection, options: ReadOptions, grouper: Grouper, assume_point: bool
-) -> Labels | None:
+    table: Table,
+    selection: ColumnSelection,
+    options: ReadOptions,
+    grouper: Grouper,
+    assume_point: bool,
+) -> SeriesLabeller | None:
     """Parse every point into the grouper. Return the labels of the series, if there are any."""
-    blocks = _read_ahead(points.read(table, selection, options, assume_point))
+    blocks = _read_ahead(point_blocks.read_points(table, selection, options, assume_point))
     add_blocks = _add_rows_as_series if options.layout == "rows" else _add_columns_as_series
     key_blocks, places = add_blocks(blocks, table, selection, grouper)
     if not len(grouper):
         return None
     key_columns = [pl.concat(parts, rechunk=True) for parts in zip(*key_blocks, strict=True)]
-    return Labels(selection, options, key_columns, pl.concat(places, rechunk=True))
+    return SeriesLabeller(selection, options, key_columns, pl.concat(places, rechunk=True))
 
 
 # For each block: the key columns of the keys that are new in it, and the place of their first rows.
@@ -151,15 +163,18 @@ _NewKeys = tuple[list[list[pl.Series]], list[pl.Series]]
 
 
 def _add_rows_as_series(
-    blocks: Iterator[points.Points], table: Table, selection: Selection, grouper: Grouper
+    blocks: Iterator[point_blocks.PointBlock],
+    table: Table,
+    selection: ColumnSelection,
+    grouper: Grouper,
 ) -> _NewKeys:
     """Add blocks in the rows layout, where each row is a series and its header holds the x."""
     key_blocks, places = [], []
     for parsed in blocks:
         place = parsed.block[PLACE]
-        key_columns = keys.cleaned(table, parsed.block, selection.by) or [place.cast(pl.String)]
+        key_columns = keys.clean_keys(table, parsed.block, selection.by) or [place.cast(pl.String)]
         if selection.by:
-            keys.check(table, parsed.block, selection.by, key_columns)
+            keys.check_keys(table, parsed.block, selection.by, key_columns)
         key_blocks.append(key_columns)
         places.append(place)
         rows, points_per_row = parsed.y.shape
@@ -169,22 +184,25 @@ def _add_rows_as_series(
 
 
 def _add_columns_as_series(
-    blocks: Iterator[points.Points], table: Table, selection: Selection, grouper: Grouper
+    blocks: Iterator[point_blocks.PointBlock],
+    table: Table,
+    selection: ColumnSelection,
+    grouper: Grouper,
 ) -> _NewKeys:
     """Add blocks in the other layouts, where each key has one series for each y column."""
-    key_numbers = keys.KeyNumbers(table, selection.by)
+    key_numbers = keys.KeyNumbering(table, selection.by)
     for parsed in blocks:
         rows, y_count = parsed.y.shape
-        series = key_numbers.of(parsed.block) if selection.by else np.zeros(rows, np.int32)
-        if not key_numbers.places:  # there are no keys, so the series start in the first row
-            key_numbers.places.append(parsed.block[PLACE][:1])
+        series = key_numbers.number_rows(parsed.block) if selection.by else np.zeros(rows, np.int32)
+        if not key_numbers.first_places:  # there are no keys, so the series start in the first row
+            key_numbers.first_places.append(parsed.block[PLACE][:1])
         if y_count > 1:
             series = (series * y_count + np.arange(y_count)[:, None]).ravel()
         grouper.add(series, PointColumns(parsed.x, parsed.y.T, parsed.w).to_rows())
-    return key_numbers.found, key_numbers.places
+    return key_numbers.new_keys, key_numbers.first_places
 
 
-def _read_ahead(blocks: Iterator[points.Points]) -> Iterator[points.Points]:
+def _read_ahead(blocks: Iterator[point_blocks.PointBlock]) -> Iterator[point_blocks.PointBlock]:
     """Yield the blocks, parsing the next on another thread while the caller groups this one."""
     with ThreadPoolExecutor(1, "read-ahead") as thread:
         block = next(blocks, None)

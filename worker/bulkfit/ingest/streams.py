@@ -11,7 +11,7 @@ ReadRange = Callable[[int, int], bytes | memoryview]  # takes the offset and the
 _BUFFER_BYTES = 128 << 10
 
 
-def ranged(read: ReadRange, size: int) -> BinaryIO:
+def open_range_stream(read: ReadRange, size: int) -> BinaryIO:
     """Return a buffered, seekable stream of `size` bytes, which `read` fetches on demand."""
     return io.BufferedReader(_RangeStream(read, size), _BUFFER_BYTES)
 

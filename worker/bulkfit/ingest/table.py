@@ -12,7 +12,7 @@ import polars as pl
 
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import CellKind
 
 # What was guessed about a file, by the name of the option that would override it.
 Guesses = dict[str, str]
@@ -58,7 +58,7 @@ class File:
             return io.BytesIO(self.content)
         return self.content.open("rb") if isinstance(self.content, Path) else self.content()
 
-    def pieces(self) -> Iterator[bytes]:
+    def read_pieces(self) -> Iterator[bytes]:
         """Yield the file's bytes as they are stored, a few megabytes at a time."""
         with self.open() as stream:
             while piece := stream.read(_PIECE_BYTES):
@@ -78,12 +78,12 @@ class Column:
     """A column of a table, as the top of the file shows it."""
 
     name: str
-    kind: Kind  # what most of its cells hold
+    kind: CellKind  # what most of its cells hold
     aliases: tuple[str, ...] = ()  # other names for it, such as those in further header rows
-    own: str | None = None  # its cell in the header, if that differs from `name`
+    header_cell: str | None = None  # its cell in the header, if that differs from `name`
 
 
-class Blocks(Protocol):
+class ReadBlocks(Protocol):
     """A function that reads a table, or one split of it, as blocks of bounded size."""
 
     def __call__(
@@ -122,42 +122,42 @@ class Table:
     """
 
     columns: list[Column]
-    blocks: Blocks
-    place: str  # what a message calls PLACE, such as "line" or "row"
+    blocks: ReadBlocks
+    place_name: str  # what a message calls PLACE, such as "line" or "row"
     guesses: Guesses
     suggests_decimal_comma: bool = False  # as semicolons between the cells do
     notes: list[str] = field(default_factory=list)  # warnings for the user
     # File properties: JSON values that hold throughout the file, such as its decimal marks.
-    facts: dict[str, Any] = field(default_factory=dict)
+    properties: dict[str, Any] = field(default_factory=dict)
     # Fields of ReadOptions that the format has decided, and that replace the user's.
-    options: dict[str, Any] = field(default_factory=dict)
-    splits: Callable[[int], list[Split]] | None = None  # plans splits of about this many bytes
-    stretch: Callable[[Split], Blocks] | None = None  # returns the `blocks` of one split
+    format_options: dict[str, Any] = field(default_factory=dict)
+    plan_splits: Callable[[int], list[Split]] | None = None  # plans splits of about this many bytes
+    split_blocks: Callable[[Split], ReadBlocks] | None = None  # returns the `blocks` of one split
     is_split: bool = False  # whether `blocks` reads one split, and so misses the rows above it
 
-    def settled(self, name: str, decide: Callable[[], _Value]) -> _Value:
+    def decide_property(self, name: str, decide: Callable[[], _Value]) -> _Value:
         """Return a file property, calling `decide` only if it is not known yet.
 
         Deciding may read the whole file. A split is given the properties in advance.
         """
-        if name not in self.facts:
-            self.facts[name] = decide()
-        value: _Value = self.facts[name]
+        if name not in self.properties:
+            self.properties[name] = decide()
+        value: _Value = self.properties[name]
         return value
 
-    def refusal(self, block: pl.DataFrame, row: int, column: int, fault: str) -> InputError:
+    def make_refusal(self, block: pl.DataFrame, row: int, column: int, fault: str) -> InputError:
         """Return the error that refuses the file for one cell. `fault` ends its sentence."""
-        return InputError(f"{self.cell(block, row, column)} {fault}")
+        return InputError(f"{self.describe_cell(block, row, column)} {fault}")
 
-    def cell(self, block: pl.DataFrame, row: int, column: int) -> str:
+    def describe_cell(self, block: pl.DataFrame, row: int, column: int) -> str:
         """Describe a cell of a block for a message, as in "line 4, column 'y': 'ten'"."""
         cell = block[str(column)].slice(row, 1)
         if cell.dtype in (pl.Date, pl.Datetime, pl.Duration):
             cell = cell.to_physical()  # the value may be beyond the range of Python's times
-        name = shown(self.columns[column].name)
-        return f"{self.place} {block[PLACE][row]}, column {name}: {shown(str(cell[0]))}"
+        name = quote_text(self.columns[column].name)
+        return f"{self.place_name} {block[PLACE][row]}, column {name}: {quote_text(str(cell[0]))}"
 
-    def note(self, sentence: str) -> None:
+    def add_note(self, sentence: str) -> None:
         """Add a note for the user, unless the table has it already."""
         if sentence not in self.notes:
             self.notes.append(sentence)
@@ -172,7 +172,7 @@ def check_width(count: int) -> None:
         )
 
 
-def shown(text: str) -> str:
+def quote_text(text: str) -> str:
     """Quote a user's text for a message, shortened and with control characters escaped."""
     if len(text) > _MAX_QUOTED_LENGTH:
         text = text[: _MAX_QUOTED_LENGTH - 3] + "..."

@@ -20,7 +20,7 @@ def find_origins(
     The points come series after series, with these `lengths`. Several series must be one piece.
     """
     if options.time_origin:
-        origin = dates.instant(options.time_origin, options, "--time-origin")
+        origin = dates.parse_date_option(options.time_origin, options, "--time-origin")
         return Instants(*np.repeat(origin, len(lengths), 1))
     # numpy orders complex numbers by real part, then imaginary: here seconds, then nanoseconds.
     earliest = np.full(len(lengths), complex(np.inf, 0))
@@ -43,4 +43,4 @@ def time_since_origins(
 ) -> np.ndarray:
     """Return how long after its series' origin each time lies, in a unit such as "d"."""
     origin_of_row = origins if len(lengths) == 1 else Instants(*np.repeat(origins, lengths, 1))
-    return times.since(origin_of_row, unit)
+    return times.measure_from(origin_of_row, unit)

@@ -18,8 +18,8 @@ from bulkfit import system
 from bulkfit.errors import UsageError
 from bulkfit.ingest import folders
 from bulkfit.ingest.formats import zarr_stores
-from bulkfit.ingest.formats.frames import to_polars
-from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.formats.frame_conversion import to_polars
+from bulkfit.ingest.naming import make_unique
 from bulkfit.ingest.table import File
 from bulkfit.inputs import listing, urls, versions
 from bulkfit.inputs.listing import InputFile
@@ -55,7 +55,7 @@ def find_files(data: Data, scratch: Path, options: ReadOptions) -> list[InputFil
     # Files go by their own names, or by their paths if two share a name.
     names = [found.file.name.rpartition("/")[2] for found in inputs]
     if len(set(names)) < len(names):
-        names = distinct(found.file.name for found in inputs)
+        names = make_unique(found.file.name for found in inputs)
     files = [
         replace(found.file, name=_as_text(name), folders=_folder_columns(found.location, options))
         for name, found in zip(names, inputs, strict=True)
@@ -63,7 +63,7 @@ def find_files(data: Data, scratch: Path, options: ReadOptions) -> list[InputFil
     return [replace(found, file=file) for found, file in zip(inputs, files, strict=True)]
 
 
-def in_memory(data: Data) -> list[Any]:
+def wrap_frames(data: Data) -> list[Any]:
     """Wrap the frames in `data`, so that `find_files` leaves them in memory and copies nothing."""
     return [
         item
@@ -82,7 +82,7 @@ def _folder_columns(location: str, options: ReadOptions) -> tuple[tuple[str, str
     """Return the name and value of each folder above a file that the options use as a column."""
     if "=" not in location:
         return ()
-    return folders.named(_as_text(location).split("/")[:-1], options)
+    return folders.find_folder_columns(_as_text(location).split("/")[:-1], options)
 
 
 def _as_text(name: str) -> str:

@@ -41,7 +41,7 @@ class JobInput(inspection.Inspection):
         """Yield a file's bytes. Raises InputError if they are not all of one version."""
         version = self.versions.get(file.content)
         try:
-            yield from version.read_pieces(file) if version else file.pieces()
+            yield from version.read_pieces(file) if version else file.read_pieces()
         except OSError as error:
             raise InputError(f"{file.name}: reading it failed ({error}): submit again") from None
 
@@ -74,7 +74,7 @@ def find_tables(data: Data, scratch: Path, options: ReadOptions) -> list[File]:
     return inspection.list_tables(files, options)
 
 
-def measure(file: File) -> int:
+def measure_size(file: File) -> int:
     """Return a file's size in bytes, or an estimate for a frame."""
     if file.frame is not None:
         return _BYTES_PER_CELL * file.frame.width * file.frame.height

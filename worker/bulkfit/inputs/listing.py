@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.formats.archive import EXTENSIONS, tables_among
+from bulkfit.ingest.formats.archive import EXTENSIONS, select_tables
 from bulkfit.ingest.table import File
 from bulkfit.inputs.versions import FileVersion
 
@@ -38,7 +38,7 @@ def sort_key(path: str) -> tuple[list[str], str]:
 def choose_tables(paths: Iterable[str], folder: str) -> list[str]:
     """Return the tables among some paths within a folder, in order. There must be one."""
     visible = [path for path in paths if not any(map(is_ignored, path.split("/")))]
-    if not (tables := sorted(tables_among(visible), key=sort_key)):
+    if not (tables := sorted(select_tables(visible), key=sort_key)):
         raise UsageError(
             f"the folder {folder} holds no file that ends in {EXTENSIONS}: name the files"
         )

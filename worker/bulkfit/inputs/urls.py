@@ -58,7 +58,7 @@ class _RemoteFiles:
             files = self._match(path)
         elif not (files := self.filesystem.find(path, detail=True)):
             raise FileNotFoundError
-        elif zarr_stores.root_of([name[len(path) + 1 :] for name in files]) == "":
+        elif zarr_stores.find_root([name[len(path) + 1 :] for name in files]) == "":
             name = redact_url(self.url).rstrip("/")
             return [InputFile(File(name, self._download_zarr(path, files, temporary_paths)), name)]
         else:
@@ -118,7 +118,7 @@ class _RemoteFiles:
                 raise versions.changed_error(path)
             return bytes(content)
 
-        return streams.ranged(read, size)
+        return streams.open_range_stream(read, size)
 
 
 def _choose_tables(files: Listing, folder: str, folder_name: str) -> Listing:

@@ -151,7 +151,7 @@ class RemoteVersion:
 
     def read_pieces(self, file: File) -> Iterator[bytes]:
         """Yield a file's content, range by range. Raises InputError if it has been replaced."""
-        yield from file.pieces()
+        yield from file.read_pieces()
         self.check(file)
 
 

@@ -14,7 +14,7 @@ from typing import IO
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.naming import make_unique
 from bulkfit.render import relay, xlsx_export
 from bulkfit.render.safe_text import visible
 
@@ -73,7 +73,7 @@ def _cells(batch: pl.DataFrame, tamed: Callable[[pl.Series], pl.Series]) -> pl.D
     """Only plain values, with all text and the names tamed."""
     columns = [tamed(it) if it.dtype == pl.String else it for it in map(plain, batch)]
     names = tamed(pl.Series(batch.columns, dtype=pl.String))
-    return pl.DataFrame(dict(zip(distinct(names), columns, strict=True)))
+    return pl.DataFrame(dict(zip(make_unique(names), columns, strict=True)))
 
 
 def plain(column: pl.Series) -> pl.Series:

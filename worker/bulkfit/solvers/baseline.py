@@ -23,7 +23,7 @@ TOLERANCE = 1e-3  # on the relative change of σ
 
 def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     """Turn least-squares fits into baselines, and return their scatter; see `layout`."""
-    plain, degree = replace(out, summary=out.summary.copy()), out.model.top_degree
+    plain, degree = replace(out, summary=out.summary.copy()), out.model.highest_degree
     usable, owners = batch.usable(), batch.owners()
     weights = np.where(usable, 1.0 if batch.w is None else batch.w, np.nan)
     y = np.where(usable, batch.y, np.nan)
@@ -50,7 +50,9 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     rows = rows[np.isin(owners[rows], noisy, kind="table")]
     weights[rows[-room[rows] > sigma[owners[rows]]]] = 0
     for _ in range(MAX_ROUNDS):
-        lowered.y[rows] += np.minimum(0, room[rows] + out.model.k * sigma[owners[rows]])
+        lowered.y[rows] += np.minimum(
+            0, room[rows] + out.model.tuning_constant * sigma[owners[rows]]
+        )
         fallback.solve(out, lowered, moving, degree, threads, fallback.ANY_BOUND)
         moving, before = moving[out.status[moving] == Status.ok], sigma.copy()
         rows = remeasure(moving)

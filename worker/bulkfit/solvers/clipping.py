@@ -32,19 +32,21 @@ def solve(out: Solutions, batch: Batch, threads: int) -> tuple[Batch, Indices]:
         with np.errstate(all="ignore"):
             sd = out.summary[layout.RESIDUAL_NORM] / np.sqrt(out.summary[layout.N] - out.terms)
         weighted = distance if batch.w is None else distance * np.sqrt(batch.w[rows])
-        beyond = (weighted > out.model.k * sd[owners]) & (distance > ROUNDING * largest[owners])
+        beyond = (weighted > out.model.tuning_constant * sd[owners]) & (
+            distance > ROUNDING * largest[owners]
+        )
 
         kept.y[rows[beyond]] = np.nan
         lost = np.bincount(owners[beyond], minlength=len(batch))
         clipped, moving = clipped + lost, np.flatnonzero(lost)
         rows, owners = rows[~beyond], owners[~beyond]
-        fallback.solve(out, kept, moving, out.model.top_degree, threads)
+        fallback.solve(out, kept, moving, out.model.highest_degree, threads)
     return kept, clipped
 
 
 def outliers(batch: Batch, model: Model) -> np.ndarray:
     """Which rows a fit of this model clips."""
     out = Solutions.blank(len(batch), model)
-    fallback.solve(out, batch, np.arange(len(batch)), model.top_degree, 1)
+    fallback.solve(out, batch, np.arange(len(batch)), model.highest_degree, 1)
     kept, _ = solve(out, batch, 1)
     return np.isnan(kept.y) & ~np.isnan(batch.y)

@@ -15,7 +15,7 @@ from bulkfit.solvers import layout, scales
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.solvers.scales import SCALES
 from bulkfit.spec import Model
-from bulkfit.spec.checks import ends, number
+from bulkfit.spec.checks import parse_finite_float, split_range
 
 # The ends of each range of x: one for all series, or one a series.
 End: TypeAlias = float | Floats
@@ -30,11 +30,11 @@ def ranges_of(
     def value(end: str, otherwise: float) -> End:
         if not end:
             return otherwise
-        if (found := date(end) if date else number(end)) is None:
+        if (found := date(end) if date else parse_finite_float(end)) is None:
             raise UsageError(f"{option} {end!r} is not a finite number, as x is")
         return found
 
-    found = [(value(low, -np.inf), value(high, np.inf)) for low, high in map(ends, spans)]
+    found = [(value(low, -np.inf), value(high, np.inf)) for low, high in map(split_range, spans)]
     for span, (low, high) in zip(spans, found, strict=True):
         if np.any(low > high):
             raise UsageError(f"{option} {span!r} is empty: give the lower end first")

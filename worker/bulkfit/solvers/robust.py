@@ -25,7 +25,7 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     """Turn least-squares fits into robust ones, and return their scatter; see `layout`."""
     model = out.model
     assert model.robust is not None
-    degree, p = model.top_degree, model.top_degree + 1 - model.lowest_degree
+    degree, p = model.highest_degree, model.highest_degree + 1 - model.lowest_degree
     plain = replace(
         out, summary=out.summary.copy(), stderr=out.stderr.copy(), curves=out.curves.copy()
     )
@@ -35,7 +35,7 @@ def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
     reweighted = replace(batch, w=weights, weighting=layout.REWEIGHT)
     work = np.empty(np.diff(batch.offsets).max(initial=0))
 
-    loss = layout.Loss(model.robust == "tukey", model.k, TOLERANCE, MAX_ROUNDS)
+    loss = layout.Loss(model.robust == "tukey", model.tuning_constant, TOLERANCE, MAX_ROUNDS)
 
     def reweigh(chosen: Indices) -> Indices:
         """Return those of the series whose weights have moved."""

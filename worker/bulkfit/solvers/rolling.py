@@ -59,7 +59,7 @@ def roll(batch: Batch, window: Window, span: float | None) -> Windowed:
         x, y, w = x[usable], y[usable], None if w is None else w[usable]
     points = Batch(x, y, np.array([0, len(x)]), w, batch.weighting)
     n = np.where(placed, ends - starts, 0)
-    rows = np.flatnonzero(n >= window.least_points)
+    rows = np.flatnonzero(n >= window.required_points)
     rows = rows[_changes(x, starts[rows], ends[rows]) >= window.degree]
 
     out = layout.Moving(*np.full((2, len(n), terms), np.nan), *np.full((3, len(n)), np.nan))

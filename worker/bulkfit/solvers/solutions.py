@@ -37,7 +37,7 @@ class Solutions:
 
     @classmethod
     def blank(cls, series: int, model: Model) -> Solutions:
-        width = model.top_degree + 1
+        width = model.highest_degree + 1
         return cls(
             model,
             status=np.zeros(series, np.int8),

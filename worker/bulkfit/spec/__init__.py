@@ -39,7 +39,7 @@ class Spec:
         )
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Spec:
+    def from_options(cls, options: Mapping[str, Any]) -> Spec:
         """Build a spec from a user's options, in which None means the default."""
         if unknown := sorted(options.keys() - _ALL_OPTIONS):
             raise UsageError(
@@ -47,12 +47,12 @@ class Spec:
             )
         values = {name: value for name, value in options.items() if value is not None}
         return cls(
-            Model.of(**{name: values[name] for name in values.keys() & _MODEL_OPTIONS}),
+            Model.from_options(**{name: values[name] for name in values.keys() & _MODEL_OPTIONS}),
             ReadOptions(**{name: values[name] for name in values.keys() - _MODEL_OPTIONS}),
         )
 
     @classmethod
-    def stored(cls, options: Mapping[str, Any]) -> Spec:
+    def from_stored(cls, options: Mapping[str, Any]) -> Spec:
         """Build a spec from the options that any release stored with a job.
 
         They were valid when the job was accepted. So if this release does not know an option or a
@@ -63,13 +63,13 @@ class Spec:
         try:
             for name, value in options.items():
                 _check_stored_option(name, value)
-            return cls.of({**defaults, **options})
+            return cls.from_options({**defaults, **options})
         except UsageError as error:
             raise UsageError(
                 f"this job was submitted by a newer bulkfit ({error}): upgrade bulkfit here"
             ) from None
 
-    def options(self) -> dict[str, Any]:
+    def to_stored(self) -> dict[str, Any]:
         """Return the options in the form that is stored as JSON. Unset options are left out."""
         options = asdict(self.model) | asdict(self.read_options)
         if self.model.degree != "auto":

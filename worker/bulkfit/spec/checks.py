@@ -19,7 +19,7 @@ def set_fields(instance: object, **values: object) -> None:
         object.__setattr__(instance, name, value)
 
 
-def whole(option: str, value: Any, least: int, most: int, otherwise: str = "") -> int:
+def parse_int(option: str, value: Any, least: int, most: int, otherwise: str = "") -> int:
     """Return an integer or its text as an int, and refuse it unless it is from `least` to `most`.
 
     `otherwise` is added to the message, to name any other value that the option takes.
@@ -35,7 +35,7 @@ def whole(option: str, value: Any, least: int, most: int, otherwise: str = "") -
     return integer
 
 
-def number(value: Any) -> float | None:
+def parse_finite_float(value: Any) -> float | None:
     """Return a finite number or its text as a float, and None for anything else."""
     try:
         parsed = float(value)
@@ -53,14 +53,14 @@ def check_choice(
         raise UsageError(f"--{option} must be one of {' '.join(choices)}, not {value!r}")
 
 
-def texts(values: object) -> tuple[str, ...]:
+def to_strings(values: object) -> tuple[str, ...]:
     """Return one value or several as a tuple of strings, for an option that may repeat."""
     if isinstance(values, Iterable) and not isinstance(values, str):
         return tuple(map(str, values))
     return (str(values),)
 
 
-def spans(option: str, value: Any) -> tuple[str, ...]:
+def parse_ranges(option: str, value: Any) -> tuple[str, ...]:
     """Return one range or several as a tuple of ``LOW..HIGH`` strings.
 
     Each range is either such a string or a pair of ends, with None or infinity for an open end.
@@ -72,7 +72,7 @@ def spans(option: str, value: Any) -> tuple[str, ...]:
     return tuple(_parse_range(option, item) for item in items)
 
 
-def ends(span: str) -> list[str]:
+def split_range(span: str) -> list[str]:
     """Split ``LOW..HIGH`` into its two ends. An open end is the empty string."""
     return [end.strip() for end in span.split("..")]
 
@@ -91,7 +91,7 @@ def _parse_range(option: str, item: Any) -> str:
         )
     if str(text).count("..") != 1 or "..." in text:
         raise UsageError(f"--{option} takes LOW..HIGH, such as 0.5..20 or 100.., not {text!r}")
-    low, high = map(number, ends(text))
+    low, high = map(parse_finite_float, split_range(text))
     if low is not None and high is not None and low > high:
         raise UsageError(f"--{option} {text!r} is empty: give the lower end first")
     return text

@@ -7,12 +7,18 @@ from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 from bulkfit.errors import UsageError
-from bulkfit.spec.checks import check_choice, number, set_fields, spans, whole
+from bulkfit.spec.checks import (
+    check_choice,
+    parse_finite_float,
+    parse_int,
+    parse_ranges,
+    set_fields,
+)
 
 SolverName = Literal["auto", "normal", "givens"]
 CriterionName = Literal["bicc", "bic"]
 TransformName = Literal["log", "log10", "reciprocal", "sqrt"]
-Span = str | tuple[Any, Any]  # a range: "LOW..HIGH", or its two ends with None for an open one
+RangeLike = str | tuple[Any, Any]  # a range: "LOW..HIGH", or its two ends with None for an open one
 
 MAX_DEGREE = 30
 SOLVERS: tuple[str, ...] = get_args(SolverName)
@@ -20,7 +26,7 @@ CRITERIA: tuple[str, ...] = get_args(CriterionName)
 TRANSFORMS: tuple[str, ...] = get_args(TransformName)
 WEIGHT_FORMULAS = ("1/x", "1/x^2", "1/y", "1/y^2")
 # The robust methods, each with the default of its tuning constant.
-TUNING = {"huber": 1.345, "tukey": 4.685, "clip": 3.0, "baseline": 1.0}
+DEFAULT_TUNING = {"huber": 1.345, "tukey": 4.685, "clip": 3.0, "baseline": 1.0}
 
 
 @dataclass(frozen=True)
@@ -45,15 +51,15 @@ class Model:
     def __post_init__(self) -> None:
         """Normalise and check each option, and then check them against each other."""
         if self.degree != "auto":
-            set_fields(self, degree=whole("degree", self.degree, 0, MAX_DEGREE, " or auto"))
-        set_fields(self, max_degree=whole("max-degree", self.max_degree, 0, MAX_DEGREE))
+            set_fields(self, degree=parse_int("degree", self.degree, 0, MAX_DEGREE, " or auto"))
+        set_fields(self, max_degree=parse_int("max-degree", self.max_degree, 0, MAX_DEGREE))
         check_choice("solver", self.solver, SOLVERS)
-        check_choice("robust", self.robust, TUNING, optional=True)
+        check_choice("robust", self.robust, DEFAULT_TUNING, optional=True)
         check_choice("criterion", self.criterion, CRITERIA)
         check_choice("x-transform", self.x_transform, TRANSFORMS, optional=True)
         check_choice("y-transform", self.y_transform, TRANSFORMS, optional=True)
         check_choice("weight", self.weight_formula, WEIGHT_FORMULAS, optional=True)
-        set_fields(self, x_range=spans("x-range", self.x_range))
+        set_fields(self, x_range=parse_ranges("x-range", self.x_range))
         if self.tuning is not None:
             set_fields(self, tuning=_parse_tuning(self.tuning, self.robust))
         if self.through is not None:
@@ -61,7 +67,7 @@ class Model:
             _check_domain(x, self.x_transform)
             _check_domain(y, self.y_transform)
             set_fields(self, through=(x, y))
-        if self.top_degree < self.lowest_degree:
+        if self.highest_degree < self.lowest_degree:
             raise UsageError(
                 "degree 0 through a fixed point leaves nothing to fit: use degree 1 or more"
             )
@@ -72,7 +78,7 @@ class Model:
             )
 
     @classmethod
-    def of(cls, *, no_intercept: bool = False, **options: Any) -> Model:
+    def from_options(cls, *, no_intercept: bool = False, **options: Any) -> Model:
         """Build a model from a user's options, in which None means the default."""
         values = {name: value for name, value in options.items() if value is not None}
         if no_intercept:
@@ -86,7 +92,7 @@ class Model:
         return cls(**values)
 
     @property
-    def top_degree(self) -> int:
+    def highest_degree(self) -> int:
         """The highest degree that a fit can have."""
         return self.max_degree if self.degree == "auto" else self.degree
 
@@ -96,9 +102,9 @@ class Model:
         return 1 if self.through or self.no_intercept else 0
 
     @property
-    def k(self) -> float:
+    def tuning_constant(self) -> float:
         """The tuning constant in effect. Only a robust model has one."""
-        return TUNING[str(self.robust)] if self.tuning is None else self.tuning
+        return DEFAULT_TUNING[str(self.robust)] if self.tuning is None else self.tuning
 
     def check_weighting(self, *, weight: bool, sigma: bool) -> None:
         """Refuse sigmas together with weights or a robust fit.
@@ -118,7 +124,7 @@ def _parse_tuning(value: Any, robust: str | None) -> float:
     """Return the tuning constant as a float. It must be positive, or zero for a baseline."""
     if robust is None:
         raise UsageError("--tuning is the constant of a --robust fit: add that, or leave it out")
-    constant = number(value)
+    constant = parse_finite_float(value)
     if constant is None or constant < 0 or (constant == 0 and robust != "baseline"):
         raise UsageError(f"--tuning must be a positive number, not {value!r}")
     return constant

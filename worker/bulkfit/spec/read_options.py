@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 from bulkfit.errors import UsageError
-from bulkfit.spec.checks import check_choice, set_fields, texts, whole
+from bulkfit.spec.checks import check_choice, parse_int, set_fields, to_strings
 
 LayoutName = Literal["long", "columns", "rows"]
 InputFormatName = Literal[
@@ -19,7 +19,7 @@ LAYOUTS: tuple[str, ...] = get_args(LayoutName)
 INPUT_FORMATS: tuple[str, ...] = get_args(InputFormatName)
 DATE_ORDERS: tuple[str, ...] = get_args(DateOrderName)
 # The length of each time unit. A year is 365.25 days.
-SECONDS_IN = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "y": 31_557_600}
+SECONDS_PER_UNIT = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "y": 31_557_600}
 # The names that --delimiter accepts in place of the character.
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 
@@ -67,9 +67,9 @@ class ReadOptions:
         """Normalise and check each option, and then check them against each other."""
         set_fields(
             self,
-            y=texts(self.y),
-            by=texts(self.by),
-            missing=texts(self.missing),
+            y=to_strings(self.y),
+            by=to_strings(self.by),
+            missing=to_strings(self.missing),
             combine=True if self.combine else None,
             ignore_flags=True if self.ignore_flags else None,
         )
@@ -78,11 +78,11 @@ class ReadOptions:
                 set_fields(self, **{name: str(value)})
         for name, (least, most) in _LINE_LIMITS.items():
             if (value := getattr(self, name)) is not None:
-                set_fields(self, **{name: whole(name.replace("_", "-"), value, least, most)})
+                set_fields(self, **{name: parse_int(name.replace("_", "-"), value, least, most)})
         if self.table not in (None, "all"):
-            set_fields(self, table=whole("table", self.table, 1, _MAX_TABLE_NUMBER, ", or all"))
+            set_fields(self, table=parse_int("table", self.table, 1, _MAX_TABLE_NUMBER, ", or all"))
         check_choice("layout", self.layout, LAYOUTS)
-        check_choice("time-unit", self.time_unit, SECONDS_IN, optional=True)
+        check_choice("time-unit", self.time_unit, SECONDS_PER_UNIT, optional=True)
         check_choice("date-order", self.date_order, DATE_ORDERS, optional=True)
         check_choice("input-format", self.input_format, INPUT_FORMATS, optional=True)
         check_choice("decimal", self.decimal, (".", ","), optional=True)

@@ -68,7 +68,7 @@ def load_raw_chunk(params: FitParams, artifacts: ArtifactReader) -> RawChunk:
 
     if _is_one_long_series(series):
         return RawChunk(series, params.time_unit, read_pieces)
-    rows = grouping.in_order(*zip(*read_slices(), strict=True))
+    rows = grouping.sort_by_series(*zip(*read_slices(), strict=True))
     return RawChunk(series, params.time_unit, lambda: [PointColumns.from_rows(rows, x_is_date)])
 
 
@@ -84,7 +84,7 @@ def prepare_chunk(
     origins = time_origins.find_origins(raw.read_pieces(), lengths, options) if unit else None
     series = raw.series.with_columns(
         time_unit=pl.lit(unit, pl.String),
-        time_origin=origins.iso() if origins else pl.lit(None, pl.String),
+        time_origin=origins.format_iso() if origins else pl.lit(None, pl.String),
     )
 
     def to_numbers(points: PointColumns) -> list[np.ndarray]:

@@ -28,7 +28,7 @@ def run_step(
         case MergeParams():
             return merge.run_merge(params, artifacts)
         case FitParams():
-            return solve.solve(chunk.load_chunk(params, options, artifacts), spec)
+            return solve.solve_chunk(chunk.load_chunk(params, options, artifacts), spec)
         case _:
             assert_never(params)
 

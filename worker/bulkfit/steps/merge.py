@@ -36,7 +36,7 @@ def write_artifact(params: MergeParams, artifacts: ArtifactStore) -> MergeManife
                 batches = sorted_runs.read_slice(artifacts, params.plan_key, part, params.width)
                 for series, points in batches:
                     grouper.add(series - first_series, points)
-            for group in grouper.groups():
+            for group in grouper.read_groups():
                 numbers = np.arange(len(group.lengths)) + first_series + group.first
                 for points in group.pieces:  # several only if the group is one long series
                     series = numbers.repeat(group.lengths if len(numbers) > 1 else len(points))

@@ -42,7 +42,7 @@ def find_repeated_keys(packs: Sequence[ScannedPack], artifacts: ArtifactReader) 
 
     def has_repeats(pack: ScannedPack) -> bool:
         labels = pl.concat(_read_entries(run, artifacts)["series"] for run in pack.runs)
-        return bool(keys.identity(labels).is_duplicated().any())
+        return bool(keys.fold_lookalikes(labels).is_duplicated().any())
 
     return tuple(index for index, pack in enumerate(packs) if pack.is_split and has_repeats(pack))
 
@@ -100,7 +100,7 @@ class _Partitioner:
         if self._numbering is None:
             numbers = np.arange(known, known + len(entries))
         else:
-            numbers, new = self._numbering.number(keys.identity(entries["series"]))
+            numbers, new = self._numbering.assign_numbers(keys.fold_lookalikes(entries["series"]))
             if len(new) < len(entries):
                 # Adding "" copies the text, which would otherwise keep the whole run's in memory.
                 entries = entries[new].with_columns(pl.col("series", "keys") + "")
@@ -121,7 +121,7 @@ class _Partitioner:
         source_ids = table["source_id"].to_numpy()
         position = np.arange(len(table)) - source_ids.searchsorted(source_ids)
         table = table.with_columns(position=position, length=self._lengths)
-        edges = grouping.edges(self._lengths)
+        edges = grouping.find_group_bounds(self._lengths)
         width, time_unit = self._runs[0].width, self._runs[0].time_unit
 
         fit_stage = 1

@@ -79,7 +79,7 @@ def _divide(file: File, options: ReadOptions, split_bytes: int) -> ScanManifest 
         return None  # reading it whole finds its first fault
     if not splits:
         return None
-    source = SourceScan(report.guesses, report.notes, report.facts)
+    source = SourceScan(report.guesses, report.notes, report.properties)
     return ScanManifest((source,), runs=(), splits=tuple(splits))
 
 
@@ -128,10 +128,10 @@ class _Parser:
         inferred = params.inferred_options[position] if params.inferred_options else None
         file_column = pl.Series("file", [position])
         for overrides in [inferred, ReadOverrides()] if inferred else [ReadOverrides()]:
-            report = ScanReport(facts=dict(params.file_properties or {}))
+            report = ScanReport(properties=dict(params.file_properties or {}))
             options, group = overrides.apply_to(self._options), None
             try:
-                for group in series.read(file, options, self._scratch, report, split):
+                for group in series.read_series(file, options, self._scratch, report, split):
                     positions = file_column.new_from_index(0, len(group.series))
                     yield replace(group, series=group.series.hstack([positions]))
             except MissingExtraError:
@@ -143,10 +143,14 @@ class _Parser:
             else:
                 self._sources.append(_accepted(report, group, overrides))
                 return
-        self._sources.append(SourceScan(report.guesses, report.notes, report.facts, error=error))
+        self._sources.append(
+            SourceScan(report.guesses, report.notes, report.properties, error=error)
+        )
 
 
 def _accepted(report: ScanReport, group: SeriesGroup | None, inferred: ReadOverrides) -> SourceScan:
     """Describe a source that was read, given any one of its groups of series."""
-    properties = report.facts | ({} if group is None else {IS_DATED: group.time_unit is not None})
+    properties = report.properties | (
+        {} if group is None else {IS_DATED: group.time_unit is not None}
+    )
     return SourceScan(report.guesses, report.notes, properties, inferred_options=inferred)

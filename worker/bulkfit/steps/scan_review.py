@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from bulkfit.ingest.values.marks import PROVEN
+from bulkfit.ingest.values.decimal_marks import PROVEN_DECIMAL
 from bulkfit.spec.read_overrides import ReadOverrides
 from bulkfit.steps.params import ScanParams, Source
 from bulkfit.steps.scan import IS_DATED
@@ -116,7 +116,7 @@ class _Evidence:
         self._decimal_marks = defaultdict[object, set[str]](set)
         self._date_orders = set[str]()
         for scan in scans:
-            if mark := scan.file_properties.get(PROVEN):
+            if mark := scan.file_properties.get(PROVEN_DECIMAL):
                 self._decimal_marks[self._dialect(scan)].add(mark)
             if order := scan.file_properties.get(_DATE_ORDER):
                 self._date_orders.add(order)
@@ -128,7 +128,7 @@ class _Evidence:
         if is_refused or "decimal" in scan.guesses:
             # Files that were parsed as one share their scan, and keep the mark that it proved.
             marks = self._decimal_marks[self._dialect(scan)]
-            decimal = properties.get(PROVEN, _only_one(marks))
+            decimal = properties.get(PROVEN_DECIMAL, _only_one(marks))
         if is_refused or _DATE_ORDER in properties:
             date_order = _only_one(self._date_orders)
         return ReadOverrides(decimal=decimal, date_order=date_order)

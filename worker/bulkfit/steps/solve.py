@@ -18,10 +18,12 @@ from bulkfit.steps.step import ChunkFits
 _SOLVER_FIELDS = [field for field in RESULT_FIELDS if field.producer is Producer.SOLVER]
 
 
-def solve(chunk: Chunk, spec: Spec) -> ChunkFits:
+def solve_chunk(chunk: Chunk, spec: Spec) -> ChunkFits:
     """Fit the job's model to each series of the chunk."""
     notes = Counter[str]()
-    ranges = origins.ranges("--x-range", spec.model.x_range, chunk.series, spec.read_options)
+    ranges = origins.parse_x_ranges(
+        "--x-range", spec.model.x_range, chunk.series, spec.read_options
+    )
     fits = fit_batch(chunk.batch, spec.model, ranges=ranges, notes=notes)
     counts = np.bincount(fits.status_code).tolist()
     counts_by_status = {Status(code).name: count for code, count in enumerate(counts) if count}

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from bulkfit.api.arrays import time_axis
 from bulkfit.api.arrays.arguments import flatten_series, warn_caller
-from bulkfit.api.arrays.fits import Fits, Setting, shaped
-from bulkfit.errors import UsageError, naming_keywords
+from bulkfit.api.arrays.fits import FitContext, Fits, build_fits
+from bulkfit.errors import UsageError, reword_flags_as_keywords
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch_fits import fit_batch
 from bulkfit.spec import Model
-from bulkfit.spec.model import Span
+from bulkfit.spec.model import RangeLike
 
 
-@naming_keywords
+@reword_flags_as_keywords
 def fit(
     x: ArrayLike,
     y: ArrayLike,
@@ -38,7 +38,7 @@ def fit(
     criterion: str | None = None,
     x_transform: str | None = None,
     y_transform: str | None = None,
-    x_range: Span | Sequence[Span] | None = None,
+    x_range: RangeLike | Sequence[RangeLike] | None = None,
     time_unit: str | None = None,
     time_origin: Any = None,
     threads: int = 1,
@@ -173,27 +173,29 @@ def fit(
     flat_fits = fit_batch(series.to_batch(numeric_x), model, threads, ranges, notes)
     for reason, count in notes.items():
         warn_caller(f"{reason}: {count:,}")
-    setting = Setting(
+    setting = FitContext(
         model,
         has_sigma=sigma is not None,
         x_unit=wrappers.unit_of(x),
         shape=series.shape or (len(flat_fits),),
         names=_get_series_names(y, axis),
     )
-    return shaped(flat_fits, setting, times)
+    return build_fits(flat_fits, setting, times)
 
 
-_build_cached_model = lru_cache(typed=True)(Model.of)
+_build_cached_model = lru_cache(typed=True)(Model.from_options)
 
 
 def _build_model(**options: Any) -> Model:
     """Build the model, from a cache if possible: checking options takes longer than a short fit."""
     if options["through"] is not None or options["x_range"] is not None:
-        return Model.of(**options)  # the cache cannot tell apart the types within a sequence
+        return Model.from_options(
+            **options
+        )  # the cache cannot tell apart the types within a sequence
     try:
         return _build_cached_model(**options)
     except TypeError:  # an unhashable option is a wrong one, and this raises the proper error
-        return Model.of(**options)
+        return Model.from_options(**options)
 
 
 def _get_series_names(y: Any, axis: int) -> list[str] | None:

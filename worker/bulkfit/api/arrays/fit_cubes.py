@@ -16,9 +16,9 @@ from bulkfit.api.arrays.fit_arrays import fit
 from bulkfit.api.arrays.fits import Fits
 from bulkfit.api.keywords import CubeKeywords
 from bulkfit.api.signatures import expand_options
-from bulkfit.errors import UsageError, naming_keywords
+from bulkfit.errors import UsageError, reword_flags_as_keywords
 from bulkfit.fields import GRID_FIELDS
-from bulkfit.ingest.formats import labelled
+from bulkfit.ingest.formats import xarray_support
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.solutions import Status
 from bulkfit.spec.model import WEIGHT_FORMULAS
@@ -35,7 +35,7 @@ _MIN_BLOCK_CELLS = 8
 
 
 @expand_options(CubeKeywords)
-@naming_keywords
+@reword_flags_as_keywords
 def fit_xarray(
     data: xr.DataArray | xr.Dataset,
     dim: Hashable,
@@ -96,7 +96,7 @@ def fit_xarray(
     >>> trends.coefficients.sel(power=1).values
     array([ 1., -2.])
     """
-    xr = labelled.extra()
+    xr = xarray_support.import_extra()
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise UsageError(
             f"fit_xarray takes a DataArray or a Dataset, not {type(data).__name__}: use bulkfit.fit"
@@ -143,7 +143,7 @@ def _find_dimension(data: Any, dim: Hashable) -> Hashable:
 
 def _resolve_argument(data: Any, dim: Hashable, role: str, argument: Any) -> xr.DataArray:
     """Return x, weight or sigma as a DataArray that has `dim` and is aligned with the data."""
-    xr = labelled.extra()
+    xr = xarray_support.import_extra()
     if isinstance(argument, xr.DataArray):
         array = argument
     elif isinstance(argument, str) or argument is dim:
@@ -171,13 +171,15 @@ def _fit_variable(
     prefix: str = "",
 ) -> xr.Dataset:
     """Fit one variable, given its arrays by role. `prefix` starts each name in the result."""
-    xr = labelled.extra()
+    xr = xarray_support.import_extra()
     wrappers.check_unit("sigma", inputs.get("sigma"), "the data", wrappers.unit_of(inputs["y"]))
     attrs = {}
-    if calendar := labelled.calendar_of(inputs["x"]):
+    if calendar := xarray_support.find_calendar(inputs["x"]):
         # numpy cannot hold the dates of a model calendar, so they are fitted as durations.
         options = dict(options)
-        elapsed, origin = labelled.elapsed(inputs["x"].values, options.pop("time_origin", None))
+        elapsed, origin = xarray_support.measure_since_origin(
+            inputs["x"].values, options.pop("time_origin", None)
+        )
         inputs = inputs | {"x": inputs["x"].copy(data=elapsed)}
         attrs = {"time_origin": origin, "calendar": calendar}
     arrays = [_join_chunks(wrappers.decoded(array).variable, dim) for array in inputs.values()]
@@ -245,7 +247,7 @@ def _collect_coordinates(arrays: list[xr.DataArray], dim: Hashable) -> xr.Coordi
         for name, index in array.xindexes.items()
         if name in variables
     }
-    return labelled.extra().Coordinates(variables, indexes)
+    return xarray_support.import_extra().Coordinates(variables, indexes)
 
 
 def _name_statuses(codes: Any) -> Any:

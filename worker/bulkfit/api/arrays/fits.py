@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _ARRAY_NAMES = [field.name for field in dataclasses.fields(BatchFits) if field.name != "curves"]
 
 
-class Setting(NamedTuple):
+class FitContext(NamedTuple):
     """What all the fits of one call to `bulkfit.fit` have in common."""
 
     model: Model
@@ -97,8 +97,8 @@ class Fits(BatchFits):
     ['ok', 'ok']
     """
 
-    _setting: Setting
-    _clock: time_axis.Clock | None  # None unless x held dates or durations
+    _setting: FitContext
+    _clock: time_axis.TimeAxis | None  # None unless x held dates or durations
     _selection: Indices | None  # after indexing: each fit's flat index among those of the call
 
     @property
@@ -169,12 +169,12 @@ class Fits(BatchFits):
         """
         wrappers.check_unit("x", x, "the fitted x was", self._setting.x_unit)
         is_dated = self._clock is not None and self._clock.origins is not None
-        x_array = wrappers.unwrapped("x", time_axis.spelled_out(x) if is_dated else x)
+        x_array = wrappers.unwrapped("x", time_axis.parse_date_strings(x) if is_dated else x)
         numbers = x_array.ravel()
         if x_array.dtype.kind != "f":
             if self._clock is None:
                 raise UsageError("these fits are over numbers, not times: give numbers")
-            numbers = self._clock.numbers(numbers)
+            numbers = self._clock.convert_times(numbers)
         model = self._setting.model
         numbers = SCALES[model.x_transform].forward(numbers)
         points = np.broadcast_to(numbers, (self.n.size, x_array.size)).ravel()
@@ -308,7 +308,9 @@ class Fits(BatchFits):
         return list(map("/".join, zip(*(map(str, axis.tolist()) for axis in axes), strict=True)))
 
 
-def shaped(batch_fits: BatchFits, setting: Setting, clock: time_axis.Clock | None) -> Fits:
+def build_fits(
+    batch_fits: BatchFits, setting: FitContext, clock: time_axis.TimeAxis | None
+) -> Fits:
     """Wrap the solver's fits as a `Fits`, with its arrays in the shape of the user's series."""
     fits = object.__new__(Fits)  # a frozen `__init__` would cost as much as a short fit
     attributes = vars(fits)

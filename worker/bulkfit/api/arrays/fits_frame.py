@@ -50,7 +50,7 @@ def _convert_scalar(fits: Fits, field: ResultField) -> pl.Expr:
         return pl.repeat(values, fits.n.size, dtype=dtype).alias(field.name)
     values = values.ravel()
     if field.type is FieldType.TIME:
-        return pl.lit(time_axis.instants(values).iso().alias(field.name))
+        return pl.lit(time_axis.to_instants(values).format_iso().alias(field.name))
     if field.type is FieldType.TEXT:
         return pl.lit(pl.Series(field.name, values.tolist(), pl.String))
     column = pl.lit(pl.Series(field.name, values, nan_to_null=True))

@@ -18,25 +18,25 @@ from numpy.typing import ArrayLike
 from bulkfit.api.arrays import time_axis
 from bulkfit.api.arrays.arguments import FlatSeries, flatten_series
 from bulkfit.api.arrays.rolling_result import Rolling
-from bulkfit.errors import UsageError, naming_keywords
+from bulkfit.errors import UsageError, reword_flags_as_keywords
 from bulkfit.solvers import rolling as solver
 from bulkfit.solvers import wrappers
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.spec import Model
-from bulkfit.spec.read_options import SECONDS_IN
+from bulkfit.spec.read_options import SECONDS_PER_UNIT
 from bulkfit.spec.window import Window
 
 # The units in which a span may be written, each with its length in seconds.
 _SPAN_UNITS: dict[str, Fraction | int] = {
     "us": Fraction(1, 10**6),
     "ms": Fraction(1, 1000),
-    **SECONDS_IN,
+    **SECONDS_PER_UNIT,
     "w": 604_800,
 }
 _DURATION = re.compile(rf"\s*(\d+\.?\d*|\.\d+)\s*({'|'.join(_SPAN_UNITS)})\s*", re.IGNORECASE)
 
 
-@naming_keywords
+@reword_flags_as_keywords
 def rolling(
     x: ArrayLike,
     y: ArrayLike,
@@ -106,7 +106,7 @@ def rolling(
     >>> moving.coefficients[:, 1]
     array([nan,  2.,  6.,  8., nan])
     """
-    window_spec = window_of(window, span, degree, center, min_points)
+    window_spec = build_window(window, span, degree, center, min_points)
     Model().check_weighting(weight=weight is not None, sigma=sigma is not None)
     wrappers.check_unit("span", span, "x", wrappers.unit_of(x))
     series = flatten_series(x, y, axis, offsets, weight, sigma)
@@ -120,10 +120,10 @@ def rolling(
     if unit is None:
         numeric_x, tick = series.expand_shared(series.x), None
     else:
-        seconds, nanos = map(series.expand_shared, time_axis.instants(series.x))
-        numeric_x, tick = ticks(seconds, nanos, series.offsets, unit)
+        seconds, nanos = map(series.expand_shared, time_axis.to_instants(series.x))
+        numeric_x, tick = convert_to_ticks(seconds, nanos, series.offsets, unit)
     batch = replace(series, shared_x=False).to_batch(numeric_x)
-    fits = roll(batch, window_spec, span, unit, tick, describe_row)
+    fits = fit_rolling_batch(batch, window_spec, span, unit, tick, describe_row)
     return _restore_shape(fits, series, axis) if series.shape else fits
 
 
@@ -140,7 +140,7 @@ def _restore_shape(fits: Rolling, series: FlatSeries, axis: int) -> Rolling:
     return replace(fits, **arrays)
 
 
-def window_of(rows: Any, span: Any, degree: Any, center: bool, min_points: Any) -> Window:
+def build_window(rows: Any, span: Any, degree: Any, center: bool, min_points: Any) -> Window:
     """Build a window from a user's options. Exactly one of `rows` and `span` must be given."""
     if (rows is None) == (span is None):
         raise UsageError("give either --window, a number of rows, or --span, a stretch of x")
@@ -149,7 +149,7 @@ def window_of(rows: Any, span: Any, degree: Any, center: bool, min_points: Any) 
     return Window(degree, rows, center, min_points)
 
 
-def roll(
+def fit_rolling_batch(
     batch: Batch,
     window: Window,
     span: Any,
@@ -171,14 +171,16 @@ def roll(
         )
     fits = solver.roll(batch, window, None if span is None else _convert_span(span, unit, tick))
     if unit and tick:
-        ticks_per_unit = float(SECONDS_IN[unit] / tick)
+        ticks_per_unit = float(SECONDS_PER_UNIT[unit] / tick)
         for power in range(1, window.degree + 1):  # the coefficient of xᵏ is scaled k times
             fits.coefficients[:, power:] *= ticks_per_unit
             fits.stderr[:, power:] *= ticks_per_unit
     return Rolling(**vars(fits), time_unit=unit)
 
 
-def ticks(seconds: Floats, nanos: Floats, offsets: Indices, unit: str) -> tuple[Floats, Fraction]:
+def convert_to_ticks(
+    seconds: Floats, nanos: Floats, offsets: Indices, unit: str
+) -> tuple[Floats, Fraction]:
     """Return times as ticks since the start of each series, and a tick's length in seconds.
 
     Counting in the time unit itself would round the times. That error is large compared with a
@@ -186,7 +188,7 @@ def ticks(seconds: Floats, nanos: Floats, offsets: Indices, unit: str) -> tuple[
     two, so the counts are exact. The power is chosen to bring a tick closest to the unit.
     """
     resolution_ns = int(np.gcd.reduce(np.nan_to_num(nanos).astype(np.int64), initial=1000))
-    steps_per_tick = 2 ** round(math.log2(SECONDS_IN[unit] * 1e9 / resolution_ns))
+    steps_per_tick = 2 ** round(math.log2(SECONDS_PER_UNIT[unit] * 1e9 / resolution_ns))
     lengths = np.diff(offsets)
     if len(seconds):
         starts = np.fmin.reduceat(seconds, offsets[:-1][lengths > 0])
@@ -205,7 +207,7 @@ def _convert_span(span: Any, unit: str | None, tick: Fraction | None) -> float:
             )
         width = float(width / tick)
     elif unit and tick:
-        width *= float(SECONDS_IN[unit] / tick)
+        width *= float(SECONDS_PER_UNIT[unit] / tick)
     if not 0 < width < math.inf:
         raise UsageError(
             f"--span must be a positive number or, for times, a duration such as 7d "
@@ -225,6 +227,6 @@ def _parse_span(span: Any) -> Fraction | float:
     if array.size != 1:
         return math.nan
     if array.dtype.kind == "m" and not np.isnat(array).any():
-        seconds, nanos = (int(part.item()) for part in time_axis.instants(array))
+        seconds, nanos = (int(part.item()) for part in time_axis.to_instants(array))
         return seconds + Fraction(nanos, 10**9)
     return float(array.item()) if array.dtype.kind == "f" else math.nan

@@ -26,17 +26,17 @@ _NEVER = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeAxis:
     """What a numeric x counts: time units since each series' origin."""
 
     unit: str
     origins: np.ndarray | None = None  # a date for each series; None for durations
 
-    def __getitem__(self, index: Any) -> Clock:
+    def __getitem__(self, index: Any) -> TimeAxis:
         """Return the time axis of the series that `index` selects."""
-        return self if self.origins is None else Clock(self.unit, self.origins[index])
+        return self if self.origins is None else TimeAxis(self.unit, self.origins[index])
 
-    def numbers(self, times: np.ndarray) -> Floats:
+    def convert_times(self, times: np.ndarray) -> Floats:
         """Convert times to x. For dates the result has one row for each series."""
         if (times.dtype.kind == "m") != (self.origins is None):
             right, wrong = (
@@ -54,7 +54,7 @@ class Clock:
         if self.origins is None:
             return ranges_of("x_range", spans)
         return ranges_of(
-            "x_range", spans, lambda end: self.numbers(_parse_date("x_range", end))[:, 0]
+            "x_range", spans, lambda end: self.convert_times(_parse_date("x_range", end))[:, 0]
         )
 
 
@@ -67,7 +67,7 @@ def resolve_unit(x: np.ndarray, unit: str | None) -> str | None:
     return None
 
 
-def convert_x(series: FlatSeries, unit: str | None, origin: Any) -> tuple[Floats, Clock | None]:
+def convert_x(series: FlatSeries, unit: str | None, origin: Any) -> tuple[Floats, TimeAxis | None]:
     """Return x as numbers, and the time axis that they count along, if x was times."""
     kind = series.x.dtype.kind
     if origin is not None and kind != "M":
@@ -76,15 +76,15 @@ def convert_x(series: FlatSeries, unit: str | None, origin: Any) -> tuple[Floats
     if unit is None:
         return series.x, None
     if kind == "m":
-        return Clock(unit).numbers(series.x), Clock(unit)
+        return TimeAxis(unit).convert_times(series.x), TimeAxis(unit)
     lengths = np.diff(series.offsets)
     if origin is not None:
         start = _parse_date("time_origin", origin)
-        return _count_since(series.x, start, unit), Clock(unit, np.full(len(lengths), start))
+        return _count_since(series.x, start, unit), TimeAxis(unit, np.full(len(lengths), start))
     origins = _find_origins(series)
     if series.shared_x:
-        return _convert_shared_dates(series.x, origins, unit), Clock(unit, origins)
-    return _count_since(series.x, np.repeat(origins, lengths), unit), Clock(unit, origins)
+        return _convert_shared_dates(series.x, origins, unit), TimeAxis(unit, origins)
+    return _count_since(series.x, np.repeat(origins, lengths), unit), TimeAxis(unit, origins)
 
 
 def _convert_shared_dates(dates: np.ndarray, origins: np.ndarray, unit: str) -> Floats:
@@ -132,7 +132,9 @@ def _parse_date(name: str, value: Any) -> np.ndarray:
     if isinstance(value, str):
         from bulkfit.ingest.values import dates
 
-        seconds, nanos = (int(part[0]) for part in dates.instant(value, ReadOptions(), name))
+        seconds, nanos = (
+            int(part[0]) for part in dates.parse_date_option(value, ReadOptions(), name)
+        )
         # Nanoseconds are used only if needed, since they cannot reach beyond the year 2262.
         unit, per_second = ("ns", 10**9) if nanos % 1000 else ("us", 10**6)
         return np.array(seconds * per_second + nanos * per_second // 10**9, f"datetime64[{unit}]")
@@ -142,19 +144,19 @@ def _parse_date(name: str, value: Any) -> np.ndarray:
     return array.reshape(())
 
 
-def spelled_out(x: Any) -> Any:
+def parse_date_strings(x: Any) -> Any:
     """Parse text as a date, whether it stands alone or in nested lists. All else is unchanged."""
     if isinstance(x, list | tuple):
-        return list(map(spelled_out, x))
+        return list(map(parse_date_strings, x))
     return _parse_date("x", x) if isinstance(x, str) else x
 
 
 def _count_since(times: np.ndarray, origins: np.ndarray, unit: str) -> Floats:
     """Return how many of the unit lie between the origins and the times, which broadcast."""
-    return instants(times).since(instants(origins), unit)
+    return to_instants(times).measure_from(to_instants(origins), unit)
 
 
-def instants(times: np.ndarray) -> Instants:
+def to_instants(times: np.ndarray) -> Instants:
     """Split times into whole seconds and nanoseconds. Dates count from 1970, and NaT gives NaN."""
     from bulkfit.ingest.values.dates import Instants
 

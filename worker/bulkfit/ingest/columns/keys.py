@@ -11,7 +11,7 @@ import polars as pl
 
 from bulkfit.ingest import limits
 from bulkfit.ingest.numbering import Numbering
-from bulkfit.ingest.table import PLACE, Table, shown
+from bulkfit.ingest.table import PLACE, Table, quote_text
 from bulkfit.ingest.values import durations
 from bulkfit.ingest.values.cells import TOTAL
 
@@ -27,7 +27,7 @@ _LOOKALIKES = {
 }
 
 
-def cleaned(table: Table, block: pl.DataFrame, by: Sequence[int]) -> list[pl.Series]:
+def clean_keys(table: Table, block: pl.DataFrame, by: Sequence[int]) -> list[pl.Series]:
     """Return a block's key columns as text: trimmed, in Unicode's NFC, and empty for a null."""
     key_columns = []
     for index in by:
@@ -42,7 +42,7 @@ def cleaned(table: Table, block: pl.DataFrame, by: Sequence[int]) -> list[pl.Ser
     return key_columns
 
 
-def label(parts: Sequence[pl.Series]) -> pl.Series:
+def join_labels(parts: Sequence[pl.Series]) -> pl.Series:
     """Join columns of text into labels, such as north/7/volts.
 
     A single part is its own label. Where there are several, each has its own slashes and
@@ -56,7 +56,7 @@ def label(parts: Sequence[pl.Series]) -> pl.Series:
     return labels
 
 
-def identity(labels: pl.Series) -> pl.Series:
+def fold_lookalikes(labels: pl.Series) -> pl.Series:
     """Return labels in a form for comparing, without unusual spaces and invisible characters.
 
     Labels that are equal in this form are one series, whichever block, split or file they are in.
@@ -66,31 +66,33 @@ def identity(labels: pl.Series) -> pl.Series:
     return labels.str.replace_many(_LOOKALIKES).str.strip_chars()
 
 
-def check(
+def check_keys(
     table: Table, block: pl.DataFrame, by: Sequence[int], key_columns: Sequence[pl.Series]
 ) -> None:
     """Refuse keys that a database could not hold, and add a note on one that may mark a total.
 
     `key_columns` are the block's cleaned `by` columns.
     """
-    labels = label(key_columns)
+    labels = join_labels(key_columns)
     key_lists = [_list_if_few_and_clean(cells) for cells in key_columns]
     are_short_ascii = all(key_lists) and max(map(len, labels.to_list())) <= limits.KEY_BYTES
     if are_short_ascii and not any(_is_total(key) for keys in key_lists for key in keys):
         return
     if (is_too_long := labels.str.len_bytes() > limits.KEY_BYTES).any():
         fault = f"makes a key longer than the limit of {limits.KEY_BYTES:,} bytes: check --by"
-        raise table.refusal(block, is_too_long.arg_true()[0], by[0], fault)
+        raise table.make_refusal(block, is_too_long.arg_true()[0], by[0], fault)
     for index, cells in zip(by, key_columns, strict=True):
         if (has_nul := cells.str.contains("\0", literal=True)).any():
             fault = "holds a NUL character: remove it"
-            raise table.refusal(block, has_nul.arg_true()[0], index, fault)
+            raise table.make_refusal(block, has_nul.arg_true()[0], index, fault)
         if (is_total := cells.str.contains(_TOTAL_KEY)).any():
-            key = shown(cells.filter(is_total)[0])
-            table.note(f"The key {key} was fitted as a series: check that it is not one of totals.")
+            key = quote_text(cells.filter(is_total)[0])
+            table.add_note(
+                f"The key {key} was fitted as a series: check that it is not one of totals."
+            )
 
 
-class KeyNumbers:
+class KeyNumbering:
     """Numbers the distinct keys of a table from 0, in the order in which they first appear."""
 
     def __init__(self, table: Table, by: Sequence[int]) -> None:
@@ -99,10 +101,10 @@ class KeyNumbers:
         self._by = by
         self._numbering = Numbering()
         # Each of these lists has an entry for each block that brought new keys.
-        self.found: list[list[pl.Series]] = []  # the new keys, as cleaned columns
-        self.places: list[pl.Series] = []  # the line or row in which each first appears
+        self.new_keys: list[list[pl.Series]] = []  # the new keys, as cleaned columns
+        self.first_places: list[pl.Series] = []  # the line or row in which each first appears
 
-    def of(self, block: pl.DataFrame) -> np.ndarray:
+    def number_rows(self, block: pl.DataFrame) -> np.ndarray:
         """Return the number of each row's key. Keys that are new are checked and recorded."""
         raw_keys = [_read_key_column(self._table, block, index) for index in self._by]
         columns = [*raw_keys, block[PLACE]]
@@ -115,15 +117,17 @@ class KeyNumbers:
 
     def _look_up(self, rows: pl.DataFrame) -> np.ndarray:
         """Return the key numbers of rows that have only the key columns and PLACE."""
-        key_columns = cleaned(self._table, rows, self._by)
-        numbers, new_rows = self._numbering.number(identity(label(key_columns)))
+        key_columns = clean_keys(self._table, rows, self._by)
+        numbers, new_rows = self._numbering.assign_numbers(
+            fold_lookalikes(join_labels(key_columns))
+        )
         if len(new_rows):
             # Adding "" copies the text, which would otherwise keep its whole block in memory.
             new_keys = [cells[new_rows] + "" for cells in key_columns]
-            self.found.append(new_keys)
-            self.places.append(rows[PLACE][new_rows])
+            self.new_keys.append(new_keys)
+            self.first_places.append(rows[PLACE][new_rows])
             first_rows = pl.DataFrame([cells[new_rows] for cells in rows])
-            check(self._table, first_rows, self._by, new_keys)
+            check_keys(self._table, first_rows, self._by, new_keys)
         return numbers
 
 
@@ -133,7 +137,9 @@ def _read_key_column(table: Table, block: pl.DataFrame, index: int) -> pl.Series
     if cells.dtype == pl.Duration:
         return durations.format_durations(cells)
     if cells.dtype.is_nested() or cells.dtype == pl.Binary:
-        raise table.refusal(block, 0, index, "cannot be a key: choose a column of text or numbers")
+        raise table.make_refusal(
+            block, 0, index, "cannot be a key: choose a column of text or numbers"
+        )
     return cells
 
 

@@ -14,7 +14,7 @@ from itertools import groupby
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.table import Table, shown
+from bulkfit.ingest.table import Table, quote_text
 from bulkfit.ingest.values.cells import BOUND
 from bulkfit.ingest.values.numbers import BOOLEAN_SIGN, parse_numbers
 from bulkfit.spec import ReadOptions
@@ -26,7 +26,7 @@ _SAMPLE_ROWS = 100
 _MAX_COLUMNS_NOTED = 10  # with more numeric columns, a sign gets one note for all of them
 
 
-class MarkInDoubt(Exception):
+class DecimalMarkInDoubt(Exception):
     """A number has a comma or two points, though the decimal mark was assumed to be a point.
 
     The caller must find the decimal marks, and read the file again.
@@ -75,13 +75,13 @@ class NumberColumnParser:
         """Parse `cells`, which are these columns end to end, into an array of columns × rows."""
         may_be_in_doubt = self.are_marks_assumed and cells.dtype == pl.String
         if may_be_in_doubt and cells.str.contains(_COMMA_OR_TWO_POINTS).any():
-            raise MarkInDoubt
+            raise DecimalMarkInDoubt
         parsed = parse_numbers(cells, mark, self.options.missing, bool(self.options.ignore_flags))
         if parsed.first_unreadable is not None:
             position, row = divmod(parsed.first_unreadable, len(block))
             cell = cells.slice(parsed.first_unreadable, 1)
             fault = self._explain_failure(cell, mark, columns[position])
-            raise self.table.refusal(block, row, columns[position], fault)
+            raise self.table.make_refusal(block, row, columns[position], fault)
         for first_cell, change in (
             (parsed.first_flagged, "Flags after numbers were dropped"),
             (parsed.first_rounded, "Whole numbers beyond 2^53 were rounded to the nearest float64"),
@@ -89,8 +89,8 @@ class NumberColumnParser:
             if first_cell is not None and change not in self._noted_changes:
                 self._noted_changes.add(change)
                 position, row = divmod(first_cell, len(block))
-                example = self.table.cell(block, row, columns[position])
-                self.table.note(f"{change}, as in {example}.")
+                example = self.table.describe_cell(block, row, columns[position])
+                self.table.add_note(f"{change}, as in {example}.")
         values = parsed.values.reshape(len(columns), -1)
         self._check_signs(block, columns, values, parsed.signs)
         return values
@@ -105,7 +105,7 @@ class NumberColumnParser:
             return "has a flag after the number: give --ignore-flags to drop such flags"
         text = cell[0].strip() if cell.dtype == pl.String else ""
         if re.match(BOUND, text):
-            advice = f"leave such cells out with --missing {shown(text)}"
+            advice = f"leave such cells out with --missing {quote_text(text)}"
             return f"is a limit, not a number: put a number in its place, or {advice}"
         if column == self.x_column:
             advice = "--missing or --date-format, or --data-line or --footer-lines if it is no data"
@@ -124,7 +124,7 @@ class NumberColumnParser:
         `signs` has the sign of each cell, for the columns end to end, or is None if no cell has
         one. A zero needs no sign, because it is the same in any unit.
         """
-        if signs is None and not self.table.facts.get(_SIGNS):
+        if signs is None and not self.table.properties.get(_SIGNS):
             self._record_signless_columns(columns, values)
             return
         for position, column in enumerate(columns):
@@ -148,7 +148,7 @@ class NumberColumnParser:
         shows_unit = pl.Series(np.isfinite(values)) & (pl.Series(values != 0) | (cell_signs != ""))
         if not shows_unit.any():
             return
-        known_signs: dict[str, str] = self.table.facts.get(_SIGNS, {})
+        known_signs: dict[str, str] = self.table.properties.get(_SIGNS, {})
         if column in self._signless_columns:
             sign = ""
         else:
@@ -156,21 +156,25 @@ class NumberColumnParser:
         if (differs := shows_unit & (cell_signs != sign)).any():
             fault = f"follows cells that are {_describe_unit(sign)}"
             advice = "write the whole column in one unit"
-            raise self.table.refusal(block, differs.arg_true()[0], column, f"{fault}: {advice}")
+            raise self.table.make_refusal(
+                block, differs.arg_true()[0], column, f"{fault}: {advice}"
+            )
         if not sign:
             self._signless_columns.add(column)
         elif str(column) not in known_signs:
             self._note_dropped_sign(column, sign, is_new=sign not in known_signs.values())
-            self.table.facts[_SIGNS] = known_signs | {str(column): sign}
+            self.table.properties[_SIGNS] = known_signs | {str(column): sign}
 
     def _note_dropped_sign(self, column: int, sign: str, is_new: bool) -> None:
         """Tell the user that a sign was dropped. `is_new` says that no other column has had it."""
         notes_each_column = len(self.decimal_marks) <= _MAX_COLUMNS_NOTED
         if sign == BOOLEAN_SIGN or not (is_new or notes_each_column):
             return
-        name = shown(self.table.columns[column].name)
+        name = quote_text(self.table.columns[column].name)
         where = f"column {name}" if notes_each_column else f"columns such as {name}"
-        self.table.note(f"The sign {sign} was dropped from {where}; the numbers are as written.")
+        self.table.add_note(
+            f"The sign {sign} was dropped from {where}; the numbers are as written."
+        )
 
 
 def _describe_unit(sign: str) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from bulkfit.ingest.columns import keys, rollover
-from bulkfit.ingest.columns.selection import Selection
-from bulkfit.ingest.table import Table, Unsplittable, shown
+from bulkfit.ingest.columns.selection import ColumnSelection
+from bulkfit.ingest.table import Table, Unsplittable, quote_text
 from bulkfit.ingest.values import date_ambiguity, dates, durations, strptime
 from bulkfit.ingest.values.dates import BadCell, DateReader, Instants
 from bulkfit.ingest.values.time_constants import SECONDS_PER_DAY, SECONDS_PER_HOUR
@@ -22,7 +22,7 @@ _DOTTED_TIME = r"^([0-9]{1,2})\.([0-9]{2})\.([0-9]{2})$"  # such as 23.00.00
 class TimeColumnParser:
     """Parses one x column of times, block after block."""
 
-    def __init__(self, table: Table, selection: Selection, options: ReadOptions) -> None:
+    def __init__(self, table: Table, selection: ColumnSelection, options: ReadOptions) -> None:
         """Settle the date order and any rollovers at midnight, which may take reading the table.
 
         This raises Unsplittable if the table is a split whose times roll over, because a split
@@ -34,14 +34,14 @@ class TimeColumnParser:
         self._options = options
         self._x_column = selection.x
         self._unit = options.time_unit or "d"
-        self._date_reader = self._make_date_reader() if selection.dated else None
+        self._date_reader = self._make_date_reader() if selection.is_dated else None
         self._note_time_scale()
 
         date_format = options.date_format
         # Times of day roll over every day, and minutes with seconds every hour.
         has_hours = not date_format or strptime.has_any_code(date_format, "HI")
         self._cycle = SECONDS_PER_DAY if has_hours else SECONDS_PER_HOUR
-        has_dates = strptime.has_date(date_format) if date_format else selection.dated
+        has_dates = strptime.has_date(date_format) if date_format else selection.is_dated
         self._rollovers = None if has_dates else self._make_rollover_counter()
 
     def parse(self, block: pl.DataFrame) -> np.ndarray | Instants:
@@ -54,7 +54,7 @@ class TimeColumnParser:
         if self._date_reader is None:
             return durations.convert_to_unit(times, self._unit)
         if self._date_reader.zoned is not None:
-            self._table.facts["zoned"] = self._date_reader.zoned
+            self._table.properties["zoned"] = self._date_reader.zoned
         return times
 
     def _make_date_reader(self) -> DateReader:
@@ -63,7 +63,7 @@ class TimeColumnParser:
         order = options.date_order
         if options.date_format is None and order is None:
             blocks = table.blocks([column], (), "")
-            order = table.settled(
+            order = table.decide_property(
                 f"date order of column {column}" if self._selection.xs else "date order",
                 lambda: date_ambiguity.find_date_order(table, column, blocks, options),
             )
@@ -79,9 +79,11 @@ class TimeColumnParser:
         date_format = self._options.date_format
         has_date = date_format and strptime.has_date(date_format)
         if date_format and has_date and not strptime.has_any_code(date_format, "YyGs"):
-            self._table.note("--date-format has no year, so all dates were taken to lie in 1900.")
-        if not self._selection.dated:
-            self._table.note(f"x is the time since 0:00:00, in {_UNIT_NAMES[self._unit]}.")
+            self._table.add_note(
+                "--date-format has no year, so all dates were taken to lie in 1900."
+            )
+        if not self._selection.is_dated:
+            self._table.add_note(f"x is the time since 0:00:00, in {_UNIT_NAMES[self._unit]}.")
 
     def _parse_cells(self, block: pl.DataFrame) -> Instants:
         """Return a block's times as written, with no rollovers. A bad cell raises InputError."""
@@ -95,9 +97,11 @@ class TimeColumnParser:
             joined = self._join_date_and_time(block, column)
             times = self._date_reader.parse(joined)
             if isinstance(times, BadCell):
-                times = BadCell(times.row, f"makes {shown(joined[times.row])}, which {times.text}")
+                times = BadCell(
+                    times.row, f"makes {quote_text(joined[times.row])}, which {times.fault}"
+                )
         if isinstance(times, BadCell):
-            raise self._table.refusal(block, times.row, column, times.text)
+            raise self._table.make_refusal(block, times.row, column, times.fault)
         return times
 
     def _join_date_and_time(self, block: pl.DataFrame, time_column: int) -> pl.Series:
@@ -123,36 +127,38 @@ class TimeColumnParser:
         reader = DateReader(replace(self._options, timezone=None), self._date_reader.order)
         days = reader.parse(cells)
         if isinstance(days, BadCell):
-            raise self._table.refusal(block, days.row, self._x_column, days.text)
+            raise self._table.make_refusal(block, days.row, self._x_column, days.fault)
         rows_with_time = np.flatnonzero(days.seconds % SECONDS_PER_DAY > 0)
         if len(rows_with_time):
             fault = "has a time of day of its own: leave out --time"
-            raise self._table.refusal(block, int(rows_with_time[0]), self._x_column, fault)
-        return days.iso().str.slice(0, len("2024-01-31"))
+            raise self._table.make_refusal(block, int(rows_with_time[0]), self._x_column, fault)
+        return days.format_iso().str.slice(0, len("2024-01-31"))
 
     def _identify_series(self, block: pl.DataFrame) -> pl.Series:
         """Return text for each row that is equal for the rows of one key."""
         if not self._selection.by:
             return pl.repeat("", len(block), eager=True)
-        return keys.identity(keys.label(keys.cleaned(self._table, block, self._selection.by)))
+        return keys.fold_lookalikes(
+            keys.join_labels(keys.clean_keys(self._table, block, self._selection.by))
+        )
 
     def _make_rollover_counter(self) -> rollover.RolloverCounter | None:
         """Return a counter if the times roll over, and add a note if they do or might."""
         property_name = f"midnight in column {self._x_column}"
-        direction = self._table.settled(property_name, self._find_direction)
+        direction = self._table.decide_property(property_name, self._find_direction)
         if direction == 0:
             return None
         is_daily = self._cycle == SECONDS_PER_DAY
         boundary, cycle = ("midnight", "day") if is_daily else ("the full hour", "hour")
         if direction is None:
-            self._table.note(
+            self._table.add_note(
                 f"The times are in no order, so all were put in one {cycle}: if they pass "
                 f"{boundary}, give the dates as --x and these as --time."
             )
             return None
         if self._table.is_split:
             raise Unsplittable
-        self._table.note(
+        self._table.add_note(
             f"The times pass {boundary}, and were taken to go on into the next {cycle}."
         )
         return rollover.RolloverCounter(self._cycle, direction)

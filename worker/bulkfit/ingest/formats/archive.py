@@ -14,7 +14,7 @@ from bulkfit.errors import InputError
 from bulkfit.ingest import limits
 from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.structure import unpacking
-from bulkfit.ingest.table import File, shown
+from bulkfit.ingest.table import File, quote_text
 
 _TABLE_EXTENSIONS = (
     ".csv .tsv .tab .txt .dat .parquet .pq .arrow .arrows .feather .ipc .jsonl .ndjson .xlsx .xlsm"
@@ -37,7 +37,7 @@ class Members(NamedTuple):
     others: list[str]  # such as a README
 
 
-def tables_among(paths: Sequence[str]) -> list[str]:
+def select_tables(paths: Sequence[str]) -> list[str]:
     """Return those files of a folder or a zip whose extensions mark them as tables."""
     for extensions in (_TABLE_EXTENSIONS, _DOUBTFUL_EXTENSIONS):
         endings = tuple(
@@ -71,7 +71,7 @@ def list_members(file: File) -> Members:
         raise InputError(f"it has more than the limit of {limits.TABLES:,} tables: unpack it")
     table_names = set(tables)
     unpacked_bytes = sum(entry.file_size for entry in entries if entry.filename in table_names)
-    unpacking.check_size(unpacked_bytes, zip_bytes)
+    unpacking.check_unpacked_size(unpacked_bytes, zip_bytes)
     return Members(tables, [name for name in names if name not in table_names])
 
 
@@ -90,7 +90,7 @@ def _choose_tables(names: list[str]) -> list[str]:
     """
     names = [name for name in names if not name.endswith(".zip")]
     data_names = [name for name in names if not _DOCUMENTATION.match(PurePosixPath(name).name)]
-    if tables := tables_among(data_names) or tables_among(names):
+    if tables := select_tables(data_names) or select_tables(names):
         return tables
     return data_names if len(data_names) == 1 else []
 
@@ -105,7 +105,7 @@ def get_member(file: File, name: str) -> File:
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 member = stack.enter_context(archive.open(name))
                 if unpacking.is_packed(member) and _has_shrunk(archive.getinfo(name)):
-                    raise InputError(f"its member {shown(name)} is packed twice: unpack it")
+                    raise InputError(f"its member {quote_text(name)} is packed twice: unpack it")
             return io.BufferedReader(_MemberStream(member, stack.pop_all()))
 
     return File(file.name, open_member, folders=file.folders)
@@ -128,7 +128,7 @@ def _refuse_damage() -> Iterator[None]:
     except Exception as error:  # each decompressor has its own type of error
         raise_unless_fault_of_file(error)
         raise InputError(
-            f"it is a truncated, damaged or encrypted zip or workbook ({shown(str(error))}): "
+            f"it is a truncated, damaged or encrypted zip or workbook ({quote_text(str(error))}): "
             "fetch it again, or unpack it"
         ) from None
 

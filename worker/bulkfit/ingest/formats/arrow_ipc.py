@@ -35,7 +35,7 @@ def open_table(file: File, options: ReadOptions) -> Table:
     columns = pandas_indexes.arrange_columns(schema, row_count)
     table = ColumnarReader(_TITLE, schema, columns, read_batches).make_table(options)
     if may_be_truncated:
-        table.note("The Arrow stream has no end marker: check that it was not cut short.")
+        table.add_note("The Arrow stream has no end marker: check that it was not cut short.")
     return table
 
 

@@ -13,7 +13,7 @@ from pyarrow import types
 from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.formats import decoded_sizes
 from bulkfit.ingest.values import periods
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import CellKind
 
 # polars may fail on a nested type whose description has one of these words.
 _UNSAFE_WHEN_NESTED = ("union", "interval", "decimal256", "_view<", "run_end", "extension", "tz=")
@@ -26,7 +26,7 @@ class _Extension(NamedTuple):
     parameters: bytes
 
 
-def find_kind(field: pa.Field) -> Kind | None:
+def find_kind(field: pa.Field) -> CellKind | None:
     """Return what a field's type says that its cells hold.
 
     Return None for text and for pandas' periods, which are judged by what their cells spell.
@@ -35,14 +35,14 @@ def find_kind(field: pa.Field) -> Kind | None:
         return None
     type_ = _unwrap(field.type)
     if types.is_timestamp(type_) or types.is_date(type_):
-        return Kind.DATE
+        return CellKind.DATE
     if types.is_duration(type_) or types.is_time(type_):
-        return Kind.DURATION
+        return CellKind.DURATION
     if types.is_integer(type_) or types.is_floating(type_) or types.is_decimal(type_):
-        return Kind.NUMBER
+        return CellKind.NUMBER
     if types.is_null(type_):
-        return Kind.EMPTY
-    return None if _is_text(type_) else Kind.TEXT
+        return CellKind.EMPTY
+    return None if _is_text(type_) else CellKind.TEXT
 
 
 def to_cells(field: pa.Field, array: pa.Array) -> pl.Series:
@@ -62,7 +62,7 @@ def to_cells(field: pa.Field, array: pa.Array) -> pl.Series:
     if types.is_nested(type_) or types.is_interval(type_):
         return _convert_compound(array)
     if frequency := _find_period_frequency(field):
-        return periods.labels(pl.Series(array), frequency)
+        return periods.format_pandas_periods(pl.Series(array), frequency)
     if types.is_timestamp(type_) and type_.tz:
         return _convert_zoned_times(array)
     if types.is_decimal(type_) and not types.is_decimal128(type_):

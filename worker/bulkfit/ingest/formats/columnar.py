@@ -17,9 +17,9 @@ from bulkfit.errors import InputError
 from bulkfit.ingest.formats import arrow_types, decoded_sizes
 from bulkfit.ingest.formats.arrow_streams import refuse_damage
 from bulkfit.ingest.formats.pandas_indexes import SchemaColumn
-from bulkfit.ingest.structure.shape import UNNAMED_INDEX, column_kind
+from bulkfit.ingest.structure.row_cells import UNNAMED_INDEX, classify_column
 from bulkfit.ingest.table import BLOCK_CELLS, PLACE, Column, Table, check_width
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import CellKind
 from bulkfit.spec import ReadOptions
 
 SAMPLE_ROWS = 100  # that decide what a column of text holds
@@ -62,7 +62,7 @@ class ColumnarReader:
         columns = []
         for index, (column, kind) in enumerate(zip(self.columns, kinds, strict=True)):
             if kind is None:
-                kind = column_kind(sample[str(index)].drop_nulls(), options)
+                kind = classify_column(sample[str(index)].drop_nulls(), options)
             aliases = ("index",) if column.name == UNNAMED_INDEX else ()
             columns.append(Column(column.name, kind, aliases))
         return Table(columns, self.read_blocks, "row", {"input-format": self.title.lower()})
@@ -89,10 +89,10 @@ class ColumnarReader:
         if pending:
             yield pl.concat(pending, rechunk=True)
 
-    def _find_kind(self, column: SchemaColumn) -> Kind | None:
+    def _find_kind(self, column: SchemaColumn) -> CellKind | None:
         """Return what a column holds, or None if only its cells can tell."""
         if isinstance(column.origin, range):
-            return Kind.NUMBER
+            return CellKind.NUMBER
         return arrow_types.find_kind(self.schema.field(column.origin))
 
     def _read_sample(self, columns: Sequence[int]) -> pl.DataFrame:

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.formats import cubes, grids, labelled
-from bulkfit.ingest.formats.grids import CubeRoles
-from bulkfit.ingest.table import BLOCK_CELLS, PLACE, Column, File, Table, shown
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.formats import cube_files, cube_roles, xarray_support
+from bulkfit.ingest.formats.cube_roles import CubeRoles
+from bulkfit.ingest.table import BLOCK_CELLS, PLACE, Column, File, Table, quote_text
+from bulkfit.ingest.values.cells import CellKind
 from bulkfit.spec import ReadOptions
-from bulkfit.spec.read_options import SECONDS_IN
+from bulkfit.spec.read_options import SECONDS_PER_UNIT
 
 _WORKING_BYTES_PER_CELL = 32  # a double that is packed, unpacked, unshuffled and decoded
 
@@ -29,30 +29,33 @@ _Box = dict[str, slice]  # by dimension, in the order of `CubeRoles.dims`
 
 def open_table(file: File, options: ReadOptions, format_name: str) -> Table:
     """Open a cube as a table whose columns are the keys, x, each y and the weights."""
-    with cubes.opened(file, format_name) as dataset, cubes.library_errors(format_name):
-        roles = grids.grid_of(dataset, options)
-        keys = [grids.key_texts(dataset[name]) for name in roles.by]
-        x_kind = Kind.DATE if dataset[roles.x].dtype.kind == "M" else Kind.NUMBER
-        calendar = labelled.calendar_of(dataset[roles.x])
+    with (
+        cube_files.open_dataset(file, format_name) as dataset,
+        cube_files.guard_library(format_name),
+    ):
+        roles = cube_roles.choose_roles(dataset, options)
+        keys = [cube_roles.spell_keys(dataset[name]) for name in roles.by]
+        x_kind = CellKind.DATE if dataset[roles.x].dtype.kind == "M" else CellKind.NUMBER
+        calendar = xarray_support.find_calendar(dataset[roles.x])
         note = _explain_x(dataset[roles.x], calendar, options)
 
     columns = [
-        *(Column(name, Kind.TEXT) for name in roles.by),
+        *(Column(name, CellKind.TEXT) for name in roles.by),
         Column(roles.x, x_kind),
-        *(Column(name, Kind.NUMBER) for name in (*roles.ys, *roles.weights)),
+        *(Column(name, CellKind.NUMBER) for name in (*roles.ys, *roles.weights)),
     ]
     names = [column.name for column in columns]
     reader = _CubeReader(file, format_name, options, roles, names, keys)
     table = Table(columns, reader.read_blocks, "cell", {"input-format": format_name})
-    table.options.update(x=roles.x, y=roles.ys, by=roles.by)
+    table.format_options.update(x=roles.x, y=roles.ys, by=roles.by)
     if calendar:  # the reader applies these two itself, and delivers x as plain numbers
-        table.options.update(time_unit=None, time_origin=None)
+        table.format_options.update(time_unit=None, time_origin=None)
     if not options.x:
         table.guesses["x"] = roles.x
     if not options.y:
         table.guesses["y"] = roles.ys[0]
     if note:
-        table.note(note)
+        table.add_note(note)
     return table
 
 
@@ -60,14 +63,14 @@ def _explain_x(x: Any, calendar: str | None, options: ReadOptions) -> str | None
     """Return a note if x holds times that are fitted as plain numbers."""
     if calendar:
         first_time = x[(0,) * x.ndim].values.reshape(1)
-        _, origin = labelled.elapsed(first_time, options.time_origin)
+        _, origin = xarray_support.measure_since_origin(first_time, options.time_origin)
         return (
             f"its calendar is {calendar}, so x is a plain number: the time since {origin} "
             f"in the unit {options.time_unit or 'd'}"
         )
     units = str(x.attrs.get("units"))
     if "since" in units:
-        return f"x has no dates, and is fitted as it is stored: in {shown(units)}"
+        return f"x has no dates, and is fitted as it is stored: in {quote_text(units)}"
     return None
 
 
@@ -87,7 +90,7 @@ class _CubeReader:
     ) -> Iterator[pl.DataFrame]:
         """Yield the rows in blocks, as `ReadBlocks` describes."""
         first_cell = 1
-        with cubes.opened(self.file, self.format_name) as dataset:
+        with cube_files.open_dataset(self.file, self.format_name) as dataset:
             for box in _plan_boxes(dataset[self.roles.ys[0]], self.roles.dims):
                 # Values come before keys, so that a false size fails where it is refused as damage.
                 values = {
@@ -113,7 +116,7 @@ class _CubeReader:
 
     def _read_values(self, array: Any, box: _Box) -> pl.Series:
         """Return a variable's value for each cell of a box, repeated along dimensions it lacks."""
-        with cubes.library_errors(self.format_name, _estimate_working_bytes(array, box)):
+        with cube_files.guard_library(self.format_name, _estimate_working_bytes(array, box)):
             variable = array.variable.isel(box, missing_dims="ignore")
             variable = variable.copy(data=self._convert(variable.values))
         return pl.Series(variable.set_dims(_measure_box(box)).values.ravel())
@@ -121,8 +124,8 @@ class _CubeReader:
     def _convert(self, values: np.ndarray) -> np.ndarray:
         """Convert values to float64, or to times in a unit that polars has."""
         if values.dtype == object:  # times in a model's calendar
-            durations, _ = labelled.elapsed(values, self.options.time_origin)
-            microseconds_per_unit = SECONDS_IN[self.options.time_unit or "d"] * 1e6
+            durations, _ = xarray_support.measure_since_origin(values, self.options.time_origin)
+            microseconds_per_unit = SECONDS_PER_UNIT[self.options.time_unit or "d"] * 1e6
             return durations.astype(np.int64) / microseconds_per_unit
         if values.dtype.kind not in "mM":
             return values.astype(np.float64, copy=False)

@@ -19,10 +19,10 @@ import polars as pl
 from bulkfit.ingest.structure import delimiters, row_by_row, sections, split_points
 from bulkfit.ingest.structure.body import AnotherTable, BodyFilter
 from bulkfit.ingest.structure.polars_parser import ParsedBlock, PolarsParser
+from bulkfit.ingest.structure.row_cells import SPACE
 from bulkfit.ingest.structure.sections import Section
-from bulkfit.ingest.structure.shape import SPACE
 from bulkfit.ingest.structure.table_structure import TableStructure
-from bulkfit.ingest.structure.text import blocks, read_byte_range, slice_lines
+from bulkfit.ingest.structure.text_blocks import read_byte_range, read_text_blocks, slice_lines
 from bulkfit.ingest.structure.text_footer import trim_blocks
 from bulkfit.ingest.structure.tokenizer import find_row_start, parse_rows, rejoin_words
 from bulkfit.ingest.structure.top import HEAD_ROWS, LONG_HEAD_ROWS, TopAnalyzer
@@ -43,7 +43,7 @@ def open_table(file: File, options: ReadOptions, section: Section | None = None)
     The table is the one in `section`, or else the one that the options choose. Only a table that
     takes up its whole file can be read in splits.
     """
-    reader = TextGrid(file, options)
+    reader = TextRowReader(file, options)
     section = section or sections.select_section(reader, options)
     analyzer = TopAnalyzer(
         section.restrict_options(options), reader.delimiter, reader.place, reader.guesses
@@ -63,12 +63,14 @@ def open_table(file: File, options: ReadOptions, section: Section | None = None)
     data_line = structure.first_row.line
     return replace(
         table,
-        splits=lambda size: split_points.plan_byte_ranges(file, size, data_line, reader.encoding),
-        stretch=lambda split: replace(data, split=split).read_frames,
+        plan_splits=lambda size: split_points.plan_byte_ranges(
+            file, size, data_line, reader.encoding
+        ),
+        split_blocks=lambda split: replace(data, split=split).read_frames,
     )
 
 
-class TextGrid:
+class TextRowReader:
     """The `RowReader` of a text file. Creating one reads the head and guesses the delimiter."""
 
     place = "line"
@@ -89,7 +91,7 @@ class TextGrid:
 
     def read_lines(self, section: Section, padded_lines: int) -> Iterator[bytes]:
         """Yield a section in blocks of lines. The file's first `padded_lines` may hold NULs."""
-        whole_file = blocks(self.file, self.options, self.guesses, padded_lines)
+        whole_file = read_text_blocks(self.file, self.options, self.guesses, padded_lines)
         return slice_lines(whole_file, section.first, section.last)
 
     def read_head(self, section: Section, options: ReadOptions) -> list[Row]:
@@ -141,7 +143,7 @@ def _take_first_lines(text_blocks: Iterator[bytes], count: int) -> str:
 class _TextData:
     """The rows of data in a section of a text file, or in one split of the file."""
 
-    reader: TextGrid
+    reader: TextRowReader
     section: Section
     structure: TableStructure
     notes: list[str]  # the table's notes, to which reading adds

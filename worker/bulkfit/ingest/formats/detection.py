@@ -12,7 +12,7 @@ from bulkfit.errors import InputError, MissingExtraError, UsageError
 from bulkfit.ingest.formats import archive, delimited, json_records, zarr_stores
 from bulkfit.ingest.structure import sections
 from bulkfit.ingest.structure.sections import Section
-from bulkfit.ingest.table import File, Table, shown
+from bulkfit.ingest.table import File, Table, quote_text
 from bulkfit.spec import ReadOptions
 
 _FORMAT_BY_MAGIC = {
@@ -33,7 +33,7 @@ _CUBE_FORMATS = ("netcdf", "zarr")
 _MAX_LISTED = 10  # members that a message names
 
 
-def parts(file: File, options: ReadOptions) -> list[tuple[str | None, str]]:
+def list_sources(file: File, options: ReadOptions) -> list[tuple[str | None, str]]:
     """List the sources that a job takes from a file, as pairs of a `File.part` and a name.
 
     Each table of a zip is a source, and with ``--table all`` so is each table within a text file
@@ -86,11 +86,11 @@ def _find_sections(file: File, options: ReadOptions) -> list[Section]:
     try:
         format_name = _detect_format(file, options)
         if format_name in _WORKBOOK_FORMATS:
-            from bulkfit.ingest.formats.workbook import SheetGrid
+            from bulkfit.ingest.formats.workbook import SheetRowReader
 
-            return list(sections.of(SheetGrid(file, options, format_name), options))
+            return list(sections.find_sections(SheetRowReader(file, options, format_name), options))
         if format_name == "text":
-            return list(sections.of(delimited.TextGrid(file, options), options))
+            return list(sections.find_sections(delimited.TextRowReader(file, options), options))
     except MissingExtraError:
         raise
     except (InputError, UsageError):
@@ -123,18 +123,20 @@ def _open_member(file: File, options: ReadOptions, member: str, section: Section
         options = replace(options, input_format=None)
     format_name = _detect_format(member_file, options)
     if format_name == "zip":
-        raise InputError(f"its member {shown(member)} is a zip too: unpack it")
+        raise InputError(f"its member {quote_text(member)} is a zip too: unpack it")
     table = _open_as(format_name, member_file, options, section)
     if unread and member == tables[0]:  # one note is enough for the whole zip
-        names = ", ".join(map(shown, unread[:_MAX_LISTED]))
-        table.note(f"These members of the zip were not read: {names}.")
-    return replace(table, splits=None, stretch=None)  # a member unpacks only from its start
+        names = ", ".join(map(quote_text, unread[:_MAX_LISTED]))
+        table.add_note(f"These members of the zip were not read: {names}.")
+    return replace(
+        table, plan_splits=None, split_blocks=None
+    )  # a member unpacks only from its start
 
 
 def _enumerate_names(names: list[str]) -> str:
     """List the first few names for a message, as in "1 is 'a.csv', 2 is 'b.csv'"."""
     listed = enumerate(names[:_MAX_LISTED], start=1)
-    text = ", ".join(f"{number} is {shown(name)}" for number, name in listed)
+    text = ", ".join(f"{number} is {quote_text(name)}" for number, name in listed)
     return f"{text} and more" if len(names) > _MAX_LISTED else text
 
 
@@ -173,7 +175,7 @@ def _open_as(format_name: str, file: File, options: ReadOptions, section: Sectio
             return delimited.open_table(file, options, section)
 
 
-def cube_kind(file: File, options: ReadOptions) -> str | None:
+def detect_cube_format(file: File, options: ReadOptions) -> str | None:
     """Return "netcdf" or "zarr" if the file has one of these formats, and else None."""
     format_name = _detect_format(file, options)
     return format_name if format_name in _CUBE_FORMATS else None

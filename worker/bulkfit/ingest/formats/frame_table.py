@@ -14,7 +14,7 @@ import polars as pl
 from bulkfit.errors import InputError
 from bulkfit.ingest.formats import arrow_ipc, arrow_types
 from bulkfit.ingest.formats.columnar import SAMPLE_ROWS
-from bulkfit.ingest.table import BLOCK_CELLS, PLACE, Blocks, File, Split, Table
+from bulkfit.ingest.table import BLOCK_CELLS, PLACE, File, ReadBlocks, Split, Table
 from bulkfit.spec import ReadOptions
 
 _BYTES_PER_CELL = 8  # an estimate, for sizing splits
@@ -29,14 +29,14 @@ def open_table(frame: pl.DataFrame, options: ReadOptions) -> Table:
     sample_file = sample.write_ipc(None, compat_level=pl.CompatLevel.oldest())
     table = arrow_ipc.open_table(File("", sample_file.getvalue()), options)
 
-    def split_blocks(split: Split) -> Blocks:
+    def split_blocks(split: Split) -> ReadBlocks:
         return partial(_read_blocks, frame, split)
 
     return replace(
         table,
         blocks=split_blocks(Split(0, len(frame))),
-        splits=partial(_plan_splits, frame),
-        stretch=split_blocks,
+        plan_splits=partial(_plan_splits, frame),
+        split_blocks=split_blocks,
     )
 
 

@@ -20,10 +20,10 @@ import polars as pl
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
 from bulkfit.ingest.faults import raise_unless_fault_of_file
-from bulkfit.ingest.structure import text, unpacking
-from bulkfit.ingest.structure.shape import column_kind
+from bulkfit.ingest.structure import text_blocks, unpacking
+from bulkfit.ingest.structure.row_cells import classify_column
 from bulkfit.ingest.table import PLACE, Column, File, Guesses, Table, check_width
-from bulkfit.ingest.values.cells import encodable
+from bulkfit.ingest.values.cells import escape_surrogates
 from bulkfit.spec import ReadOptions
 
 _DETECTION_BYTES = 1000
@@ -36,7 +36,7 @@ def detect_format(file: File) -> str | None:
 
     An array of arrays counts too, so that it is refused as JSON and not misread as text.
     """
-    start = next(unpacking.pieces(file), b"")[:_DETECTION_BYTES]
+    start = next(unpacking.read_pieces(file), b"")[:_DETECTION_BYTES]
     opening = "".join(start.decode(json.detect_encoding(start), "ignore").split())
     if opening.startswith('[{"') or opening == "[]" or re.match(r'\[\[[-0-9"]', opening):
         return "json"
@@ -46,7 +46,9 @@ def detect_format(file: File) -> str | None:
 def open_lines(file: File, options: ReadOptions) -> Table:
     """Open a file that has one record on each line."""
     guesses: Guesses = {"input-format": "jsonl"}
-    return _make_table(lambda: text.blocks(file, options, guesses), "line", options, guesses)
+    return _make_table(
+        lambda: text_blocks.read_text_blocks(file, options, guesses), "line", options, guesses
+    )
 
 
 def open_array(file: File, options: ReadOptions) -> Table:
@@ -80,7 +82,7 @@ def _make_table(
             line += block.count(b"\n")
 
     sample = _parse_block(first_block, 1, dict(enumerate(names))).head(_SAMPLE_ROWS)
-    kinds = (column_kind(cells.drop_nulls(), options) for cells in sample.drop(PLACE))
+    kinds = (classify_column(cells.drop_nulls(), options) for cells in sample.drop(PLACE))
     return Table(list(map(Column, names, kinds)), read_blocks, place, guesses)
 
 
@@ -132,13 +134,13 @@ def _parse_records(block: bytes, first_line: int) -> Iterator[dict[str, Any]]:
                 f"line {line} is not one whole JSON object: write one record a line, or one "
                 "array of records, and check whether the file is truncated"
             )
-        yield {encodable(name): value for name, value in record.items()}
+        yield {escape_surrogates(name): value for name, value in record.items()}
 
 
 def _make_strict(value: object) -> object:
     """Return a value as it is if polars' parser accepts it, and else as text."""
     if isinstance(value, str):
-        return encodable(value)
+        return escape_surrogates(value)
     is_rejected = (
         isinstance(value, list | dict)
         or (isinstance(value, float) and not math.isfinite(value))
@@ -149,7 +151,7 @@ def _make_strict(value: object) -> object:
 
 def _decode_file(file: File, options: ReadOptions) -> Iterator[str]:
     """Yield the text of a file in pieces, decompressed and decoded."""
-    pieces = unpacking.pieces(file)
+    pieces = unpacking.read_pieces(file)
     first_piece = next(pieces, b"")
     encoding = options.encoding or json.detect_encoding(first_piece)
     try:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from bulkfit.ingest.formats.arrow_streams import refuse_damage
-from bulkfit.ingest.structure.shape import UNNAMED_INDEX
+from bulkfit.ingest.structure.row_cells import UNNAMED_INDEX
 
 _MAX_RANGE_BOUND = 2**62  # so that a range's values and length fit in 64 bits
 

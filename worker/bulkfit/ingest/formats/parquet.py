@@ -52,8 +52,8 @@ def open_table(file: File, options: ReadOptions) -> Table:
 
     return replace(
         make_reader(Split(0, len(row_groups))).make_table(options),
-        splits=partial(_plan_splits, row_groups),
-        stretch=lambda split: make_reader(split).read_blocks,
+        plan_splits=partial(_plan_splits, row_groups),
+        split_blocks=lambda split: make_reader(split).read_blocks,
     )
 
 

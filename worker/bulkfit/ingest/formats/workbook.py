@@ -24,11 +24,11 @@ from bulkfit.ingest.formats.sheet_xml import MergedRange, SheetDetails
 from bulkfit.ingest.structure import footer, sections
 from bulkfit.ingest.structure.body import AnotherTable, BodyFilter
 from bulkfit.ingest.structure.row_by_row import build_frame
+from bulkfit.ingest.structure.row_cells import filled_width
 from bulkfit.ingest.structure.sections import Section
-from bulkfit.ingest.structure.shape import filled_width
 from bulkfit.ingest.structure.table_structure import TableStructure
 from bulkfit.ingest.structure.top import HEAD_ROWS, TopAnalyzer
-from bulkfit.ingest.table import PLACE, Column, File, Guesses, Row, Table, shown
+from bulkfit.ingest.table import PLACE, Column, File, Guesses, Row, Table, quote_text
 from bulkfit.spec import ReadOptions
 
 _FRAME_CELLS = 500_000  # about how many cells go into one data frame
@@ -42,7 +42,7 @@ def open_table(
     The table is the one in `section`, or else the one that the options choose. `format_name` is
     only recorded as a guess, since calamine detects the format by itself.
     """
-    reader = SheetGrid(file, options, format_name)
+    reader = SheetRowReader(file, options, format_name)
     section = section or sections.select_section(reader, options)
     analyzer = TopAnalyzer(section.restrict_options(options), None, reader.place, reader.guesses)
     structure = sections.infer_section_structure(reader, section, analyzer)
@@ -83,7 +83,7 @@ class _MergedValue(NamedTuple):
     bottom: int  # the index of its last row
 
 
-class SheetGrid:
+class SheetRowReader:
     """The `RowReader` of a sheet. Creating one chooses the sheet and loads it into memory."""
 
     place = "row"
@@ -158,7 +158,7 @@ class SheetGrid:
             affected = row_numbers.filter(row_numbers.is_in(uncalculated))
             if len(affected):
                 raise InputError(
-                    f"row {affected[0]}, column {shown(columns[index].name)}: its formula was "
+                    f"row {affected[0]}, column {quote_text(columns[index].name)}: its formula was "
                     "never calculated: open the workbook in a spreadsheet program, recalculate "
                     "it, and save it"
                 )
@@ -180,7 +180,7 @@ def _refuse_damage() -> Iterator[None]:
                 "a cell that is formatted as a date lies beyond any calendar: format it as a number"
             ) from None
         raise InputError(
-            f"it is a truncated or damaged workbook ({shown(str(error))}): "
+            f"it is a truncated or damaged workbook ({quote_text(str(error))}): "
             "save it again, as xlsx or CSV"
         ) from None
 
@@ -201,7 +201,9 @@ def _choose_sheet(book: CalamineWorkbook, wanted: str | None, guesses: Guesses) 
     by_name = {name.casefold(): name for name in names}
     name = (by_position | by_name).get(wanted.casefold())
     if name is None:
-        raise UsageError(f"it has no sheet {shown(wanted)}; it has {', '.join(map(shown, names))}")
+        raise UsageError(
+            f"it has no sheet {quote_text(wanted)}; it has {', '.join(map(quote_text, names))}"
+        )
     return book.get_sheet_by_name(name)
 
 

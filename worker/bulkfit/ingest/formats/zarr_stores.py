@@ -30,13 +30,13 @@ def is_zipped_store(stream: IO[bytes]) -> bool:
     """Return whether a stream is a sound zip that holds a Zarr store."""
     try:
         with zipfile.ZipFile(stream) as archive:
-            return root_of(archive.namelist()) is not None
+            return find_root(archive.namelist()) is not None
     except Exception as error:
         raise_unless_fault_of_file(error)
         return False  # reading it as a zip of tables will report the damage
 
 
-def root_of(names: Collection[str]) -> str | None:
+def find_root(names: Collection[str]) -> str | None:
     """Return the folder in which a store starts among these paths, or None if there is no store.
 
     A zip may hold the store's folder, or only its contents. In that case the result is "".
@@ -73,7 +73,7 @@ def check_and_find_root(path: Path) -> str:
         for name in archive.namelist():
             if name.endswith((*_METADATA_FILES, ".zmetadata")):
                 json.loads(archive.read(name), object_hook=_refuse_pickle)
-        return root_of(archive.namelist()) or ""
+        return find_root(archive.namelist()) or ""
 
 
 def _refuse_pickle(json_object: dict[str, Any]) -> dict[str, Any]:

@@ -13,10 +13,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from bulkfit.ingest.structure import table_breaks
-from bulkfit.ingest.structure.shape import SPACE, cell_at, filled_width, row_text
+from bulkfit.ingest.structure.row_cells import SPACE, cell_at, filled_width, row_text
 from bulkfit.ingest.structure.table_structure import RowRole, TableStructure
-from bulkfit.ingest.table import Row, shown
-from bulkfit.ingest.values.cells import SUBTOTAL, TOTAL, Kind
+from bulkfit.ingest.table import Row, quote_text
+from bulkfit.ingest.values.cells import SUBTOTAL, TOTAL, CellKind
 
 _TOTAL = re.compile(rf"{TOTAL}:?", re.IGNORECASE)
 _MAX_PENDING_ROWS = 20_000
@@ -82,7 +82,7 @@ class BodyFilter:
         self.is_plain = False
         if event not in self._noted_events:
             self._noted_events.add(event)
-            note = f"{event}; first at {self.place} {row.line}: {shown(row_text(row))}."
+            note = f"{event}; first at {self.place} {row.line}: {quote_text(row_text(row))}."
             if note not in self.notes:
                 self.notes.append(note)
 
@@ -91,7 +91,9 @@ class BodyFilter:
         """Whether the header holds values, as in the rows layout, so that it looks like data."""
         structure = self.structure
         indices = structure.value_columns[:_CHECKED_NAMES]
-        return any(structure.classify(structure.columns[i].own or "").is_value for i in indices)
+        return any(
+            structure.classify(structure.columns[i].header_cell or "").is_value for i in indices
+        )
 
     @cached_property
     def _top_texts(self) -> set[str]:
@@ -139,7 +141,7 @@ class BodyFilter:
                     has_text and structure.x_column == 0 and index == structure.value_columns[1]
                 )
                 return RowRole.TITLE if is_setting else RowRole.DATA
-            has_text = has_text or kind is Kind.TEXT
+            has_text = has_text or kind is CellKind.TEXT
         # Dashes look like missing numbers, but may be the underline of a repeated header.
         repeats_top = bool(self.pending) and row_text(row) in self._top_texts
         return RowRole.HEADER if has_text or repeats_top else RowRole.DATA
@@ -162,7 +164,7 @@ class BodyFilter:
         is_set_apart = self._is_after_blank or bool(self.pending)
         if not corner and is_set_apart and cell_at(structure.first_row.cells, 0):
             return True
-        return structure.classify(corner) is Kind.TEXT or self._is_header_text(row)
+        return structure.classify(corner) is CellKind.TEXT or self._is_header_text(row)
 
     def _is_header_text(self, row: Row) -> bool:
         """Tell whether a row has exactly the header's words."""
@@ -204,7 +206,7 @@ class BodyFilter:
         structure = self.structure
         kind = structure.classify(text)
         if not kind.is_value:
-            return kind is Kind.TEXT
+            return kind is CellKind.TEXT
         titles = (row.cells[0] for _, row in structure.top_rows if filled_width(row.cells) == 1)
         is_set_apart = self._is_after_blank or kind is not structure.columns[0].kind
         return is_set_apart and kind in map(structure.classify, titles)
@@ -219,7 +221,7 @@ class BodyFilter:
             return False
         if len(cells) < structure.min_width:
             return True
-        return structure.classify(cell_at(cells, structure.value_columns[0])) is Kind.TEXT
+        return structure.classify(cell_at(cells, structure.value_columns[0])) is CellKind.TEXT
 
     def _check_restart(self, row: Row) -> None:
         """End the table, or add a note, if x restarts at this row below an empty line."""

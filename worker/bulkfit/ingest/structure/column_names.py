@@ -8,10 +8,16 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from bulkfit.ingest.structure.header import strip_comment_mark
+from bulkfit.ingest.structure.row_cells import (
+    SPACE,
+    cell_at,
+    classify_with_options,
+    estimate_number,
+    filled_width,
+)
 from bulkfit.ingest.structure.sample import DataSample
-from bulkfit.ingest.structure.shape import SPACE, cell_at, estimate_number, filled_width, kind_in
 from bulkfit.ingest.table import Column, Row
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import CellKind
 
 # Names that suit a column which counts 1, 2, 3.
 _COUNTER_NAME = re.compile(
@@ -23,7 +29,7 @@ _MAX_ROW_NUMBER_DIGITS = 9
 def number_columns(sample: DataSample, count: int) -> list[Column]:
     """Return `count` columns named "column 1" and so on, for a table without a header."""
     kinds = _list_kinds(sample, count)
-    return [Column(f"column {index + 1}", kind, own="") for index, kind in enumerate(kinds)]
+    return [Column(f"column {index + 1}", kind, header_cell="") for index, kind in enumerate(kinds)]
 
 
 def name_columns(
@@ -101,9 +107,9 @@ def _pad(cells: Sequence[str], count: int) -> list[str]:
     return [*cells, *[""] * count][:count]
 
 
-def _list_kinds(sample: DataSample, count: int) -> list[Kind]:
+def _list_kinds(sample: DataSample, count: int) -> list[CellKind]:
     """Return what each of the first `count` columns holds."""
-    return [*sample.kinds, *[Kind.EMPTY] * count][:count]
+    return [*sample.kinds, *[CellKind.EMPTY] * count][:count]
 
 
 def _could_mark_be_name(sample: DataSample, delimiter: str | None) -> bool:
@@ -172,7 +178,7 @@ def _is_last_column_named(names: Sequence[str], sample: DataSample) -> bool:
     if not fits_in_place and all(kinds[index + 1].is_value for index in indices):
         return True
     is_quoted = all(row.is_quoted for row in sample.rows)
-    return is_quoted and _has_row_numbers(sample) and kinds[-1] is Kind.TEXT
+    return is_quoted and _has_row_numbers(sample) and kinds[-1] is CellKind.TEXT
 
 
 def _is_first_column_row_names(names: Sequence[str], sample: DataSample, delimiter: str) -> bool:
@@ -187,11 +193,11 @@ def _is_first_column_row_names(names: Sequence[str], sample: DataSample, delimit
     """
     rows, kinds = sample.rows, _list_kinds(sample, len(names) + 1)
     is_quoted = all(row.is_quoted for row in rows)
-    if kind_in(rows[0].cells[0], sample.options) is Kind.TEXT:
+    if classify_with_options(rows[0].cells[0], sample.options) is CellKind.TEXT:
         # Between spaces, two words in a row may be one key.
         return is_quoted or delimiter != SPACE or kinds[1].is_value
     if is_quoted:
-        return kinds[0] is Kind.NUMBER
+        return kinds[0] is CellKind.NUMBER
     if _COUNTER_NAME.search(names[0]) and not _is_like_x(sample, 1):
         return False  # the first name suits the first column better than the second
     # Between commas, only a decimal point rules out that the extra cell comes of a decimal comma.
@@ -201,7 +207,7 @@ def _is_first_column_row_names(names: Sequence[str], sample: DataSample, delimit
 
 def _is_like_x(sample: DataSample, index: int) -> bool:
     """Tell whether a column holds times, or numbers that mostly advance by the same amount."""
-    if sample.kinds[index] is not Kind.NUMBER:
+    if sample.kinds[index] is not CellKind.NUMBER:
         return sample.kinds[index].is_value
     numbers = [estimate_number(cell_at(row.cells, index)) or 0 for row in sample.rows]
     differences = Counter(f"{after - before:.6g}" for before, after in pairwise(numbers))

@@ -12,18 +12,18 @@ from itertools import dropwhile
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.structure.header import is_units
-from bulkfit.ingest.structure.sample import DataSample, choose_sample
-from bulkfit.ingest.structure.shape import (
+from bulkfit.ingest.structure.row_cells import (
     SPACE,
     cell_at,
+    classify_with_options,
     filled_width,
     has_comment_mark,
     is_certain_comment,
-    kind_in,
     row_text,
 )
+from bulkfit.ingest.structure.sample import DataSample, choose_sample
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import Kind, is_plain_number
+from bulkfit.ingest.values.cells import CellKind, is_plain_number
 from bulkfit.spec import ReadOptions
 
 _MAX_SKIPPED_ROWS = 100  # between the header and the data
@@ -69,7 +69,7 @@ def _skip_preamble(rows: Sequence[Row], sample: DataSample, delimiter: str | Non
     for index, row in enumerate(rows):
         if not _could_start_data(row, sample, delimiter):
             flawed = 0
-        elif 0 in sample.value_columns and sample.classify_row(row)[0] is Kind.TEXT:
+        elif 0 in sample.value_columns and sample.classify_row(row)[0] is CellKind.TEXT:
             flawed += 1
         else:
             start = index - flawed if flawed <= _MAX_FLAWED_ROWS else index
@@ -86,7 +86,7 @@ def _could_start_data(row: Row, sample: DataSample, delimiter: str | None) -> bo
     # Cut at its spaces, a title such as "Scan 1" has a number in a value column.
     is_title = (
         delimiter == SPACE
-        and sample.classify_row(row)[0] is Kind.TEXT
+        and sample.classify_row(row)[0] is CellKind.TEXT
         and row.cells[0][:1].isalpha()
     )
     return not is_title
@@ -107,7 +107,7 @@ def _has_any_value(row: Row, options: ReadOptions) -> bool:
     """Tell whether any cell of a row is a value."""
     if is_plain_number(row.cells[-1]):  # a quick test that settles most rows
         return True
-    return any(kind_in(text, options).is_value for text in row.cells)
+    return any(classify_with_options(text, options).is_value for text in row.cells)
 
 
 def _could_end_table(rows: Sequence[Row], index: int, options: ReadOptions) -> bool:
@@ -122,7 +122,7 @@ def _could_end_table(rows: Sequence[Row], index: int, options: ReadOptions) -> b
         1,5,0
     """
     row = rows[index]
-    if any(kind_in(text, options) is Kind.MISSING for text in row.cells):
+    if any(classify_with_options(text, options) is CellKind.MISSING for text in row.cells):
         return False
     if is_certain_comment(row, options) and index + 1 < len(rows):
         return filled_width(rows[index + 1].cells) != filled_width(rows[index - 1].cells)
@@ -158,7 +158,7 @@ def _is_subheader(row: Row, sample: DataSample) -> bool:
     if is_horizontal_line or is_certain_comment(row, options) or _is_column_numbers(filled):
         return True
     if filled_width(row.cells) == 1:
-        return kind_in(filled[0], options) is Kind.TEXT
+        return classify_with_options(filled[0], options) is CellKind.TEXT
     # In the rows layout, a key followed by words is a series whose cells are to be refused.
     is_series = options.layout == "rows" and cell_at(row.cells, 0) and not is_units(row.cells)
     return sample.is_text(row) and not is_series
@@ -179,6 +179,9 @@ def _is_numbered_title(row: Row, sample: DataSample) -> bool:
         1 2.5
         2 4
     """
-    if 0 not in sample.value_columns or kind_in(row.cells[0], sample.options) is not Kind.TEXT:
+    if (
+        0 not in sample.value_columns
+        or classify_with_options(row.cells[0], sample.options) is not CellKind.TEXT
+    ):
         return False
     return bool(_NUMBERED_TITLE.fullmatch(row_text(row)))

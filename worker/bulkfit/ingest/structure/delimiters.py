@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from itertools import islice, pairwise
 
 from bulkfit.ingest.structure.header import has_names, list_requested_names
-from bulkfit.ingest.structure.shape import SPACE
+from bulkfit.ingest.structure.row_cells import SPACE
 from bulkfit.ingest.structure.tokenizer import parse_rows
 from bulkfit.ingest.table import Row, check_width
 from bulkfit.ingest.values import strptime
-from bulkfit.ingest.values.cells import Kind, folded, kind_of
+from bulkfit.ingest.values.cells import CellKind, classify_cell, fold_name
 from bulkfit.spec import ReadOptions
 
 _CANDIDATES = ("\t", ";", "|", ",", SPACE)  # on a tie, the earlier one wins
@@ -89,7 +89,7 @@ def _is_single_column_of_dates(last_lines: Sequence[str]) -> bool:
         May 6, 2024, 12:00
     """
     return all(
-        kind_of(line) is Kind.DATE and not _COMMA_OUTSIDE_DATE.search(line)
+        classify_cell(line) is CellKind.DATE and not _COMMA_OUTSIDE_DATE.search(line)
         for line in last_lines[-2:]
     )
 
@@ -114,7 +114,7 @@ def _parse_from_names(
     indices = (
         index
         for index, line in enumerate(lines)
-        if mention.search(folded(line)) and not line.lstrip().startswith("#")
+        if mention.search(fold_name(line)) and not line.lstrip().startswith("#")
     )
     parsed: dict[str, list[Row]] = {}
     for index in islice(indices, _CHECKED_MENTIONS):
@@ -164,7 +164,7 @@ def _separates_all_values(rows: Sequence[Row], delimiter: str) -> bool:
 
     def has_adjacent_values(cell: str) -> bool:
         # The first and the last word count as adjacent too.
-        is_value = [kind_of(word).is_value for word in cell.split()]
+        is_value = [classify_cell(word).is_value for word in cell.split()]
         return len(is_value) > 1 and any(map(all, pairwise([*is_value, is_value[0]])))
 
     def is_separated(cells: list[str]) -> bool:
@@ -188,9 +188,9 @@ def _ends_in_small_table(rows: Sequence[Row]) -> bool:
     """
     width = len(rows[-1].cells)
     for data_count, row in enumerate(reversed(rows[-_SMALL_TABLE_ROWS:])):
-        kinds = [kind_of(cell) for cell in row.cells[:_CHECKED_CELLS]]
+        kinds = [classify_cell(cell) for cell in row.cells[:_CHECKED_CELLS]]
         value_count = sum(kind.is_value for kind in kinds)
-        if value_count < 2 or Kind.TEXT in kinds or len(row.cells) != width:
+        if value_count < 2 or CellKind.TEXT in kinds or len(row.cells) != width:
             return data_count > 1 and not value_count and 0 <= len(row.cells) - width <= 1
     return False
 
@@ -213,7 +213,7 @@ def _score(rows: Sequence[Row], delimiter: str) -> tuple[float, bool]:
     check_width(width)
     has_header = any(
         abs(len(cells) - width) <= 1
-        and not any(kind_of(cell).is_value for cell in cells[:_CHECKED_CELLS])
+        and not any(classify_cell(cell).is_value for cell in cells[:_CHECKED_CELLS])
         for cells in cell_lists[:_HEADER_ROWS]
     )
     return digits * (_HEADER_BONUS if has_header else 1), has_header
@@ -224,8 +224,10 @@ def _is_value(cell: str, delimiter: str) -> bool:
 
     Cut at its commas, ``1,5 200,5`` would otherwise seem to hold the number 5 200.
     """
-    kind = kind_of(cell)
-    return kind.is_value and not (delimiter == "," and kind is Kind.NUMBER and " " in cell.strip())
+    kind = classify_cell(cell)
+    return kind.is_value and not (
+        delimiter == "," and kind is CellKind.NUMBER and " " in cell.strip()
+    )
 
 
 def _ends_in_numbers(text: str) -> bool:

@@ -11,10 +11,10 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from bulkfit.ingest.structure.shape import SPACE, cell_at, estimate_number, filled_width
+from bulkfit.ingest.structure.row_cells import SPACE, cell_at, estimate_number, filled_width
 from bulkfit.ingest.structure.table_structure import TableStructure
 from bulkfit.ingest.table import Guesses, Row
-from bulkfit.ingest.values.cells import TOTAL, Kind
+from bulkfit.ingest.values.cells import TOTAL, CellKind
 
 TAIL_ROWS = 120  # how many of the last rows are searched
 LONG_TAIL_ROWS = 1000  # how many, if none of those looks like data
@@ -115,14 +115,14 @@ def _fits_columns(row: Row, above: Sequence[Row], structure: TableStructure) -> 
     """
     label, kinds = _find_label(row), _classify_row(row, structure)
     is_complete = (
-        len(row.cells) > max(structure.value_columns, default=0) and Kind.TEXT not in kinds
+        len(row.cells) > max(structure.value_columns, default=0) and CellKind.TEXT not in kinds
     )
-    if structure.classify(label.text) is not Kind.TEXT:
+    if structure.classify(label.text) is not CellKind.TEXT:
         return is_complete and filled_width(row.cells) > 1
     if _is_known_key(label.text, label.column, above, structure):
         return True
     is_result = label.text.endswith(":") and not _find_label(above[0]).text.endswith(":")
-    return is_complete and not is_result and any(kind is not Kind.EMPTY for kind in kinds)
+    return is_complete and not is_result and any(kind is not CellKind.EMPTY for kind in kinds)
 
 
 def _is_plainly_footer(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
@@ -142,7 +142,7 @@ def _is_plainly_footer(row: Row, above: Sequence[Row], structure: TableStructure
         return True
     label, width = _find_label(row), filled_width(row.cells)
     is_set_apart = _is_set_apart(row, above, structure)
-    if structure.classify(label.text) is not Kind.TEXT:
+    if structure.classify(label.text) is not CellKind.TEXT:
         return is_set_apart and width == 1
     if width == 1 or is_set_apart or _is_result(row, label, structure):
         return True
@@ -170,7 +170,7 @@ def _has_word_for_value(row: Row, structure: TableStructure) -> bool:
     label = _find_label(row)
     return (
         label.column in structure.value_columns
-        and structure.classify(label.text) is Kind.TEXT
+        and structure.classify(label.text) is CellKind.TEXT
         and label.text[0].isalpha()
     )
 
@@ -194,9 +194,9 @@ def _is_total(row: Row, above: Sequence[Row], structure: TableStructure) -> bool
             return False
         is_label = column == _find_label(row).column
         kinds = _classify_row(row, structure)
-        if Kind.EMPTY in kinds or Kind.TEXT in kinds or "-" in row.cells:
+        if CellKind.EMPTY in kinds or CellKind.TEXT in kinds or "-" in row.cells:
             x_kind = structure.classify(cell_at(row.cells, structure.x_column))
-            return is_label or x_kind in (Kind.EMPTY, Kind.TEXT)
+            return is_label or x_kind in (CellKind.EMPTY, CellKind.TEXT)
         return is_label and _is_full_row_total(row, column, bool(match["more"]), above, structure)
     return False
 
@@ -278,7 +278,7 @@ def _find_label(row: Row) -> _RowLabel:
     return dash or _RowLabel(0, "")
 
 
-def _classify_row(row: Row, structure: TableStructure) -> list[Kind]:
+def _classify_row(row: Row, structure: TableStructure) -> list[CellKind]:
     """Return what a row holds in each of the value columns."""
     return [structure.classify(cell_at(row.cells, index)) for index in structure.value_columns]
 

@@ -10,15 +10,15 @@ import re
 from collections.abc import Sequence
 
 from bulkfit.errors import InputError
-from bulkfit.ingest.structure.sample import DataSample
-from bulkfit.ingest.structure.shape import (
+from bulkfit.ingest.structure.row_cells import (
     count_values,
     filled_width,
     has_comment_mark,
     is_certain_comment,
 )
+from bulkfit.ingest.structure.sample import DataSample
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import Kind, folded, kind_of
+from bulkfit.ingest.values.cells import CellKind, classify_cell, fold_name
 from bulkfit.spec import ReadOptions
 
 # The usual names of a last column of free text, which most rows leave out.
@@ -38,9 +38,9 @@ def list_requested_names(options: ReadOptions) -> set[str]:
     """
     columns = (options.x, *options.y, *options.by, options.time, options.weight, options.sigma)
     names = {
-        folded(name)
+        fold_name(name)
         for name in columns
-        if name and kind_of(name) is not Kind.NUMBER and name.strip()
+        if name and classify_cell(name) is not CellKind.NUMBER and name.strip()
     }
     if options.layout == "long" and not options.x and not options.y:
         names |= {"x", "y"}
@@ -51,7 +51,7 @@ def has_names(row: Row, names: set[str]) -> bool:
     """Tell whether each of the normalised names is a cell of the row, after any leading ``#``."""
     if len(row.cells) < len(names):
         return False
-    return names <= {folded(row.cells[0].lstrip("# ")), *map(folded, row.cells)}
+    return names <= {fold_name(row.cells[0].lstrip("# ")), *map(fold_name, row.cells)}
 
 
 def find_requested_header(rows: Sequence[Row], options: ReadOptions) -> Row | None:

@@ -11,16 +11,16 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from bulkfit.ingest.structure.header import is_as_wide_as_data, is_units, strip_comment_mark
-from bulkfit.ingest.structure.sample import DataSample
-from bulkfit.ingest.structure.shape import (
+from bulkfit.ingest.structure.row_cells import (
     cell_at,
+    classify_with_options,
     filled_width,
     has_comment_mark,
     is_certain_comment,
-    kind_in,
 )
+from bulkfit.ingest.structure.sample import DataSample
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import CellKind
 
 MAX_HEADER_SPREAD = 2  # how many lines apart the rows of one header may stand
 
@@ -160,7 +160,7 @@ def _pick_numbers_beside_corner(candidates: _Candidates, sample: DataSample) -> 
     if any(_reaches_last_value(row, sample) for row in candidates.text_rows):
         return None
     row = candidates.above_data[-1] if candidates.above_data else candidates.first
-    return row if row and not kind_in(row.cells[0], sample.options).is_value else None
+    return row if row and not classify_with_options(row.cells[0], sample.options).is_value else None
 
 
 def _pick_fullest_text_row(candidates: _Candidates) -> Row | None:
@@ -213,7 +213,7 @@ def _pick_row_of_mostly_words(candidates: _Candidates, sample: DataSample) -> Ro
     row = candidates.above_data[-1]
     kinds = sample.classify_row(row)
     is_wide_enough = filled_width(row.cells) >= len(sample.kinds)
-    return row if is_wide_enough and 2 * kinds.count(Kind.TEXT) > len(kinds) else None
+    return row if is_wide_enough and 2 * kinds.count(CellKind.TEXT) > len(kinds) else None
 
 
 def _pick_comment_as_last_resort(candidates: _Candidates) -> Row | None:
@@ -292,9 +292,9 @@ def _find_header_like_comment(above_data: Sequence[Row], sample: DataSample) -> 
     return None
 
 
-def _is_mostly_values(kinds: Sequence[Kind]) -> bool:
+def _is_mostly_values(kinds: Sequence[CellKind]) -> bool:
     """Tell whether at least half of these cells are values, and fewer than half are empty."""
-    return 2 * sum(kind.is_value for kind in kinds) >= len(kinds) > 2 * kinds.count(Kind.EMPTY)
+    return 2 * sum(kind.is_value for kind in kinds) >= len(kinds) > 2 * kinds.count(CellKind.EMPTY)
 
 
 def _has_distinct_names(row: Row, sample: DataSample) -> bool:

@@ -15,9 +15,9 @@ import polars as pl
 
 from bulkfit.ingest.faults import raise_unless_fault_of_file
 from bulkfit.ingest.structure.body import BodyFilter
-from bulkfit.ingest.structure.shape import SPACE, cell_at
-from bulkfit.ingest.structure.text import count_byte
-from bulkfit.ingest.values.cells import SUBTOTAL, Kind
+from bulkfit.ingest.structure.row_cells import SPACE, cell_at
+from bulkfit.ingest.structure.text_blocks import count_byte
+from bulkfit.ingest.values.cells import SUBTOTAL, CellKind
 
 _FLOAT, _TEXT = pl.Float64(), pl.String()
 _CHECKED_TEXTS = 1000  # distinct cells of a column that do not start like a number
@@ -197,7 +197,7 @@ class PolarsParser:
         """Tell whether a column of text has a cell that is neither a value nor missing."""
         starts_like_number = cells.str.contains(r"^\s*[-+]?[.,]?[0-9]")
         others = cells.filter(~starts_like_number).unique(maintain_order=True).head(_CHECKED_TEXTS)
-        return any(self.body.structure.classify(text) is Kind.TEXT for text in others)
+        return any(self.body.structure.classify(text) is CellKind.TEXT for text in others)
 
     def _may_restart(self, frame: pl.DataFrame, is_filled: pl.Series) -> bool:
         """Tell whether the key and the x of the table's first row come again below an empty row."""

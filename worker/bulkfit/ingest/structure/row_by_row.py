@@ -12,10 +12,10 @@ import polars as pl
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.structure.body import BodyFilter
-from bulkfit.ingest.structure.shape import SPACE, cell_at, filled_width
+from bulkfit.ingest.structure.row_cells import SPACE, cell_at, filled_width
 from bulkfit.ingest.structure.table_structure import TableStructure
-from bulkfit.ingest.table import PLACE, Row, shown
-from bulkfit.ingest.values.cells import FLAG, TOTAL, Kind
+from bulkfit.ingest.table import PLACE, Row, quote_text
+from bulkfit.ingest.values.cells import FLAG, TOTAL, CellKind
 
 
 def build_frame(rows: Iterable[Row], body: BodyFilter, used: Sequence[int]) -> pl.DataFrame:
@@ -50,7 +50,7 @@ def note_labelled_totals(labels: pl.Series, body: BodyFilter) -> None:
     """Add a note if any row that will be fitted has a label such as "Total"."""
     is_total = labels.str.contains(rf"(?i)^ *{TOTAL}:? *$")
     if is_total.any():
-        label = shown(labels.filter(is_total)[0].strip())
+        label = quote_text(labels.filter(is_total)[0].strip())
         note = f"Rows labelled {label} were fitted with the rest: remove any that are totals."
         if note not in body.notes:
             body.notes.append(note)
@@ -113,7 +113,7 @@ def _can_ignore_extra_cells(cells: Sequence[str], structure: TableStructure) -> 
         return True
     column_count = len(structure.columns)
     extra = next(text.strip() for text in cells[column_count:] if text.strip())
-    if structure.classify(extra) is Kind.TEXT and not _has_shifted(cells, structure):
+    if structure.classify(extra) is CellKind.TEXT and not _has_shifted(cells, structure):
         return True
     is_under_header = structure.header is not None and len(cells) <= len(structure.header.cells)
     last_named = cell_at(cells, column_count - 1)
@@ -124,7 +124,7 @@ def _can_ignore_extra_cells(cells: Sequence[str], structure: TableStructure) -> 
 def _has_shifted(cells: Sequence[str], structure: TableStructure) -> bool:
     """Tell whether a word stands in a value column, or a number in another. Keys may be either."""
     for index, (column, text) in enumerate(zip(structure.columns, cells, strict=False)):
-        misplaced_kind = Kind.TEXT if column.kind.is_value else Kind.NUMBER
+        misplaced_kind = CellKind.TEXT if column.kind.is_value else CellKind.NUMBER
         if index not in structure.key_columns and structure.classify(text) is misplaced_kind:
             return True
     return False

@@ -11,18 +11,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import filterfalse, takewhile, zip_longest
 
-from bulkfit.ingest.structure.shape import (
+from bulkfit.ingest.structure.row_cells import (
     cell_at,
-    column_kind,
+    classify_column,
+    classify_with_options,
     count_values,
     filled_width,
     has_comment_mark,
     is_certain_comment,
-    kind_in,
     most_common,
 )
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import Kind, is_plain_number, kind_of
+from bulkfit.ingest.values.cells import CellKind, classify_cell, is_plain_number
 from bulkfit.spec import ReadOptions
 
 _SAMPLE_ROWS = 40
@@ -38,10 +38,12 @@ class DataSample:
     options: ReadOptions
 
     @cached_property
-    def kinds(self) -> list[Kind]:
+    def kinds(self) -> list[CellKind]:
         """What each column holds, up to the last column that any row fills."""
         trimmed = (row.cells[: filled_width(row.cells)] for row in self.rows)
-        return [column_kind(cells, self.options) for cells in zip_longest(*trimmed, fillvalue="")]
+        return [
+            classify_column(cells, self.options) for cells in zip_longest(*trimmed, fillvalue="")
+        ]
 
     @cached_property
     def value_columns(self) -> list[int]:
@@ -62,9 +64,12 @@ class DataSample:
         """The number of cells in a typical row, with the empty ones at its end."""
         return most_common(len(row.cells) for row in self.rows) if self.rows else 0
 
-    def classify_row(self, row: Row) -> list[Kind]:
+    def classify_row(self, row: Row) -> list[CellKind]:
         """Return what a row holds in each of the value columns."""
-        return [kind_in(cell_at(row.cells, index), self.options) for index in self.value_columns]
+        return [
+            classify_with_options(cell_at(row.cells, index), self.options)
+            for index in self.value_columns
+        ]
 
     def has_values(self, row: Row) -> bool:
         """Tell whether a row has a value in any of the value columns."""
@@ -72,7 +77,7 @@ class DataSample:
 
     def is_text(self, row: Row) -> bool:
         """Tell whether a row has words and no values in the value columns, as a header does."""
-        return Kind.TEXT in self.classify_row(row) and not self.has_values(row)
+        return CellKind.TEXT in self.classify_row(row) and not self.has_values(row)
 
     def is_full(self, row: Row) -> bool:
         """Tell whether a row fills most of the value columns, and none of them with a word.
@@ -81,19 +86,19 @@ class DataSample:
         that the sample leaves empty.
         """
         margin = takewhile(
-            lambda pair: pair[0] is Kind.EMPTY, zip(self.kinds, row.cells, strict=False)
+            lambda pair: pair[0] is CellKind.EMPTY, zip(self.kinds, row.cells, strict=False)
         )
         if len(self.rows) > 2 and any(text.strip() for _, text in margin):
             return False
         kinds = self.classify_row(row)
-        return Kind.TEXT not in kinds and 2 * kinds.count(Kind.EMPTY) < len(kinds)
+        return CellKind.TEXT not in kinds and 2 * kinds.count(CellKind.EMPTY) < len(kinds)
 
     def find_missing_marker(self) -> str | None:
         """Return the first text, such as ``NA``, that stands for a missing number."""
         columns = self.value_columns[:_SEARCHED_COLUMNS]
         cells = (cell_at(row.cells, index) for row in self.rows for index in columns)
         for text in filterfalse(is_plain_number, cells):
-            if kind_in(text, self.options) is Kind.MISSING:
+            if classify_with_options(text, self.options) is CellKind.MISSING:
                 return text
         return None
 
@@ -168,7 +173,9 @@ def _is_settings(group: _ValueRows) -> bool:
     above = group.row_above
     if above and 1 < filled_width(above.cells) <= len(group.rows[0].cells):
         return False  # that row may be their header
-    return len(labels) == len(group.rows) and all(kind_of(label) is Kind.TEXT for label in labels)
+    return len(labels) == len(group.rows) and all(
+        classify_cell(label) is CellKind.TEXT for label in labels
+    )
 
 
 def _is_result(row: Row, first_row: Row) -> bool:
@@ -181,9 +188,11 @@ def _is_result(row: Row, first_row: Row) -> bool:
         2,4
         Slope:,1.5    <- a result
     """
-    if kind_of(row.cells[0].strip()) is not Kind.TEXT or first_row.cells[0].strip().endswith(":"):
+    if classify_cell(row.cells[0].strip()) is not CellKind.TEXT or first_row.cells[
+        0
+    ].strip().endswith(":"):
         return False
     if any(text.strip().endswith((":", "=")) for text in row.cells[:4]):
         return True
     is_shorter = filled_width(row.cells) < filled_width(first_row.cells)
-    return is_shorter and kind_of(first_row.cells[0]).is_value
+    return is_shorter and classify_cell(first_row.cells[0]).is_value

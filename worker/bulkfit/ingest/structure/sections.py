@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 from bulkfit.errors import InputError, UsageError
 from bulkfit.ingest import limits
 from bulkfit.ingest.structure.body import AnotherTable, BodyFilter
-from bulkfit.ingest.structure.shape import row_text
+from bulkfit.ingest.structure.row_cells import row_text
 from bulkfit.ingest.structure.table_structure import TableStructure
 from bulkfit.ingest.structure.top import TopAnalyzer
-from bulkfit.ingest.table import Row, shown
+from bulkfit.ingest.table import Row, quote_text
 from bulkfit.spec import ReadOptions
 
 _MAX_LISTED = 10  # tables in a message
@@ -61,7 +61,7 @@ class RowReader(Protocol):
         """Yield all the rows of a section."""
 
 
-def of(reader: RowReader, options: ReadOptions) -> Iterator[Section]:
+def find_sections(reader: RowReader, options: ReadOptions) -> Iterator[Section]:
     """Yield a section for each table, in order.
 
     A title or a header among the data starts a table. Only in a file that has no such break does an
@@ -84,7 +84,7 @@ def select_section(reader: RowReader, options: ReadOptions) -> Section:
     number = options.table
     if not isinstance(number, int):
         return Section()
-    sections = list(islice(of(reader, options), number))
+    sections = list(islice(find_sections(reader, options), number))
     if len(sections) < number:
         raise UsageError(f"it has no table {number}: {_describe_tables(sections, reader.place)}")
     return sections[-1]
@@ -111,7 +111,7 @@ def infer_section_structure(
 def make_several_tables_error(reader: RowReader, options: ReadOptions, line: int) -> InputError:
     """Return the refusal of a file in which another table starts at `line`. It lists the tables."""
     try:
-        sections = list(islice(of(reader, options), _MAX_LISTED + 1))
+        sections = list(islice(find_sections(reader, options), _MAX_LISTED + 1))
         listing = _describe_tables(sections, reader.place)
     except InputError as error:
         listing = f"but {error}"
@@ -150,7 +150,7 @@ def _infer_next_table(reader: RowReader, line: int, options: ReadOptions) -> Tab
 def _describe_tables(sections: list[Section], place: str) -> str:
     """List the first tables for a message, each with its number, its first line and its title."""
     listing = "; ".join(
-        f"{number} from {place} {section.first}, {shown(section.title)}"
+        f"{number} from {place} {section.first}, {quote_text(section.title)}"
         for number, section in enumerate(sections[:_MAX_LISTED], start=1)
     )
     more = " and more" if len(sections) > _MAX_LISTED else ""

@@ -8,10 +8,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from bulkfit.ingest.structure.shape import cell_at, has_comment_mark, row_text
+from bulkfit.ingest.structure.row_cells import cell_at, has_comment_mark, row_text
 from bulkfit.ingest.structure.table_structure import RowRole, TableStructure
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import folded
+from bulkfit.ingest.values.cells import fold_name
 
 
 def is_table_break(
@@ -52,9 +52,10 @@ def _has_new_header(
         t,w    <- another table
         5,6
     """
-    names = {folded(column.name) for column in structure.columns}
+    names = {fold_name(column.name) for column in structure.columns}
     return any(
-        role is RowRole.HEADER and (has_blank or index > 0 or names & set(map(folded, row.cells)))
+        role is RowRole.HEADER
+        and (has_blank or index > 0 or names & set(map(fold_name, row.cells)))
         for index, (role, row) in enumerate(between)
     )
 

@@ -8,9 +8,14 @@ from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 
-from bulkfit.ingest.structure.shape import cell_at, filled_width, has_comment_mark, kind_in
+from bulkfit.ingest.structure.row_cells import (
+    cell_at,
+    classify_with_options,
+    filled_width,
+    has_comment_mark,
+)
 from bulkfit.ingest.table import Column, Row
-from bulkfit.ingest.values.cells import Kind, folded, kind_of
+from bulkfit.ingest.values.cells import CellKind, classify_cell, fold_name
 from bulkfit.spec import ReadOptions
 
 _HORIZONTAL_LINE = re.compile(r"[-=_+ ]*[-=_]{4}[-=_+ ]*")
@@ -64,7 +69,7 @@ class TableStructure:
         """
         if indices := self._find_columns(self.options.by):
             return indices
-        if self.options.layout == "rows" and not kind_of(self.columns[0].name).is_value:
+        if self.options.layout == "rows" and not classify_cell(self.columns[0].name).is_value:
             return [0]
         return []
 
@@ -75,18 +80,18 @@ class TableStructure:
 
     def _find_columns(self, names: Sequence[str]) -> list[int]:
         """Return the indices of the columns that have one of these names or 1-based positions."""
-        wanted = set(map(folded, names))
+        wanted = set(map(fold_name, names))
         if not wanted:
             return []
         return [
             index
             for index, column in enumerate(self.columns)
-            if wanted & {str(index + 1), *map(folded, (column.name, *column.aliases))}
+            if wanted & {str(index + 1), *map(fold_name, (column.name, *column.aliases))}
         ]
 
-    def classify(self, cell: str) -> Kind:
+    def classify(self, cell: str) -> CellKind:
         """Return what a cell of this table holds."""
-        return kind_in(cell, self.options)
+        return classify_with_options(cell, self.options)
 
     def is_comment(self, cells: Sequence[str]) -> bool:
         """Tell whether a row below the header is a comment or a horizontal line.
@@ -111,14 +116,16 @@ class TableStructure:
         if filled_width(cells) > len(self.columns):
             return False
         # In a column of values, only a spreadsheet's error such as #N/A can start with #.
-        if 0 in self.value_columns and self.classify(cells[0]) is not Kind.MISSING:
+        if 0 in self.value_columns and self.classify(cells[0]) is not CellKind.MISSING:
             return False
         kinds = {self.classify(cell_at(cells, index)) for index in self.value_columns if index}
         has_every_cell = len(cells) >= len(self.columns)
-        return any(kind.is_value for kind in kinds) or (has_every_cell and Kind.TEXT not in kinds)
+        return any(kind.is_value for kind in kinds) or (
+            has_every_cell and CellKind.TEXT not in kinds
+        )
 
     def _is_horizontal_line(self, cells: Sequence[str]) -> bool:
         """Tell whether a row is a line such as ``+----+``, and not dashes for missing numbers."""
         if cells[0][-1:].isalnum() or not _HORIZONTAL_LINE.fullmatch("".join(cells)):
             return False
-        return Kind.TEXT in map(self.classify, cells)
+        return CellKind.TEXT in map(self.classify, cells)

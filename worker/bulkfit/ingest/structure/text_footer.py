@@ -7,9 +7,9 @@ from functools import cache
 
 from bulkfit.errors import InputError
 from bulkfit.ingest.structure import footer
-from bulkfit.ingest.structure.shape import filled_width
+from bulkfit.ingest.structure.row_cells import filled_width
 from bulkfit.ingest.structure.table_structure import TableStructure
-from bulkfit.ingest.structure.text import UnterminatedBlock
+from bulkfit.ingest.structure.text_blocks import UnterminatedBlock
 from bulkfit.ingest.structure.tokenizer import find_row_start, parse_rows
 from bulkfit.ingest.table import Guesses, Row
 

@@ -8,10 +8,10 @@ from itertools import islice
 
 from bulkfit.ingest import limits
 from bulkfit.ingest.structure.header import has_names, list_requested_names
-from bulkfit.ingest.structure.shape import SPACE, most_common
-from bulkfit.ingest.structure.text import count_byte
+from bulkfit.ingest.structure.row_cells import SPACE, most_common
+from bulkfit.ingest.structure.text_blocks import count_byte
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import kind_of
+from bulkfit.ingest.values.cells import classify_cell
 from bulkfit.spec import ReadOptions
 
 _QUOTED_CELL = r'"((?:[^"]++|"")*+)"'
@@ -117,4 +117,4 @@ def _measure_data(rows: Sequence[Row], start: int) -> list[int]:
 
 def _has_value(row: Row) -> bool:
     """Tell whether any cell is a value. The last cells are tried first, as keys come first."""
-    return any(kind_of(cell).is_value for cell in reversed(row.cells))
+    return any(classify_cell(cell).is_value for cell in reversed(row.cells))

@@ -22,20 +22,20 @@ from bulkfit.ingest.structure.header import (
     strip_comment_mark,
 )
 from bulkfit.ingest.structure.header_guessing import MAX_HEADER_SPREAD, guess_header
-from bulkfit.ingest.structure.sample import DataSample, choose_sample
-from bulkfit.ingest.structure.shape import (
+from bulkfit.ingest.structure.row_cells import (
     SPACE,
     cell_at,
+    classify_with_options,
     count_values,
     filled_width,
     has_comment_mark,
     is_certain_comment,
-    kind_in,
     row_text,
 )
+from bulkfit.ingest.structure.sample import DataSample, choose_sample
 from bulkfit.ingest.structure.table_structure import RowRole, TableStructure
-from bulkfit.ingest.table import Column, Guesses, Row, check_width, shown
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.table import Column, Guesses, Row, check_width, quote_text
+from bulkfit.ingest.values.cells import CellKind
 from bulkfit.spec import ReadOptions
 
 HEAD_ROWS = 1000  # how many of the first rows are analysed
@@ -132,7 +132,7 @@ class TopAnalyzer:
             if role is RowRole.TITLE and _could_be_data(row, first_row, self.options):
                 self.notes.append(
                     f"Numbers above the table were passed over, from {self.place} "
-                    f"{row.line}: {shown(row_text(row))}."
+                    f"{row.line}: {quote_text(row_text(row))}."
                 )
                 return
 
@@ -143,7 +143,7 @@ class TopAnalyzer:
             if role is RowRole.UNITS and filled_width(row.cells) > 1 and not is_units(row.cells):
                 self.notes.append(
                     f"{self.place.capitalize()} {row.line} was taken for part of the header: "
-                    f"{shown(row_text(row))}. If it is data, give --data-line {row.line}."
+                    f"{quote_text(row_text(row))}. If it is data, give --data-line {row.line}."
                 )
 
 
@@ -193,7 +193,7 @@ def _is_table(header: Row, data: Sequence[Row], options: ReadOptions) -> bool:
     Two rows of values are enough. It takes three if they start with a word, because settings such
     as ``Range,0,10`` do so too.
     """
-    min_rows = 2 if kind_in(data[0].cells[0], options).is_value else 3
+    min_rows = 2 if classify_with_options(data[0].cells[0], options).is_value else 3
     first_rows, width = data[:3], filled_width(data[0].cells)
     if len(data) < min_rows or any(filled_width(row.cells) != width for row in first_rows):
         return False
@@ -226,12 +226,14 @@ def _could_be_data(title: Row, first_row: Row, options: ReadOptions) -> bool:
         2,4
     """
 
-    def classify_cells(row: Row) -> list[Kind]:
-        return [kind_in(text, options) for text in row.cells[: filled_width(row.cells)]]
+    def classify_cells(row: Row) -> list[CellKind]:
+        return [
+            classify_with_options(text, options) for text in row.cells[: filled_width(row.cells)]
+        ]
 
     if count_values(title, options) < 2:
         return False
-    starts_with_value = kind_in(title.cells[0], options).is_value
+    starts_with_value = classify_with_options(title.cells[0], options).is_value
     return starts_with_value or classify_cells(title) == classify_cells(first_row)
 
 
@@ -256,6 +258,8 @@ def _is_free_text(column: Column, index: int, sample: DataSample) -> bool:
     """Tell whether a column holds only words, or is empty so far and named like ``notes``."""
     if column.kind.is_value:
         return False
-    kinds = {kind_in(cell_at(row.cells, index), sample.options) for row in sample.rows}
-    kinds.discard(Kind.EMPTY)
-    return kinds == {Kind.TEXT} if kinds else bool(_OPTIONAL_COLUMN.fullmatch(column.name))
+    kinds = {
+        classify_with_options(cell_at(row.cells, index), sample.options) for row in sample.rows
+    }
+    kinds.discard(CellKind.EMPTY)
+    return kinds == {CellKind.TEXT} if kinds else bool(_OPTIONAL_COLUMN.fullmatch(column.name))

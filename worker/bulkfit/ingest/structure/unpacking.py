@@ -25,7 +25,7 @@ def is_packed(stream: IO[bytes]) -> bool:
     return _find_decompressor(stream) is not None
 
 
-def pieces(file: File) -> Iterator[bytes]:
+def read_pieces(file: File) -> Iterator[bytes]:
     """Yield a file's decompressed bytes: a short piece first, and then long ones."""
     with file.open() as stream:
         module_name = _find_decompressor(stream)
@@ -36,7 +36,7 @@ def pieces(file: File) -> Iterator[bytes]:
         try:
             for piece in _read_stream(import_module(module_name).open(stream)):
                 unpacked_size += len(piece)
-                check_size(unpacked_size, stream.tell())
+                check_unpacked_size(unpacked_size, stream.tell())
                 yield piece
         except Exception as error:  # each decompressor raises its own types
             raise_unless_fault_of_file(error)
@@ -45,7 +45,7 @@ def pieces(file: File) -> Iterator[bytes]:
             ) from None
 
 
-def check_size(unpacked_size: int, packed_size: int) -> None:
+def check_unpacked_size(unpacked_size: int, packed_size: int) -> None:
     """Refuse a file that grows so much when unpacked that it could exhaust a worker."""
     if unpacked_size > max(limits.UNPACKED_BYTES, limits.UNPACKED_RATIO * packed_size):
         raise InputError(

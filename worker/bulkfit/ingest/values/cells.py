@@ -73,7 +73,7 @@ TOTAL = (
 SUBTOTAL = rf"(?i)^{TOTAL}:?$|^(?:sub)?total | (?:sub)?total:?$"
 
 
-class Kind(Enum):
+class CellKind(Enum):
     """What a cell, or a column of cells, holds."""
 
     EMPTY = "empty"
@@ -91,7 +91,7 @@ class Kind(Enum):
         return self in _VALUE_KINDS
 
 
-_VALUE_KINDS = (Kind.NUMBER, Kind.MARKED, Kind.DATE, Kind.DURATION)
+_VALUE_KINDS = (CellKind.NUMBER, CellKind.MARKED, CellKind.DATE, CellKind.DURATION)
 _LONGEST_VALUE = 400  # characters; a longer cell is text
 _MARKED_NUMBER = re.compile(
     rf"{BOUND}?[-+( ]*(?:{CURRENCY}[-+( ]*)?(?P<number>[0-9.,' ]*[0-9](?:[eE][+-]?[0-9]+)?)"
@@ -107,28 +107,28 @@ is_plain_number = re.compile(r"-?[0-9]{1,20}(?:[.,][0-9]{1,20})?").fullmatch
 
 
 @lru_cache(maxsize=4096)
-def kind_of(cell: str) -> Kind:
+def classify_cell(cell: str) -> CellKind:
     """Return what a cell holds, judged by its text alone. A number may use either decimal mark."""
     text = cell.strip()
     if not text:
-        return Kind.EMPTY
+        return CellKind.EMPTY
     if len(text) > _LONGEST_VALUE:
-        return Kind.TEXT
+        return CellKind.TEXT
     if not text.isascii():
         text = text.translate(_TO_ASCII)
     if _ANY_NUMBER.match(text):
-        return Kind.NUMBER
+        return CellKind.NUMBER
     if re.match(MISSING, text):
-        return Kind.MISSING
+        return CellKind.MISSING
     if not any(map(str.isdigit, text)):
-        return Kind.MARKED if _NAMED_LIMIT.fullmatch(text) else Kind.TEXT
+        return CellKind.MARKED if _NAMED_LIMIT.fullmatch(text) else CellKind.TEXT
     marked = _MARKED_NUMBER.fullmatch(text)
     if marked and _ANY_NUMBER.match(marked["number"]):
         is_name = (marked["flag"] or "").isalpha() and marked["number"].isdigit()  # such as 1a
-        return Kind.TEXT if is_name else Kind.MARKED
+        return CellKind.TEXT if is_name else CellKind.MARKED
     if _is_duration(text):
-        return Kind.DURATION
-    return Kind.DATE if _is_date(text) else Kind.TEXT
+        return CellKind.DURATION
+    return CellKind.DATE if _is_date(text) else CellKind.TEXT
 
 
 def _is_duration(text: str) -> bool:
@@ -155,12 +155,12 @@ def _is_date(text: str) -> bool:
     return bool(date["c"]) or 4 in (len(date["a"]), len(date["b"]))
 
 
-def folded(name: str) -> str:
+def fold_name(name: str) -> str:
     """Return a column's name in a form for comparing, blind to case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().strip("\ufeff\u200b").split())
 
 
-def encodable(text: str) -> str:
+def escape_surrogates(text: str) -> str:
     """Replace each lone surrogate by its backslash escape.
 
     Python and JSON strings can hold half of a surrogate pair, which UTF-8 cannot encode.

@@ -60,7 +60,7 @@ def find_date_order(
     if ambiguous_row is None:
         return None
     fault = "could have its day or its month first: give --date-order dmy, mdy or ymd"
-    raise table.refusal(ambiguous_row, 0, column, fault)
+    raise table.make_refusal(ambiguous_row, 0, column, fault)
 
 
 @dataclass
@@ -115,7 +115,7 @@ class _MonthCheck:
             f"{_suggest_format(example, '%m')} for the first, "
             f"or --date-format {_suggest_format(example, other_code)}"
         )
-        raise table.refusal(self.first_row, 0, column, fault)
+        raise table.make_refusal(self.first_row, 0, column, fault)
 
 
 def _suggest_format(cell: str, code: str) -> str:

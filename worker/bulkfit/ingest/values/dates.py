@@ -15,7 +15,7 @@ import polars as pl
 
 from bulkfit.errors import UsageError
 from bulkfit.ingest.faults import raise_unless_fault_of_file
-from bulkfit.ingest.table import shown
+from bulkfit.ingest.table import quote_text
 from bulkfit.ingest.values import date_parts, date_templates, strptime
 from bulkfit.ingest.values.numbers import is_missing, normalize_cells, strip_flags
 from bulkfit.ingest.values.time_constants import (
@@ -26,7 +26,7 @@ from bulkfit.ingest.values.time_constants import (
 )
 from bulkfit.ingest.values.time_patterns import ZONES
 from bulkfit.spec import ReadOptions
-from bulkfit.spec.read_options import SECONDS_IN
+from bulkfit.spec.read_options import SECONDS_PER_UNIT
 
 # In seconds since 1970, with a day to spare at each end for the offset of any zone.
 _YEARS_1_TO_9999 = (-62_135_683_200, 253_402_387_200)
@@ -41,14 +41,14 @@ class Instants(NamedTuple):
     seconds: np.ndarray  # whole seconds
     nanos: np.ndarray  # nanoseconds to add to them
 
-    def since(self, origin: Instants, unit: str) -> np.ndarray:
+    def measure_from(self, origin: Instants, unit: str) -> np.ndarray:
         """Return the time from `origin` to each instant, in a unit of --time-unit."""
         # A double counts microseconds exactly for 285 years, so only the division rounds.
         micros = (self.seconds - origin.seconds) * 1e6 + (self.nanos - origin.nanos) / 1e3
-        elapsed: np.ndarray = micros / (SECONDS_IN[unit] * 1e6)
+        elapsed: np.ndarray = micros / (SECONDS_PER_UNIT[unit] * 1e6)
         return elapsed
 
-    def iso(self) -> pl.Series:
+    def format_iso(self) -> pl.Series:
         """Format the instants in ISO 8601, with a Z and with no trailing zeros in a fraction."""
         millis = pl.Series(self.seconds, nan_to_null=True).cast(pl.Int64) * 1000
         text = millis.cast(pl.Datetime("ms")).dt.strftime("%Y-%m-%dT%H:%M:%S")
@@ -63,7 +63,7 @@ class BadCell(NamedTuple):
     """The first cell of a column that could not be parsed."""
 
     row: int
-    text: str  # what is wrong and what to do, worded to follow the cell in a message
+    fault: str  # what is wrong and what to do, worded to follow the cell in a message
 
 
 @dataclass
@@ -143,7 +143,7 @@ class DateReader:
         if self._parse_text(strip_flags(cell))["seconds"].count():
             return "has a flag after the date: give --ignore-flags to drop such flags"
         if self.options.date_format:
-            pattern = shown(self.options.date_format)
+            pattern = quote_text(self.options.date_format)
             return f"is not a date as {pattern}: mend it, correct --date-format, or give --missing"
         order = f" in the order {self.order}" if self.order else ""
         return f"is not a date{order}: mend it, or give --date-order, --date-format or --missing"
@@ -239,7 +239,7 @@ def _apply_zone_names(times: pl.DataFrame, timezone: str | None) -> pl.Series:
     return times.select(seconds=pl.coalesce(*meanings, usual_meaning)).to_series()
 
 
-def check_options(options: ReadOptions) -> None:
+def check_date_options(options: ReadOptions) -> None:
     """Raise UsageError if --timezone, --date-format or --time-origin cannot be used."""
     try:
         pl.Series([0]).cast(pl.Datetime("ms")).dt.replace_time_zone(options.timezone)
@@ -251,10 +251,10 @@ def check_options(options: ReadOptions) -> None:
     if options.date_format:
         strptime.list_codes(options.date_format)
     if options.time_origin:
-        instant(options.time_origin, options, "--time-origin")
+        parse_date_option(options.time_origin, options, "--time-origin")
 
 
-def instant(text: str, options: ReadOptions, option: str) -> Instants:
+def parse_date_option(text: str, options: ReadOptions, option: str) -> Instants:
     """Parse the date that was given to an option, and return it as an array of one instant.
 
     The date may be in ISO 8601, or be written as the job's files write theirs. If it is neither,
@@ -277,5 +277,5 @@ def instant(text: str, options: ReadOptions, option: str) -> Instants:
         if len(times) == 1:
             return times[0]
     raise UsageError(
-        f"{option} {shown(text)} is not a clear date: write it as 2024-01-31T12:00:00Z"
+        f"{option} {quote_text(text)} is not a clear date: write it as 2024-01-31T12:00:00Z"
     )

@@ -17,7 +17,7 @@ from bulkfit.ingest.values.time_constants import (
 )
 from bulkfit.ingest.values.time_patterns import CLOCK, ISO_DURATION, WHOLE_DAYS
 from bulkfit.spec import ReadOptions
-from bulkfit.spec.checks import ends, number
+from bulkfit.spec.checks import parse_finite_float, split_range
 
 
 def parse_durations(cells: pl.Series, options: ReadOptions) -> Instants | BadCell:
@@ -41,23 +41,29 @@ def parse_durations(cells: pl.Series, options: ReadOptions) -> Instants | BadCel
 
 def convert_to_unit(durations: Instants, unit: str) -> np.ndarray:
     """Return parsed durations as numbers, in a unit of --time-unit."""
-    return durations.since(Instants(np.zeros(1), np.zeros(1)), unit)
+    return durations.measure_from(Instants(np.zeros(1), np.zeros(1)), unit)
 
 
-def as_number(text: str, unit: str) -> str:
+def rewrite_as_number(text: str, unit: str) -> str:
     """Rewrite a duration that was given to an option as a number in `unit`.
 
     Any other text, such as a number, is returned as it is.
     """
     duration = parse_durations(pl.Series([text]), ReadOptions())
-    if number(text) is not None or isinstance(duration, BadCell) or np.isnan(duration.seconds[0]):
+    if (
+        parse_finite_float(text) is not None
+        or isinstance(duration, BadCell)
+        or np.isnan(duration.seconds[0])
+    ):
         return text
     return repr(convert_to_unit(duration, unit).item())
 
 
-def as_numbers(ranges: Sequence[str], unit: str) -> tuple[str, ...]:
+def rewrite_range_ends(ranges: Sequence[str], unit: str) -> tuple[str, ...]:
     """Rewrite the durations at the ends of ranges, such as 0:30:00..2:00:00, as numbers."""
-    return tuple("..".join(as_number(end, unit) for end in ends(text)) for text in ranges)
+    return tuple(
+        "..".join(rewrite_as_number(end, unit) for end in split_range(text)) for text in ranges
+    )
 
 
 def format_durations(cells: pl.Series) -> pl.Series:

@@ -56,7 +56,7 @@ def replace_by_first_days(cells: pl.Series) -> pl.Series:
     return parts.select(first_day).to_series()
 
 
-def labels(ordinals: pl.Series, frequency: str) -> pl.Series:
+def format_pandas_periods(ordinals: pl.Series, frequency: str) -> pl.Series:
     """Format pandas' periods as pandas prints them.
 
     pandas stores a period as an ordinal, which counts periods from 1970, and a frequency such as

@@ -110,7 +110,7 @@ def list_codes(date_format: str) -> str:
     return codes
 
 
-def fits(text: str, date_format: str) -> bool:
+def matches_format(text: str, date_format: str) -> bool:
     """Return whether one cell has the form of a format. An unusable format raises UsageError."""
     list_codes(date_format)
     return bool(re.fullmatch(_build_regex(date_format), text.strip().lower()))

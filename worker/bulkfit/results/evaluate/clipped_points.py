@@ -55,7 +55,9 @@ def _clip_chunk(chunk: Chunk, fit_rows: pl.DataFrame, spec: Spec) -> pl.DataFram
     series = chunk.series.select(pl.col("source_id", "position").cast(pl.Int64))
     fit_of_series = series.join(fit_rows, series.columns, "left", maintain_order="left")["fit"]
     batch = chunk.batch
-    ranges = origins.ranges("--x-range", spec.model.x_range, chunk.series, spec.read_options)
+    ranges = origins.parse_x_ranges(
+        "--x-range", spec.model.x_range, chunk.series, spec.read_options
+    )
     prepared = preparation.prepared(batch, spec.model, ranges, Counter())
     clipped = np.flatnonzero(clipping.outliers(prepared, preparation.on_fitted_scale(spec.model)))
     points = {

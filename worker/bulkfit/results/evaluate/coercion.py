@@ -15,8 +15,8 @@ from bulkfit.ingest.values import dates, durations
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.solvers import wrappers
 from bulkfit.spec import ReadOptions
-from bulkfit.spec.checks import number
-from bulkfit.spec.read_options import SECONDS_IN
+from bulkfit.spec.checks import parse_finite_float
+from bulkfit.spec.read_options import SECONDS_PER_UNIT
 
 
 def to_numbers(option: str, values: Any, role: str, unit: str | None = None) -> np.ndarray:
@@ -28,12 +28,12 @@ def to_numbers(option: str, values: Any, role: str, unit: str | None = None) -> 
     items = _to_sequence(values)
     if _has_text(items):
         if unit:
-            items = [durations.as_number(str(item), unit) for item in items]
-        invalid = [item for item in items if number(item) is None]
+            items = [durations.rewrite_as_number(str(item), unit) for item in items]
+        invalid = [item for item in items if parse_finite_float(item) is None]
     else:
         items = wrappers.unwrapped(option, items)
         if unit and items.dtype.kind == "m":
-            items = items / np.timedelta64(SECONDS_IN[unit], "s")
+            items = items / np.timedelta64(SECONDS_PER_UNIT[unit], "s")
         invalid = [] if items.dtype.kind == "f" else list(items.ravel())
     if invalid:
         raise UsageError(
@@ -46,7 +46,9 @@ def has_dates(values: Any) -> bool:
     """Tell whether the values are meant as dates. Any text that is no number counts as one."""
     items = _to_sequence(values)
     if _has_text(items):
-        return any(isinstance(item, str) and number(item) is None for item in np.ravel(items))
+        return any(
+            isinstance(item, str) and parse_finite_float(item) is None for item in np.ravel(items)
+        )
     return wrappers.unwrapped("x", items).dtype.kind == "M"
 
 
@@ -61,13 +63,13 @@ def to_instants(option: str, values: Any, options: ReadOptions) -> Instants:
         parsed = iso_reader.parse(cells.dt.replace_time_zone("UTC" if True in awareness else None))
         if isinstance(parsed, Instants):
             return parsed
-        raise UsageError(f"{option} {cells[parsed.row]} {parsed.text}")
+        raise UsageError(f"{option} {cells[parsed.row]} {parsed.fault}")
     texts = list(map(str, np.ravel(items) if np.ndim(items) > 1 else items))
     parsed = iso_reader.parse(pl.Series(texts, dtype=pl.String))
     if isinstance(parsed, Instants) and not np.isnan(parsed.seconds).any():
         return parsed
     # They could not be read together, so read each one with the job's own date options.
-    instants = [dates.instant(text, options, option) for text in texts]
+    instants = [dates.parse_date_option(text, options, option) for text in texts]
     return Instants(*np.array(instants).reshape(-1, 2).T)
 
 

@@ -16,7 +16,7 @@ import polars as pl
 
 from bulkfit.errors import UsageError
 from bulkfit.ingest import series
-from bulkfit.ingest.columns.selection import Finder
+from bulkfit.ingest.columns.column_finder import ColumnFinder
 from bulkfit.ingest.table import File, Table
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
@@ -26,7 +26,7 @@ from bulkfit.results.evaluate import coercion, matching
 from bulkfit.results.evaluate.alignment import align_batches
 from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator
 from bulkfit.results.evaluate.query_points import BATCH_PAIRS, Pairs, QueryPoints, take_values
-from bulkfit.results.query.result_set import ResultSet, side_by_side
+from bulkfit.results.query.result_set import ResultSet, join_columns
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import ReadOptions, Spec
 from bulkfit.spec.query import Query
@@ -56,7 +56,7 @@ class Evaluation(NamedTuple):
 class EvalRequest:
     """A prediction or an inversion whose options are settled, ready to be run on values."""
 
-    fitted: ResultSet
+    result_set: ResultSet
     role: str  # what the user's values are: "x" or "y"
     evaluate: Callable[[Pairs], Evaluation]
     column_names: Sequence[str]  # every column that `evaluate` may return
@@ -64,9 +64,9 @@ class EvalRequest:
     @property
     def key_names(self) -> list[str]:
         """The names of the key columns in the output."""
-        return self.fitted.labels.name_keys(["source", "series", *self.column_names])
+        return self.result_set.labels.name_keys(["source", "series", *self.column_names])
 
-    def read_options(self, options: Mapping[str, Any], has_files: bool) -> ReadOptions:
+    def resolve_read_options(self, options: Mapping[str, Any], has_files: bool) -> ReadOptions:
         """Check the user's options for reading the values, and complete them from the job's.
 
         What the job's cells meant, such as their time zone, still holds. How its files were laid
@@ -74,25 +74,25 @@ class EvalRequest:
         """
         options = {name: value for name, value in options.items() if _is_set(value)}
         self._check_option_names(options, has_files)
-        job_options, roles = self.fitted.spec.read_options, self.fitted.roles
+        job_options, roles = self.result_set.spec.read_options, self.result_set.roles
         inherited = {name: getattr(job_options, name) for name in _INHERITED_OPTIONS}
         inherited |= {"by": roles.by, "time": roles.time}
-        read_options = Spec.of(inherited | options).read_options
-        dates.check_options(read_options)
+        read_options = Spec.from_options(inherited | options).read_options
+        dates.check_date_options(read_options)
         if len(read_options.by) != len(roles.by):
             raise UsageError(f"the fits have {len(roles.by)} key columns: give as many --by")
         return read_options
 
-    def at(self, query: Query, at: Any, options: ReadOptions) -> Iterator[pl.DataFrame]:
+    def evaluate_at(self, query: Query, at: Any, options: ReadOptions) -> Iterator[pl.DataFrame]:
         """Evaluate every fit that the query chooses at every value of `at`, in batches."""
         values = self._convert_values(at, options)
         count = np.shape(values)[-1]
         fits_per_batch = max(1, BATCH_PAIRS // max(count, 1))
-        for fits in FitEvaluator.load_batches(self.fitted, query, fits_per_batch):
+        for fits in FitEvaluator.load_batches(self.result_set, query, fits_per_batch):
             fit_indices, value_indices = np.divmod(np.arange(len(fits) * count), max(count, 1))
             yield self._build_rows(Pairs(fits, fit_indices, take_values(values, value_indices)))
 
-    def in_files(
+    def evaluate_files(
         self, query: Query, files: Sequence[File], options: ReadOptions, named: Mapping[str, Any]
     ) -> Iterator[pl.DataFrame]:
         """Evaluate the fits at the rows of some files, in batches that have the same columns.
@@ -101,13 +101,13 @@ class EvalRequest:
         whereas one that is only inherited from the job may be absent.
         """
         batches = self._evaluate_each_file(query, files, options, named)
-        return align_batches(batches, self.fitted.provider) if len(files) > 1 else batches
+        return align_batches(batches, self.result_set.provider) if len(files) > 1 else batches
 
     def _check_option_names(self, options: Mapping[str, Any], has_files: bool) -> None:
         """Raise UsageError for an option that does not apply to this request."""
         allowed = {field.name for field in fields(ReadOptions)} - set(_FIXED_OPTIONS)
         allowed.add(self.role)
-        if self.role == "x" and self.fitted.is_dated is not False:
+        if self.role == "x" and self.result_set.is_dated is not False:
             allowed.add("time")
         for name in options:
             flag = f"--{name.replace('_', '-')}"
@@ -118,24 +118,24 @@ class EvalRequest:
 
     def _convert_values(self, values: Any, options: ReadOptions) -> Floats | Instants:
         """Convert the values of --at to dates or to numbers, whichever was fitted."""
-        is_dated = self.role == "x" and self.fitted.is_dated
+        is_dated = self.role == "x" and self.result_set.is_dated
         if is_dated is None:  # there is no fit yet to tell by
             is_dated = coercion.has_dates(values)
         if is_dated:
             return coercion.to_instants("--at", values, options)
-        unit = self.fitted.roles.duration_unit if self.role == "x" else None
+        unit = self.result_set.roles.duration_unit if self.role == "x" else None
         return coercion.to_numbers("--at", values, self.role, unit)
 
     def _evaluate_each_file(
         self, query: Query, files: Sequence[File], options: ReadOptions, named: Mapping[str, Any]
     ) -> Iterator[pl.DataFrame]:
         """Yield the output for each file, whose columns may differ, and log the notes."""
-        fits = FitEvaluator.load(self.fitted, query)
+        fits = FitEvaluator.load(self.result_set, query)
         key_index = matching.KeyIndex.build([key[:-1] for key in fits.keys]) if options.by else None
         unmatched = 0
         for file in files:
-            with series.naming(file):
-                table = series.opened(file, options)
+            with series.name_file_in_errors(file):
+                table = series.open_source(file, options)
                 _check_named_columns(table, options, named)
                 points = QueryPoints.from_table(fits, self.role, table, options)
                 for pairs in points.iter_pairs(key_index, keeps_unmatched=not query.is_filtered):
@@ -158,18 +158,18 @@ class EvalRequest:
         source, *labels = fits.gather_labels(fit_indices, self.key_names)
         if file_labels:  # a row that matches no fit shows its own label and keys
             labels = list(map(pl.Series.fill_null, labels, file_labels))
-        if self.fitted.labels.has_several_y:
+        if self.result_set.labels.has_several_y:
             columns += fits.gather(fit_indices, [fits.y_names])
-        return side_by_side([source, *labels, *columns, *other_columns])
+        return join_columns([source, *labels, *columns, *other_columns])
 
 
 def _check_named_columns(table: Table, options: ReadOptions, named: Mapping[str, Any]) -> None:
     """Raise UsageError if the table lacks a --by or --time column that the user named."""
     if _is_set(named.get("by")):
         for name in options.by:
-            Finder(table).one("by", name)
+            ColumnFinder(table).require_one("by", name)
     if _is_set(named.get("time")):
-        Finder(table).one("time", str(options.time))
+        ColumnFinder(table).require_one("time", str(options.time))
 
 
 def _log_notes(file: File, table: Table) -> None:

@@ -79,13 +79,13 @@ class FitEvaluator:
     @classmethod
     def load(cls, result_set: ResultSet, query: Query, *extra_columns: str) -> FitEvaluator:
         """Load all the fits that a query chooses into one evaluator."""
-        batches = result_set.batches(query, [*_NEEDED_COLUMNS, *extra_columns])
+        batches = result_set.fetch_batches(query, [*_NEEDED_COLUMNS, *extra_columns])
         return cls.from_batches(result_set, batches)
 
     @classmethod
     def load_batches(cls, result_set: ResultSet, query: Query, size: int) -> Iterator[FitEvaluator]:
         """Yield the fits that a query chooses, up to `size` at a time, and at least once."""
-        for batch in result_set.batches(query, _NEEDED_COLUMNS):
+        for batch in result_set.fetch_batches(query, _NEEDED_COLUMNS):
             for rows in list(batch.iter_slices(size)) or [batch]:
                 yield cls.from_batches(result_set, [rows])
 
@@ -116,7 +116,7 @@ class FitEvaluator:
     @cached_property
     def time_origins(self) -> Instants:
         """The time at which each row's x is 0, if x is a date."""
-        return origins.of(self.rows)
+        return origins.parse_origins(self.rows)
 
     @cached_property
     def keys(self) -> list[pl.Series]:
@@ -126,7 +126,7 @@ class FitEvaluator:
     @cached_property
     def y_names(self) -> pl.Series:
         """The name of each row's y column."""
-        return self.result_set.labels.y_names(self.rows).alias(Y_COLUMN)
+        return self.result_set.labels.extract_y_names(self.rows).alias(Y_COLUMN)
 
     def get_numbers(self, name: str) -> Floats:
         """Return a numeric column of `rows` as floats, with NaN for null."""
@@ -152,12 +152,16 @@ class FitEvaluator:
     def to_numbers(self, fit_indices: Indices, x: Floats | Instants) -> Floats:
         """Convert dates to the x of each point's fit. Numbers are returned as they are."""
         if isinstance(x, Instants):
-            return x.since(origins.take(self.time_origins, fit_indices), self.time_unit)
+            return x.measure_from(
+                origins.gather_instants(self.time_origins, fit_indices), self.time_unit
+            )
         return x
 
     def to_instants(self, fit_indices: Indices, x: Floats) -> Instants:
         """Convert the x of each point's fit back to a date."""
-        return origins.after(origins.take(self.time_origins, fit_indices), x, self.time_unit)
+        return origins.add_elapsed(
+            origins.gather_instants(self.time_origins, fit_indices), x, self.time_unit
+        )
 
     def evaluate(
         self, fit_indices: Indices, x: Floats, derivative: int = 0
@@ -215,7 +219,7 @@ class FitEvaluator:
         return [column.gather(indices) for column in columns]
 
 
-def finite(name: str, values: Floats) -> pl.Series:
+def build_finite_column(name: str, values: Floats) -> pl.Series:
     """Return the values as a column in which NaN and infinity are null."""
     is_infinite = np.isinf(values)
     values = np.where(is_infinite, np.nan, values) if is_infinite.any() else values

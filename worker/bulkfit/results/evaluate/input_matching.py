@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.columns import labels
-from bulkfit.ingest.columns.points import Points
-from bulkfit.ingest.columns.selection import Selection
+from bulkfit.ingest.columns import labelling
+from bulkfit.ingest.columns.point_blocks import PointBlock
+from bulkfit.ingest.columns.selection import ColumnSelection
 from bulkfit.ingest.table import Table
 from bulkfit.results.evaluate import matching
 from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator
@@ -28,8 +28,8 @@ class InputMatcher:
     candidates: Indices
 
     def read_blocks(
-        self, table: Table, selection: Selection, options: ReadOptions
-    ) -> Iterator[tuple[Points, Indices]]:
+        self, table: Table, selection: ColumnSelection, options: ReadOptions
+    ) -> Iterator[tuple[PointBlock, Indices]]:
         """Yield each block of points, and in the shape of its y the fit index of each value."""
         blocks = matching.read_whole_rows(table, selection, options)
         if options.layout == "rows" and not options.combine:
@@ -43,7 +43,9 @@ class InputMatcher:
                 key_ids = np.zeros(len(points.y), int)
             yield points, np.broadcast_to(lookup[key_ids], points.y.shape)
 
-    def _match_by_position(self, blocks: Iterator[Points]) -> Iterator[tuple[Points, Indices]]:
+    def _match_by_position(
+        self, blocks: Iterator[PointBlock]
+    ) -> Iterator[tuple[PointBlock, Indices]]:
         """Match a table in which each row is a series of its own, even where a key repeats."""
         positions = self.fits.get_numbers("position")[self.candidates]
         first_row = 0
@@ -59,13 +61,13 @@ class InputMatcher:
         """The index of the candidates' keys."""
         return matching.KeyIndex.build([key[self.candidates] for key in self.fits.keys])
 
-    def _build_lookup(self, selection: Selection, options: ReadOptions) -> Indices:
+    def _build_lookup(self, selection: ColumnSelection, options: ReadOptions) -> Indices:
         """Return the fit index for each key id and y column. The last row is for an unknown key."""
         no_ids = np.zeros(len(self.candidates), np.int64)
         key_ids = self._key_index.key_ids if selection.by else no_ids
         y_count, y_indices = 1, no_ids
         if options.layout == "columns" or (options.layout == "long" and len(selection.ys) > 1):
-            names = labels.y_names(selection, options)
+            names = labelling.name_y_columns(selection, options)
             y_count = len(names)
             y_indices = (
                 self.fits.y_names[self.candidates]

@@ -18,7 +18,7 @@ import polars as pl
 from bulkfit.errors import UsageError
 from bulkfit.ingest.values import durations, origins
 from bulkfit.results.evaluate.eval_request import EvalRequest, Evaluation
-from bulkfit.results.evaluate.evaluator import FitEvaluator, finite
+from bulkfit.results.evaluate.evaluator import FitEvaluator, build_finite_column
 from bulkfit.results.evaluate.prediction import check_derivative
 from bulkfit.results.evaluate.query_points import Pairs
 from bulkfit.results.query import inference
@@ -26,7 +26,7 @@ from bulkfit.results.query.result_set import ResultSet
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.solvers.preparation import End
 from bulkfit.solvers.roots import Roots
-from bulkfit.spec.checks import spans, whole
+from bulkfit.spec.checks import parse_int, parse_ranges
 
 # Every column that `_Inversion` may return.
 _COLUMN_NAMES = (
@@ -36,7 +36,7 @@ _COLUMN_NAMES = (
 _MAX_REPLICATES = 10**9
 
 
-def question(
+def build_request(
     result_set: ResultSet,
     level: float,
     derivative: int,
@@ -53,12 +53,14 @@ def question(
             "--replicates counts new readings, and --mean and --derivative take y as exact: "
             "leave one out"
         )
-    replicates = whole("replicates", 1 if replicates is None else replicates, 1, _MAX_REPLICATES)
-    window = () if within is None else spans("within", within)
+    replicates = parse_int(
+        "replicates", 1 if replicates is None else replicates, 1, _MAX_REPLICATES
+    )
+    window = () if within is None else parse_ranges("within", within)
     if len(window) > 1:
         raise UsageError("--within takes one range: ask again for each other")
     if unit := result_set.roles.duration_unit:
-        window = durations.as_numbers(window, unit)
+        window = durations.rewrite_range_ends(window, unit)
     inversion = _Inversion(level, derivative, window, None if is_exact else replicates)
     return EvalRequest(result_set, "y", inversion, _COLUMN_NAMES)
 
@@ -112,19 +114,19 @@ class _Inversion:
 
         t_critical = fits.compute_t_critical(self.level)[fit_indices]
         x_low, x_high = fits.x_scale.interval(scaled_x, t_critical * error)
-        x_column = finite("x", x)
+        x_column = build_finite_column("x", x)
         extrapolated = pl.Series("extrapolated", fits.is_extrapolated(fit_indices, x))
         columns = [
-            finite("y", y),
+            build_finite_column("y", y),
             x_column,
-            finite("x_se", error / fits.x_scale.slope(x)),
-            finite("x_low", x_low),
-            finite("x_high", x_high),
+            build_finite_column("x_se", error / fits.x_scale.slope(x)),
+            build_finite_column("x_low", x_low),
+            build_finite_column("x_high", x_high),
             extrapolated.set(x_column.is_null(), None),
         ]
         if fits.result_set.is_dated:
             for name, values in (("time", x), ("time_low", x_low), ("time_high", x_high)):
-                columns.append(fits.to_instants(fit_indices, values).iso().alias(name))
+                columns.append(fits.to_instants(fit_indices, values).format_iso().alias(name))
         return Evaluation(columns, pair_indices)
 
     def _prepare_search(self, fits: FitEvaluator) -> _RootSearch:
@@ -134,7 +136,9 @@ class _Inversion:
         fitted_range = fits.get_numbers("x_min"), fits.get_numbers("x_max")
         window: tuple[End, End] = fitted_range
         if self.window and len(fits):
-            (window,) = origins.ranges("--within", self.window, fits.rows, fits.spec.read_options)
+            (window,) = origins.parse_x_ranges(
+                "--within", self.window, fits.rows, fits.spec.read_options
+            )
         bounds = np.column_stack(np.broadcast_arrays(*fitted_range, *window))
         knots = fits.x_scale.forward(np.where(np.isinf(bounds), np.nan, bounds))
         roots = Roots.of(fits.differentiate(self.derivative), knots)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.columns import keys, points
-from bulkfit.ingest.columns.selection import Selection
+from bulkfit.ingest.columns import keys, point_blocks
+from bulkfit.ingest.columns.selection import ColumnSelection
 from bulkfit.ingest.table import Table
 from bulkfit.solvers.batch import Indices
 from bulkfit.spec import ReadOptions
@@ -32,7 +32,7 @@ class KeyIndex:
     @classmethod
     def build(cls, key_columns: Sequence[pl.Series]) -> KeyIndex:
         """Index the fits whose --by values are in these columns."""
-        labels = keys.identity(keys.label(key_columns))
+        labels = keys.fold_lookalikes(keys.join_labels(key_columns))
         for seed in count():
             hashes, first_fits, key_ids = np.unique(
                 labels.hash(seed).to_numpy(), return_index=True, return_inverse=True
@@ -55,7 +55,9 @@ class KeyIndex:
         starts_run = block.select(map(str, by)).select(key_changes).to_series().to_numpy()
         starts_run[0] = True
         run_starts = np.flatnonzero(starts_run)
-        labels = keys.identity(keys.label(keys.cleaned(table, block[run_starts], by)))
+        labels = keys.fold_lookalikes(
+            keys.join_labels(keys.clean_keys(table, block[run_starts], by))
+        )
         hashes = labels.hash(self._seed).to_numpy()
         order = np.argsort(hashes)  # searching in order keeps the table in the processor's cache
         key_ids = np.empty(len(run_starts), np.int64)
@@ -65,14 +67,14 @@ class KeyIndex:
 
 
 def read_whole_rows(
-    table: Table, selection: Selection, options: ReadOptions
-) -> Iterator[points.Points]:
+    table: Table, selection: ColumnSelection, options: ReadOptions
+) -> Iterator[point_blocks.PointBlock]:
     """Yield the points of a table, in blocks that have all its columns and not just those used."""
 
     def read_blocks(columns: Sequence[int], *arguments: Any) -> Iterator[pl.DataFrame]:
         # Other passes over the table, such as that for its decimal marks, stay narrow.
-        is_main_pass = columns == selection.used
+        is_main_pass = columns == selection.used_columns
         return table.blocks(range(len(table.columns)) if is_main_pass else columns, *arguments)
 
     whole_table = replace(table, blocks=read_blocks)
-    return points.read(whole_table, selection, options, not selection.numbers)
+    return point_blocks.read_points(whole_table, selection, options, not selection.numeric_columns)

@@ -10,11 +10,12 @@ import polars as pl
 
 from bulkfit.errors import UsageError
 from bulkfit.ingest.columns import keys
-from bulkfit.ingest.columns.points import Points
-from bulkfit.ingest.columns.selection import Finder, Selection, select_probes
-from bulkfit.ingest.table import Table, shown
+from bulkfit.ingest.columns.column_finder import ColumnFinder
+from bulkfit.ingest.columns.point_blocks import PointBlock
+from bulkfit.ingest.columns.selection import ColumnSelection, select_query_columns
+from bulkfit.ingest.table import Table, quote_text
 from bulkfit.ingest.values import origins
-from bulkfit.ingest.values.cells import Kind
+from bulkfit.ingest.values.cells import CellKind
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.results.evaluate import matching
 from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator
@@ -44,7 +45,7 @@ class QueryPoints:
     fits: FitEvaluator
     table: Table
     options: ReadOptions
-    selection: Selection
+    selection: ColumnSelection
     # If the file holds y: the column that each fit reads, as an index into `selection.ys`. It is
     # -1 for a fit whose column the file lacks.
     y_indices: Indices | None = None
@@ -54,7 +55,7 @@ class QueryPoints:
         cls, fits: FitEvaluator, role: str, table: Table, options: ReadOptions
     ) -> QueryPoints:
         """Identify the table's columns. `role` says whether it holds "x" or "y"."""
-        finder = Finder(table)
+        finder = ColumnFinder(table)
         locate = cls._locate_x if role == "x" else cls._locate_y
         points = locate(fits, table, finder, options)
         weight_name = fits.result_set.weight_column
@@ -65,31 +66,31 @@ class QueryPoints:
 
     @classmethod
     def _locate_x(
-        cls, fits: FitEvaluator, table: Table, finder: Finder, options: ReadOptions
+        cls, fits: FitEvaluator, table: Table, finder: ColumnFinder, options: ReadOptions
     ) -> QueryPoints:
         """Identify the column of x, and settle whether it holds dates, durations or numbers."""
         roles, is_dated = fits.result_set.roles, fits.result_set.is_dated
         x = options.x or _name_only_column(finder, fits, "x")
         x = x or ("x" if roles.x is None else roles.x)
-        kind = table.columns[finder.one("x", x)].kind
+        kind = table.columns[finder.require_one("x", x)].kind
         if is_dated is None:  # there is no fit yet to tell by
-            is_dated = kind is Kind.DATE or options.date_format is not None
+            is_dated = kind is CellKind.DATE or options.date_format is not None
         unit = fits.time_unit if is_dated else roles.duration_unit
         options = replace(options, x=x, time_unit=unit)
-        selection = select_probes(table, options, is_dated)
-        selection = replace(selection, elapsed=selection.elapsed and unit is not None)
+        selection = select_query_columns(table, options, is_dated)
+        selection = replace(selection, is_duration=selection.is_duration and unit is not None)
         return cls(fits, table, options, selection)
 
     @classmethod
     def _locate_y(
-        cls, fits: FitEvaluator, table: Table, finder: Finder, options: ReadOptions
+        cls, fits: FitEvaluator, table: Table, finder: ColumnFinder, options: ReadOptions
     ) -> QueryPoints:
         """Identify the columns of y, and which of them each fit reads."""
         requested = options.y or _name_only_column(finder, fits, "y") or ()
         ys, y_indices = _find_y_columns(finder, fits, requested)
         # The reader needs an x, so the first y stands in for it.
-        options = replace(options, x=finder.labels[ys[0]], date_format=None)
-        selection = replace(select_probes(table, options), ys=ys, elapsed=False)
+        options = replace(options, x=finder.column_names[ys[0]], date_format=None)
+        selection = replace(select_query_columns(table, options), ys=ys, is_duration=False)
         return cls(fits, table, options, selection, y_indices)
 
     def iter_pairs(
@@ -132,17 +133,17 @@ class QueryPoints:
         grouped = usable[np.argsort(key_ids[usable], kind="stable")]
         return np.append(grouped, NO_FIT), np.append(sizes, keeps_unmatched)
 
-    def _build_pairs(self, points: Points, rows: Indices, fit_indices: Indices) -> Pairs:
+    def _build_pairs(self, points: PointBlock, rows: Indices, fit_indices: Indices) -> Pairs:
         """Collect the cells of these rows of a block, for their pairs with these fits."""
         selection, file_labels = self.selection, []
         if (fit_indices == NO_FIT).any():
-            key_columns = keys.cleaned(self.table, points.block[rows], selection.by)
-            file_labels = [keys.label(key_columns), *key_columns]
+            key_columns = keys.clean_keys(self.table, points.block[rows], selection.by)
+            file_labels = [keys.join_labels(key_columns), *key_columns]
         other_columns = []
-        for index, name in enumerate(selection.labels):
+        for index, name in enumerate(selection.column_names):
             if index == selection.w:
                 other_columns.append(pl.Series(name, points.w, nan_to_null=True)[rows])
-            elif index not in selection.used and str(index) in points.block:
+            elif index not in selection.used_columns and str(index) in points.block:
                 other_columns.append(points.block[str(index)][rows].alias(name))
         if self.y_indices is None:
             values = take_values(points.x, rows)
@@ -154,21 +155,27 @@ class QueryPoints:
 
 def take_values(values: Floats | Instants, indices: Indices) -> Floats | Instants:
     """Return the numbers or the dates at these indices."""
-    return origins.take(values, indices) if isinstance(values, Instants) else values[indices]
+    return (
+        origins.gather_instants(values, indices)
+        if isinstance(values, Instants)
+        else values[indices]
+    )
 
 
-def _find_by_name(finder: Finder, name: str) -> list[int]:
+def _find_by_name(finder: ColumnFinder, name: str) -> list[int]:
     """Return the columns with this name. A name such as "2" is not taken for a position."""
-    return [i for i in finder.matches(name) if finder.labels[i] == name or name != str(i + 1)]
+    return [
+        i for i in finder.find_matches(name) if finder.column_names[i] == name or name != str(i + 1)
+    ]
 
 
-def _name_only_column(finder: Finder, fits: FitEvaluator, role: str) -> str | None:
+def _name_only_column(finder: ColumnFinder, fits: FitEvaluator, role: str) -> str | None:
     """Return the name of a file's only column, if that must be assumed to hold the `role`.
 
     Return None if there are several columns, or if the name is the job's own for that role. Raise
     UsageError if it is the job's name for another role.
     """
-    if len(finder.labels) > 1:
+    if len(finder.column_names) > 1:
         return None
     roles = fits.result_set.roles
     job_names = {
@@ -185,11 +192,11 @@ def _name_only_column(finder: Finder, fits: FitEvaluator, role: str) -> str | No
         return None
     if matched_roles:
         raise UsageError(
-            f"its only column, {shown(finder.labels[0])}, is named as the fits' "
+            f"its only column, {quote_text(finder.column_names[0])}, is named as the fits' "
             f"{matched_roles[0]}: give it as --{role} if it holds {role}; predict takes x, and "
             "invert takes y"
         )
-    return finder.labels[0]
+    return finder.column_names[0]
 
 
 def _list_y_names(fits: FitEvaluator) -> list[str]:
@@ -199,7 +206,7 @@ def _list_y_names(fits: FitEvaluator) -> list[str]:
 
 
 def _find_y_columns(
-    finder: Finder, fits: FitEvaluator, requested: str | Sequence[str]
+    finder: ColumnFinder, fits: FitEvaluator, requested: str | Sequence[str]
 ) -> tuple[tuple[int, ...], Indices]:
     """Return the file's columns of y, and for each fit the index of its own among them, or -1.
 
@@ -209,11 +216,13 @@ def _find_y_columns(
     names = _list_y_names(fits)
     columns = {name: matches[0] for name in names if (matches := _find_by_name(finder, name))}
     if requested:
-        column = finder.one("y", requested if isinstance(requested, str) else requested[0])
+        column = finder.require_one("y", requested if isinstance(requested, str) else requested[0])
         names_of_column = [name for name in columns if columns[name] == column]
         columns = dict.fromkeys(names_of_column or names, column)
     if not columns:
-        raise UsageError(f"it has no column {shown(names[0])}: give --y; {finder.listing()}")
+        raise UsageError(
+            f"it has no column {quote_text(names[0])}: give --y; {finder.describe_columns()}"
+        )
     ys = tuple(dict.fromkeys(columns.values()))
     index_of_name = {name: ys.index(column) for name, column in columns.items()}
     y_indices = fits.y_names[:-1].replace_strict(index_of_name, default=-1, return_dtype=pl.Int64)

@@ -24,25 +24,25 @@ import polars as pl
 
 from bulkfit.errors import NotFoundError
 from bulkfit.ingest import series
-from bulkfit.ingest.columns import labels
-from bulkfit.ingest.columns.points import Points
-from bulkfit.ingest.columns.selection import Selection, select
+from bulkfit.ingest.columns import labelling
+from bulkfit.ingest.columns.point_blocks import PointBlock
+from bulkfit.ingest.columns.selection import ColumnSelection, select_columns
 from bulkfit.ingest.table import PLACE, File
 from bulkfit.ingest.values import origins
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.results.evaluate.alignment import align_batches
 from bulkfit.results.evaluate.clipped_points import find_clipped_points, is_clipped
-from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator, finite
+from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator, build_finite_column
 from bulkfit.results.evaluate.input_matching import InputMatcher
 from bulkfit.results.query.derived_columns import compute_row_dof
-from bulkfit.results.query.result_set import ResultSet, side_by_side
+from bulkfit.results.query.result_set import ResultSet, join_columns
 from bulkfit.solvers import preparation
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.query import Query
 
 # No user's column has a NUL in its name, so these cannot clash with one.
-ROW = "\0row"  # the column of each row's number in its table
+ROW_NUMBER_COLUMN = "\0row"  # the column of each row's number in its table
 _ADDED_PREFIX = "\0added "  # marks the added columns until those of every file are known
 
 # f − e² cancels when one point is nearly all of the misfit. Below this share of f, it is rounding.
@@ -51,7 +51,7 @@ _MIN_REMAINING_SHARE = 2.0**-48
 _FULL_LEVERAGE = 1 - 1e-10
 
 
-def rows(
+def iter_residuals(
     result_set: ResultSet, query: Query, curve: bool = False, numbered: bool = False
 ) -> Iterator[pl.DataFrame]:
     """Yield the job's input with its residuals, in batches.
@@ -75,7 +75,7 @@ def rows(
 def _name_columns(batch: pl.DataFrame) -> pl.DataFrame:
     """Move the added columns to the end and unmark them. One is numbered if its name is taken."""
     columns = sorted(batch, key=lambda column: column.name.startswith(_ADDED_PREFIX))
-    return side_by_side([col.alias(col.name.removeprefix(_ADDED_PREFIX)) for col in columns])
+    return join_columns([col.alias(col.name.removeprefix(_ADDED_PREFIX)) for col in columns])
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,9 @@ class _ResidualsBuilder:
         self, source_id: int, file: File, options: ReadOptions
     ) -> Iterator[pl.DataFrame]:
         """Read one source again, and yield its output a block at a time."""
-        with series.naming(file):
-            table = series.opened(file, options)
-            selection = select(table, options)
+        with series.name_file_in_errors(file):
+            table = series.open_source(file, options)
+            selection = select_columns(table, options)
             matcher = self._combined_matcher if options.combine else self._build_matcher(source_id)
             for points, fit_indices in matcher.read_blocks(table, selection, options):
                 columns, added = self._build_columns(points, fit_indices, selection, options)
@@ -109,7 +109,7 @@ class _ResidualsBuilder:
                     source = pl.repeat(file.name, len(points.block), eager=True)
                     added.append(source.alias("source"))
                 if self.adds_row_numbers:
-                    added.append(points.block[PLACE].alias(ROW))
+                    added.append(points.block[PLACE].alias(ROW_NUMBER_COLUMN))
                 marked = [column.alias(_ADDED_PREFIX + column.name) for column in added]
                 batch = pl.DataFrame([*columns, *marked])
                 if self.is_filtered:
@@ -121,7 +121,11 @@ class _ResidualsBuilder:
         return InputMatcher(self.fits, self._fits_by_source.get(source_id, np.zeros(0, np.int64)))
 
     def _build_columns(
-        self, points: Points, fit_indices: Indices, selection: Selection, options: ReadOptions
+        self,
+        points: PointBlock,
+        fit_indices: Indices,
+        selection: ColumnSelection,
+        options: ReadOptions,
     ) -> tuple[list[pl.Series], list[pl.Series]]:
         """Return a block's own columns, and those to add. `fit_indices` has the shape of y."""
         is_wide = options.layout != "long" or len(selection.ys) > 1
@@ -131,14 +135,18 @@ class _ResidualsBuilder:
                 return list(columns.values()), self._compute_long(points, fit_indices[:, 0])
             replacements = self._compute_wide(points, fit_indices, options.layout == "rows")
         for index, values in zip(selection.ys, replacements, strict=True):
-            columns[index] = finite(selection.labels[index], values)
+            columns[index] = build_finite_column(selection.column_names[index], values)
         if self.is_filtered and options.layout != "rows":
-            for index, name in zip(selection.ys, labels.y_names(selection, options), strict=True):
+            for index, name in zip(
+                selection.ys, labelling.name_y_columns(selection, options), strict=True
+            ):
                 if name not in self._y_names:
                     del columns[index]
         return list(columns.values()), []
 
-    def _compute_wide(self, points: Points, fit_indices: Indices, is_row_layout: bool) -> Floats:
+    def _compute_wide(
+        self, points: PointBlock, fit_indices: Indices, is_row_layout: bool
+    ) -> Floats:
         """Return the residuals or the fitted values of a wide block, a row for each y column."""
         # Evaluation is fastest when neighbours in memory share a fit, so each series becomes a row.
         y = points.y if is_row_layout else points.y.T
@@ -158,7 +166,7 @@ class _ResidualsBuilder:
             values = self.fits.compute_residuals(flat_indices, x, y.ravel())
         return values.reshape(y.shape).T.copy() if is_row_layout else values.reshape(y.shape)
 
-    def _compute_long(self, points: Points, fit_indices: Indices) -> list[pl.Series]:
+    def _compute_long(self, points: PointBlock, fit_indices: Indices) -> list[pl.Series]:
         """Return the columns to add to a block with one y. `--robust clip` adds `clipped`."""
         fits, model = self.fits, self.fits.spec.model
         x, y = fits.to_numbers(fit_indices, points.x), points.y[:, 0]
@@ -177,9 +185,9 @@ class _ResidualsBuilder:
         if model.x_range:
             studentized[~preparation.inside(x, self._x_ranges, fit_indices)] = np.nan
         columns = [
-            finite("fitted", fitted),
-            finite("residual", residuals),
-            finite("studentized", studentized),
+            build_finite_column("fitted", fitted),
+            build_finite_column("residual", residuals),
+            build_finite_column("studentized", studentized),
         ]
         return columns if clipped is None else [*columns, pl.Series("clipped", clipped)]
 
@@ -230,7 +238,7 @@ class _ResidualsBuilder:
         """The ranges of --x-range, in each fit's own x."""
         spec = self.fits.spec
         spans = spec.model.x_range if len(self.fits) else ()
-        return origins.ranges("--x-range", spans, self.fits.rows, spec.read_options)
+        return origins.parse_x_ranges("--x-range", spans, self.fits.rows, spec.read_options)
 
     @cached_property
     def _clipped_points(self) -> pl.DataFrame:
@@ -239,12 +247,12 @@ class _ResidualsBuilder:
 
 
 def _copy_input_columns(
-    points: Points, selection: Selection, is_wide: bool
+    points: PointBlock, selection: ColumnSelection, is_wide: bool
 ) -> dict[int, pl.Series]:
     """Return a block's columns by index. Text that was fitted as numbers is given as numbers."""
     columns = {
         index: points.block[str(index)].alias(name)
-        for index, name in enumerate(selection.labels)
+        for index, name in enumerate(selection.column_names)
         if str(index) in points.block
     }
     parsed: dict[int | None, np.ndarray | Instants | None] = {selection.w: points.w}
@@ -254,7 +262,9 @@ def _copy_input_columns(
         parsed[selection.x] = points.x
     if not is_wide:  # in a wide table, the y columns are about to be replaced
         parsed[selection.ys[0]] = points.y[:, 0]
-    for index in selection.numbers & parsed.keys():
+    for index in selection.numeric_columns & parsed.keys():
         if columns[index].dtype == pl.String:
-            columns[index] = pl.Series(selection.labels[index], parsed[index], nan_to_null=True)
+            columns[index] = pl.Series(
+                selection.column_names[index], parsed[index], nan_to_null=True
+            )
     return columns

@@ -17,7 +17,7 @@ from bulkfit.solvers import wrappers
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.scales import SCALES
 from bulkfit.spec import Model, ReadOptions, Spec
-from bulkfit.spec.read_options import SECONDS_IN
+from bulkfit.spec.read_options import SECONDS_PER_UNIT
 
 if TYPE_CHECKING:
     import polars as pl
@@ -218,10 +218,10 @@ class Fit:
             if coercion.has_dates(x):
                 origin = coercion.to_instants("time_origin", self.time_origin, ReadOptions())
                 times = coercion.to_instants("x", x, self._spec.read_options)
-                return times.since(origin, str(self.time_unit)).reshape(np.shape(x))
+                return times.measure_from(origin, str(self.time_unit)).reshape(np.shape(x))
         values = wrappers.unwrapped("x", [x] if np.ndim(x) == 0 else x).reshape(np.shape(x))
         if values.dtype.kind == "m" and self.time_unit:
-            values = values / np.timedelta64(SECONDS_IN[self.time_unit], "s")
+            values = values / np.timedelta64(SECONDS_PER_UNIT[self.time_unit], "s")
         if values.dtype.kind != "f":
             kind = "date" if values.dtype.kind == "M" else "duration"
             raise UsageError(f"this fit's x is no {kind}: give numbers, not {kind}s")
@@ -236,7 +236,7 @@ def build_fit(
     return Fit(**attributes, _curves=curves, _spec=spec, _names=axis_names)
 
 
-def fit_of(result_set: ResultSet, row: pl.DataFrame) -> Fit:
+def build_fit_from_row(result_set: ResultSet, row: pl.DataFrame) -> Fit:
     """Build a `Fit` from one row that has the result set's stored columns and `curve`."""
     values = {
         result_field.name: result_set.build_field(row, result_field).to_list()[0]

@@ -15,7 +15,7 @@ import polars as pl
 
 from bulkfit.errors import UsageError
 from bulkfit.fields import GRID_FIELDS, Y_COLUMN, FieldType, ResultField, list_fields_through
-from bulkfit.ingest.formats import cubes, detection, grids, labelled
+from bulkfit.ingest.formats import cube_files, cube_roles, detection, xarray_support
 from bulkfit.ingest.values import origins
 from bulkfit.render.files import write_error
 from bulkfit.results.query.result_set import ResultSet
@@ -41,20 +41,22 @@ class _FitGrid:
     cells: np.ndarray  # each fit's index into the flattened grid
 
 
-def write(result_set: ResultSet, query: Query, stream: IO[bytes], scratch: Path) -> None:
+def write_netcdf(result_set: ResultSet, query: Query, stream: IO[bytes], scratch: Path) -> None:
     """Write the fits that the query chooses to a stream, by way of a file in `scratch`.
 
     A cell with no fit holds the fill value. With several y, the name of each variable starts with
     that of its y.
     """
-    xarray, labels = labelled.extra(), result_set.labels
-    labelled.extra("netCDF4")
-    rows = result_set.rows(query, result_set.kept)
+    xarray, labels = xarray_support.import_extra(), result_set.labels
+    xarray_support.import_extra("netCDF4")
+    rows = result_set.fetch_rows(query, result_set.stored_columns)
     keys = _choose_keys(result_set, rows)
     grid = _lay_out(result_set, keys, len(rows), is_whole_job=query == Query())
     arrays = _build_arrays(result_set, rows)
     has_prefix = labels.has_several_y and "series" not in keys
-    prefixes = labels.y_names(rows) + "_" if has_prefix else pl.repeat("", len(rows), eager=True)
+    prefixes = (
+        labels.extract_y_names(rows) + "_" if has_prefix else pl.repeat("", len(rows), eager=True)
+    )
     variables = {}
     for prefix in prefixes.unique(maintain_order=True):
         is_member = (prefixes == prefix).to_numpy()
@@ -63,7 +65,7 @@ def write(result_set: ResultSet, query: Query, stream: IO[bytes], scratch: Path)
             raise UsageError("several fits share their keys: write them as Parquet or CSV")
         for field, values in arrays.items():
             variables[prefix + field.name] = _build_variable(field, values[is_member], cells, grid)
-    coordinates = grid.coordinates | {"power": np.arange(result_set.spec.model.top_degree + 1)}
+    coordinates = grid.coordinates | {"power": np.arange(result_set.spec.model.highest_degree + 1)}
     units = rows["time_unit"].drop_nulls()
     attributes = {"time_unit": units[0]} if len(units) else {}
 
@@ -101,7 +103,7 @@ def _choose_keys(result_set: ResultSet, rows: pl.DataFrame) -> dict[str, pl.Seri
         keys = {"source": rows["source"]} | keys
     are_distinguished = keys or labels.has_several_y or len(rows) < 2
     if options.layout == "columns" or not are_distinguished:
-        keys["series"] = labels.y_names(rows) if labels.has_several_y else rows["series"]
+        keys["series"] = labels.extract_y_names(rows) if labels.has_several_y else rows["series"]
     return keys
 
 
@@ -163,7 +165,7 @@ def _build_numbers(result_set: ResultSet, rows: pl.DataFrame, field: ResultField
 
 def _build_time_origins(rows: pl.DataFrame) -> np.ndarray:
     """Return the time origins in microseconds, or in nanoseconds if any needs them."""
-    seconds, nanos = origins.of(rows)
+    seconds, nanos = origins.parse_origins(rows)
     unit, per_second = ("ns", 10**9) if np.any(nanos % 1000 > 0) else ("us", 10**6)
     times: np.ndarray = seconds.astype("M8[s]") + (nanos * per_second / 1e9).astype(f"m8[{unit}]")
     return times
@@ -177,7 +179,9 @@ def _build_variable(
     filled = np.full((math.prod(grid.shape), *values.shape[1:]), missing)
     filled[cells] = values
     dims = [*grid.dims, "power"] if field.is_list else grid.dims
-    variable = labelled.extra().Variable(dims, filled.reshape((*grid.shape, *values.shape[1:])))
+    variable = xarray_support.import_extra().Variable(
+        dims, filled.reshape((*grid.shape, *values.shape[1:]))
+    )
     integer_dtype = _INTEGER_ENCODINGS.get(field.type)
     if field.name == "status":  # a flag variable, in the CF conventions
         variable.attrs["flag_values"] = np.array(list(Status), np.int8)
@@ -196,12 +200,15 @@ def _read_input_grid(
     Both are empty unless that file is a cube whose grid holds all the fits.
     """
     for _, file, options in result_set.provider.files():
-        cube_kind = detection.cube_kind(file, options)
+        cube_kind = detection.detect_cube_format(file, options)
         if cube_kind is None:
             break
-        with cubes.opened(file, cube_kind) as dataset, cubes.library_errors(cube_kind):
-            grid = grids.grid_of(dataset, options)
-            axis_keys = {name: grids.key_texts(dataset[name]) for name in grid.by}
+        with (
+            cube_files.open_dataset(file, cube_kind) as dataset,
+            cube_files.guard_library(cube_kind),
+        ):
+            grid = cube_roles.choose_roles(dataset, options)
+            axis_keys = {name: cube_roles.spell_keys(dataset[name]) for name in grid.by}
             if not all(keys[name].is_in(axis_keys[name].implode()).all() for name in axis_keys):
                 break  # the other files have other cells
             fitted_dim = grid.dims[-1]
@@ -235,4 +242,4 @@ def _build_axis(name: str, keys: pl.Series) -> tuple[Any, pl.Series]:
                 values = numbers
     if values.dtype != pl.String:
         texts, values = texts.gather(values.arg_sort()), values.sort()
-    return labelled.extra().Variable([name], values.to_numpy()), texts
+    return xarray_support.import_extra().Variable([name], values.to_numpy()), texts

@@ -37,9 +37,11 @@ _DATE_DIRECTIVE = r"%[-_0]?[YyGsmbBdejFDcx+]"
 _DAY_FOR_TIMES_OF_DAY = np.datetime64("2000-01-02")  # any plotting library can draw it
 
 
-def panels(result_set: ResultSet, query: Query) -> list[Panel]:
+def build_panels(result_set: ResultSet, query: Query) -> list[Panel]:
     """Return a panel for each fit that the query chooses."""
-    rows = result_set.rows(query, [*result_set.kept, "curve", "task_id", "source_id", "position"])
+    rows = result_set.fetch_rows(
+        query, [*result_set.stored_columns, "curve", "task_id", "source_id", "position"]
+    )
     fits = FitEvaluator.from_batches(result_set, [rows])
     with result_set.detecting_deletion():
         clipped = find_clipped_points(fits) if result_set.spec.model.robust == "clip" else None
@@ -132,7 +134,9 @@ def _read_point_blocks(
 ) -> Iterator[Floats]:
     """Yield one fit's stored points in blocks, with their residuals and their `Part`."""
     model, fit = fits.spec.model, fits.rows.row(index, named=True)
-    ranges = origins.ranges("--x-range", model.x_range, fits.rows[index], fits.spec.read_options)
+    ranges = origins.parse_x_ranges(
+        "--x-range", model.x_range, fits.rows[index], fits.spec.read_options
+    )
     is_this_series = (pl.col("source_id") == fit["source_id"]) & (
         pl.col("position") == fit["position"]
     )
@@ -169,9 +173,9 @@ def _classify_points(
         noise = fits.compute_noise(fit_indices, x, y, w)
         z = fits.compute_scaled_residuals(fit_indices, x, y) / noise
         if model.robust == "baseline":
-            parts[z / np.sqrt(w) > model.k] = Part.PEAK
+            parts[z / np.sqrt(w) > model.tuning_constant] = Part.PEAK
         else:
-            parts[abs(z) > model.k] = Part.DOWNWEIGHTED
+            parts[abs(z) > model.tuning_constant] = Part.DOWNWEIGHTED
     return parts
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bulkfit.errors import NotFoundError
 from bulkfit.render import plots
-from bulkfit.results.figures.panel_data import panels
+from bulkfit.results.figures.panel_data import build_panels
 from bulkfit.results.query.result_set import ResultSet
 from bulkfit.spec.query import Operand, Query, SortKey
 
@@ -23,12 +23,12 @@ _MAX_LISTED_ROWS = 20  # in each table of a report
 _CONSTANT_Y = "status = ok and r2 is null and n > 1"  # such as a stuck sensor gives
 
 
-def figure(result_set: ResultSet, query: Query) -> plots.Picture:
+def draw_figure(result_set: ResultSet, query: Query) -> plots.Picture:
     """Draw the series that the query names or, if it names none, its fits with the lowest r²."""
     is_named, title = query.series is not None, result_set.provider.title
     total = result_set.count(query)
     drawn_query = replace(query, limit=_MAX_NAMED_PANELS) if is_named else _limit_to_worst(query)
-    drawn = panels(result_set, drawn_query)
+    drawn = build_panels(result_set, drawn_query)
     if not drawn:
         advice = "choose others" if query.is_filtered else "see its status"
         raise NotFoundError(f"{title} has no series to draw: {advice}")
@@ -40,12 +40,12 @@ def figure(result_set: ResultSet, query: Query) -> plots.Picture:
     return plots.figure(drawn, f"{title.capitalize()}: {len(drawn)} of {total:,} series, {choice}")
 
 
-def report(result_set: ResultSet, path: Path) -> None:
+def write_report(result_set: ResultSet, path: Path) -> None:
     """Write a job's HTML report: histograms, the worst fits, and the series that need a look."""
     from bulkfit.render import report as page
 
     r2_bins, digits, degrees = Counter[int](), Counter[int](), Counter[int]()
-    for rows in result_set.batches(Query(), ["r2", "digits", "degree"]):
+    for rows in result_set.fetch_batches(Query(), ["r2", "digits", "degree"]):
         r2_bins.update(np.searchsorted(page.R2_EDGES, rows["r2"].drop_nulls(), "right").tolist())
         digits.update(rows["digits"].drop_nulls())
         degrees.update(rows["degree"].drop_nulls())
@@ -53,10 +53,14 @@ def report(result_set: ResultSet, path: Path) -> None:
 
     def list_fits(where: str) -> page.Listed:
         """Return the first fits that pass a condition, and the number of all that do."""
-        query = result_set.query(where=where, limit=_MAX_LISTED_ROWS)
-        return page.Listed(result_set.rows(query, result_set.kept), result_set.count(query))
+        query = result_set.build_query(where=where, limit=_MAX_LISTED_ROWS)
+        return page.Listed(
+            result_set.fetch_rows(query, result_set.stored_columns), result_set.count(query)
+        )
 
-    worst = panels(result_set, _limit_to_worst(result_set.query(where="degree is not null")))
+    worst = build_panels(
+        result_set, _limit_to_worst(result_set.build_query(where="degree is not null"))
+    )
     status = result_set.provider.status()
     page.save(status, spread, worst, list_fits("status != ok"), list_fits(_CONSTANT_Y), path)
 

@@ -7,12 +7,14 @@ from dataclasses import replace
 import polars as pl
 
 from bulkfit.render import previews, terminal_tables
-from bulkfit.results.evaluate.single_fit import fit_of
+from bulkfit.results.evaluate.single_fit import build_fit_from_row
 from bulkfit.results.query.result_set import ResultSet, Texts
 from bulkfit.spec.query import Query
 
 
-def text(result_set: ResultSet, query: Query, columns: Texts | None, max_rows: int | None) -> str:
+def format_fits(
+    result_set: ResultSet, query: Query, columns: Texts | None, max_rows: int | None
+) -> str:
     """Format the fits that a query chooses as a table. A single fit gets its full summary instead.
 
     `max_rows` applies unless the query has a limit of its own. Without `columns`, the table has
@@ -22,12 +24,12 @@ def text(result_set: ResultSet, query: Query, columns: Texts | None, max_rows: i
     is_stored_job = bool(status.id)
     total = result_set.count(query) if query.is_filtered else status.series_done
     limited_query = replace(query, limit=max_rows) if query.limit is None else query
-    rows = result_set.rows(limited_query, [*result_set.kept, "curve"])
+    rows = result_set.fetch_rows(limited_query, [*result_set.stored_columns, "curve"])
     if columns is not None:
         table = result_set.present(rows, names=result_set.parse_columns(columns))
         return terminal_tables.table(table, len(rows) == total, total)
     if total == len(rows) == 1:
-        summary = fit_of(result_set, rows).summary()  # it starts with "Series"
+        summary = build_fit_from_row(result_set, rows).summary()  # it starts with "Series"
         return f"{title.capitalize()}: s{summary[1:]}" if is_stored_job else summary
     queried = result_set.list_queried_fields(query)
     table = result_set.present(rows)
@@ -36,10 +38,12 @@ def text(result_set: ResultSet, query: Query, columns: Texts | None, max_rows: i
     return terminal_tables.fits(table.with_columns(list_entries), total, heading, status, queried)
 
 
-def preview(result_set: ResultSet) -> tuple[str, pl.DataFrame, int]:
+def build_preview(result_set: ResultSet) -> tuple[str, pl.DataFrame, int]:
     """Return the arguments of a preview: a title, the first fits, and the number of all."""
     status = result_set.provider.status()
-    rows = result_set.present(result_set.rows(Query(limit=previews.ROWS), result_set.kept))
+    rows = result_set.present(
+        result_set.fetch_rows(Query(limit=previews.ROWS), result_set.stored_columns)
+    )
     title = " ".join(
         [f"{terminal_tables.heading('fits', status)}.", *terminal_tables.conventions(rows, status)]
     )

@@ -23,7 +23,7 @@ from bulkfit.errors import UsageError
 from bulkfit.results.query.series_labels import normalize_text
 from bulkfit.results.query.vocabulary import OperandType, TypedOperand, Vocabulary
 from bulkfit.solvers.solutions import METHODS, Status
-from bulkfit.spec.checks import number
+from bulkfit.spec.checks import parse_finite_float
 from bulkfit.spec.query import RELATIONS, Comparison, Condition, Junction, SortKey
 
 # The fields whose values come from a fixed list.
@@ -150,7 +150,7 @@ class _ConditionParser:
             self.position = start
             return self.compare_operands(left, relation, self.parse_operand())
         value, is_quoted = self.parse_value()
-        if not is_quoted and number(value) is None:
+        if not is_quoted and parse_finite_float(value) is None:
             right = self.vocabulary.find(value)
             if right and _is_meant_as_field(left, right):
                 return self.compare_operands(left, relation, right)
@@ -202,7 +202,7 @@ class _ConditionParser:
 
         A key is compared with a bare number as a number, and with anything else as text.
         """
-        operand, amount = left.operand, number(value)
+        operand, amount = left.operand, parse_finite_float(value)
         if left.type is OperandType.TIME:
             return Comparison(operand, relation, self.vocabulary.parse_time(value))
         if left.type is OperandType.NUMBER:

@@ -36,14 +36,14 @@ def define_derived_columns(spec: Spec, labels: SeriesLabels) -> dict[str, Derive
     There is one for each flat column of a derived result field, and some that only queries use.
     """
     columns = {
-        Y_COLUMN: DerivedColumn(_LABEL_COLUMNS, labels.y_names),
+        Y_COLUMN: DerivedColumn(_LABEL_COLUMNS, labels.extract_y_names),
         TIME_ORIGIN_SECONDS: DerivedColumn(("time_origin",), _compute_origin_seconds),
     }
     for index in range(len(labels.roles.by)):
         columns[name_key_column(index)] = DerivedColumn(
             _LABEL_COLUMNS, partial(_extract_key, labels, index)
         )
-    for power in range(spec.model.top_degree + 1):
+    for power in range(spec.model.highest_degree + 1):
         inputs = (f"c{power}", f"se{power}")
         columns[f"t{power}"] = DerivedColumn(inputs, partial(_compute_t_column, power))
         columns[f"p{power}"] = DerivedColumn(
@@ -72,7 +72,7 @@ def to_epoch_seconds(times: Instants) -> Floats:
 
 def _compute_origin_seconds(rows: pl.DataFrame) -> pl.Series:
     """Return each fit's time origin in seconds since 1970."""
-    return pl.Series(to_epoch_seconds(origins.of(rows)), nan_to_null=True)
+    return pl.Series(to_epoch_seconds(origins.parse_origins(rows)), nan_to_null=True)
 
 
 def _extract_key(labels: SeriesLabels, index: int, rows: pl.DataFrame) -> pl.Series:

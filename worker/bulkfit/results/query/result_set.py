@@ -25,7 +25,7 @@ from bulkfit.fields import (
     find_defining_list,
 )
 from bulkfit.ingest.columns import keys
-from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.naming import make_unique
 from bulkfit.results.query import conditions, frame_query
 from bulkfit.results.query.derived_columns import DerivedColumn, define_derived_columns
 from bulkfit.results.query.provider import ResultProvider
@@ -37,7 +37,7 @@ from bulkfit.results.query.series_labels import (
 from bulkfit.results.query.vocabulary import Vocabulary, build_vocabulary
 from bulkfit.solvers.curves import Curves
 from bulkfit.spec import Spec
-from bulkfit.spec.checks import number, texts
+from bulkfit.spec.checks import parse_finite_float, to_strings
 from bulkfit.spec.column_roles import ColumnRoles
 from bulkfit.spec.query import Query
 
@@ -77,7 +77,7 @@ class ResultSet:
     @cached_property
     def is_dated(self) -> bool | None:
         """Whether x is a date, or None while there is no fit to tell by."""
-        first = self.rows(Query(limit=1), ["time_unit"])
+        first = self.fetch_rows(Query(limit=1), ["time_unit"])
         return first.item() is not None if len(first) else None
 
     @property
@@ -87,16 +87,16 @@ class ResultSet:
             return self.roles.weight
         # The first release did not record it. Its option is a name unless it is a position.
         option = self.spec.read_options.weight or self.spec.read_options.sigma
-        return option if number(option) is None else None
+        return option if parse_finite_float(option) is None else None
 
     @property
-    def kept(self) -> list[str]:
+    def stored_columns(self) -> list[str]:
         """The stored columns that `present` needs."""
         return ["keys", *self._flatten(field for field in RESULT_FIELDS if field.is_stored)]
 
     # Building queries
 
-    def query(
+    def build_query(
         self,
         series: Texts | None = None,
         status: Texts | None = None,
@@ -115,7 +115,7 @@ class ResultSet:
             raise UsageError(f"--limit must be a whole number from 0 up, not {limit!r}")
         vocabulary = self._vocabulary
         return Query(
-            status=None if status is None else texts(status),
+            status=None if status is None else to_strings(status),
             source=None if source is None else self._resolve_source(str(source)),
             where=tuple(
                 conditions.parse_condition(text, vocabulary) for text in _list_texts(where)
@@ -140,7 +140,7 @@ class ResultSet:
     def _resolve_source(self, name: str) -> str:
         """Return a source's name as it is stored, or raise NotFoundError if it has no fit."""
         name = replace_unstorable(name)
-        if self.rows(Query(source=name, limit=1), ["source"]).is_empty():
+        if self.fetch_rows(Query(source=name, limit=1), ["source"]).is_empty():
             raise self._build_not_found_error("source", name)
         return name
 
@@ -149,11 +149,11 @@ class ResultSet:
         is_single = isinstance(series, str) or not isinstance(series, Iterable)
         candidates = [list_possible_labels(key) for key in ([series] if is_single else series)]
         wanted = {label for labels in candidates for label in labels}
-        matched = set(self.rows(Query(series=tuple(wanted)), ["series"])["series"])
+        matched = set(self.fetch_rows(Query(series=tuple(wanted)), ["series"])["series"])
         if wanted - matched and self.labels.has_several_y and self.roles.by:
             unmatched = pl.Series(list(wanted - matched)).implode()
-            for rows in self.batches(Query(), ["series", "keys"]):
-                key_labels = keys.label(self.labels.extract_keys(rows))
+            for rows in self.fetch_batches(Query(), ["series", "keys"]):
+                key_labels = keys.join_labels(self.labels.extract_keys(rows))
                 is_wanted = key_labels.is_in(unmatched)
                 matched |= {*rows["series"].filter(is_wanted), *key_labels.filter(is_wanted)}
         for labels in candidates:
@@ -163,7 +163,7 @@ class ResultSet:
 
     def _build_not_found_error(self, field: str, value: str) -> NotFoundError:
         """Return the error for an unknown series or source, with some that do exist."""
-        values = self.rows(Query(limit=_ROWS_SEARCHED_FOR_EXAMPLES), [field])[field]
+        values = self.fetch_rows(Query(limit=_ROWS_SEARCHED_FOR_EXAMPLES), [field])[field]
         examples = ", ".join(map(repr, values.unique(maintain_order=True)[:3])) or "none yet"
         return NotFoundError(
             f"{self.provider.title} has no {field} {value!r}; its first are {examples}"
@@ -175,14 +175,14 @@ class ResultSet:
         """Count the fits that match the query's filters, ignoring its limit."""
         query = replace(query, sort=(), limit=None)
         if any(name in self._derived_columns for name in query.columns):
-            return sum(map(len, self.batches(query, ["position"])))
+            return sum(map(len, self.fetch_batches(query, ["position"])))
         return self.provider.count(query)
 
-    def rows(self, query: Query, names: Sequence[str]) -> pl.DataFrame:
+    def fetch_rows(self, query: Query, names: Sequence[str]) -> pl.DataFrame:
         """Return the named stored columns of the fits that the query chooses."""
-        return pl.concat(self.batches(query, names))
+        return pl.concat(self.fetch_batches(query, names))
 
-    def batches(self, query: Query, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+    def fetch_batches(self, query: Query, names: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Yield the named stored columns of the fits that the query chooses, in batches.
 
         The provider runs a query of stored columns. If the query uses a derived one, its
@@ -204,7 +204,7 @@ class ResultSet:
 
     def check_exists(self) -> None:
         """Raise NotFoundError if another process has deleted the job."""
-        self.rows(Query(limit=1), ["position"])
+        self.fetch_rows(Query(limit=1), ["position"])
 
     @contextmanager
     def detecting_deletion(self) -> Iterator[None]:
@@ -229,18 +229,21 @@ class ResultSet:
 
     # Presenting rows
 
-    def results(
+    def iter_results(
         self, query: Query, flat: bool = False, columns: Texts | None = None
     ) -> Iterator[pl.DataFrame]:
         """Yield the fits that the query chooses as users see them, in batches. See `present`."""
         names = None if columns is None else self.parse_columns(columns)
-        return (self.present(rows, flat, names) for rows in self.batches(query, self.kept))
+        return (
+            self.present(rows, flat, names)
+            for rows in self.fetch_batches(query, self.stored_columns)
+        )
 
     def parse_columns(self, columns: Texts) -> list[str]:
         """Check the user's choice of columns, and return their names. Commas may separate them."""
         selectable = self._selectable_names
         names = []
-        for text in texts(columns):
+        for text in to_strings(columns):
             parts = [text] if text in selectable else text.split(",")
             names += [part.strip() for part in parts]
         for name in names or [""]:
@@ -257,7 +260,9 @@ class ResultSet:
         With `flat`, each entry of a list gets its own column. If a key column has the name of a
         field, the first use of the name gives the key, and a second gives the field, numbered.
         """
-        key_columns = {key.name: key for key in self.labels.key_columns(rows, _RESERVED_NAMES)}
+        key_columns = {
+            key.name: key for key in self.labels.extract_key_columns(rows, _RESERVED_NAMES)
+        }
         columns: list[pl.Series] = []
         for name in self._output_names if names is None else names:
             field = FIELDS_BY_NAME.get(name)
@@ -269,7 +274,7 @@ class ResultSet:
                 columns += self.build_flat_columns(rows, field)
             else:
                 columns.append(self.build_field(rows, field))
-        return side_by_side(columns)
+        return join_columns(columns)
 
     def build_column(self, rows: pl.DataFrame, name: str) -> pl.Series:
         """Return one flat column of stored rows, which is computed if it is a derived one."""
@@ -327,15 +332,17 @@ class ResultSet:
 
     def _flatten(self, fields: Iterable[ResultField]) -> list[str]:
         """Return the flat columns of some fields, up to the job's highest degree."""
-        return [name for field in fields for name in field.column_names(self.spec.model.top_degree)]
+        return [
+            name for field in fields for name in field.column_names(self.spec.model.highest_degree)
+        ]
 
 
-def side_by_side(columns: Sequence[pl.Series]) -> pl.DataFrame:
+def join_columns(columns: Sequence[pl.Series]) -> pl.DataFrame:
     """Put columns together in a frame. Where a name repeats, the later columns are numbered."""
-    names = distinct(column.name for column in columns)
+    names = make_unique(column.name for column in columns)
     return pl.DataFrame(dict(zip(names, columns, strict=True)))
 
 
 def _list_texts(values: Texts | None) -> tuple[str, ...]:
     """Return an argument's texts, of which None has none."""
-    return () if values is None else texts(values)
+    return () if values is None else to_strings(values)

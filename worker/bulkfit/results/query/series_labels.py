@@ -18,7 +18,7 @@ import polars as pl
 
 from bulkfit.fields import FIRST_RELEASE_FIELDS
 from bulkfit.ingest.columns import keys
-from bulkfit.ingest.naming import distinct
+from bulkfit.ingest.naming import make_unique
 from bulkfit.spec.column_roles import ColumnRoles
 from bulkfit.spec.model import MAX_DEGREE
 
@@ -54,16 +54,16 @@ class SeriesLabels:
 
     def name_keys(self, reserved: Collection[str]) -> list[str]:
         """Return the output name of each --by column: its own, or by_<name> if that is reserved."""
-        return distinct(
+        return make_unique(
             f"by_{name}" if name in reserved or name in _RESERVED_LIST_COLUMNS else name
             for name in self.roles.by
         )
 
-    def key_columns(self, rows: pl.DataFrame, reserved: Collection[str]) -> list[pl.Series]:
+    def extract_key_columns(self, rows: pl.DataFrame, reserved: Collection[str]) -> list[pl.Series]:
         """Return the --by columns under their output names."""
         return list(map(pl.Series.alias, self.extract_keys(rows), self.name_keys(reserved)))
 
-    def y_names(self, rows: pl.DataFrame) -> pl.Series:
+    def extract_y_names(self, rows: pl.DataFrame) -> pl.Series:
         """Return the name of each series' y column."""
         if not self.has_several_y:
             return pl.repeat(next(iter(self.roles.y), "y"), len(rows), eager=True)
@@ -74,7 +74,7 @@ class SeriesLabels:
 
     def name_axes(self, row: pl.DataFrame) -> tuple[str, str]:
         """Return what the user's file calls the x and the y of one series."""
-        y = self.y_names(row)[0]
+        y = self.extract_y_names(row)[0]
         return self.roles.x_of_y.get(y) or self.roles.x or "x", y
 
 
@@ -88,7 +88,7 @@ def list_possible_labels(key: Any) -> list[str]:
         if not key:
             return [""]
         parts = zip(*product(*map(list_possible_labels, key)), strict=True)
-        return keys.label([pl.Series(part) for part in parts]).to_list()
+        return keys.join_labels([pl.Series(part) for part in parts]).to_list()
     if isinstance(key, datetime):
         columns = [pl.Series([key]).dt.cast_time_unit(unit) for unit in ("us", "ms", "ns")]
         return [column.cast(pl.String)[0] for column in columns]

@@ -69,7 +69,9 @@ class Vocabulary:
 
     def parse_time(self, text: str) -> float:
         """Read a date or time in a condition as seconds since 1970."""
-        return float(to_epoch_seconds(dates.instant(text, self.read_options, "--where"))[0])
+        return float(
+            to_epoch_seconds(dates.parse_date_option(text, self.read_options, "--where"))[0]
+        )
 
 
 def build_vocabulary(
@@ -79,7 +81,7 @@ def build_vocabulary(
     operands = {}
     for field in fields:
         # A stored list has a column for every degree, which is null beyond that of the job.
-        top_degree = MAX_DEGREE if field.is_stored else spec.model.top_degree
+        top_degree = MAX_DEGREE if field.is_stored else spec.model.highest_degree
         for name in field.column_names(top_degree):
             operands[name] = _build_operand(field, name)
     for index, name in enumerate(key_names):

@@ -19,14 +19,14 @@ from bulkfit.errors import NotFoundError
 from bulkfit.spec.query import Query
 from bulkfit.store.db.database import Database
 from bulkfit.store.db.schema import jobs
-from bulkfit.store.db.sql_query import get_column, ordered, select_filtered
+from bulkfit.store.db.sql_query import get_column, select_filtered, select_ordered
 
 _BATCH_ROWS = 16_384
 _PACKED_NULL = sa.literal_column("-9e999", sa.Double)  # minus infinity, which no field can be
 _DTYPES = {int: pl.Int64, float: pl.Float64, str: pl.String, bytes: pl.Binary}
 
 
-def batches(
+def fetch_batches(
     database: Database, job_id: str, query: Query, names: Sequence[str]
 ) -> Iterator[pl.DataFrame]:
     """Yield the named columns of the fits that the query chooses, in batches.
@@ -43,7 +43,7 @@ def batches(
     if packed:
         numbers = (sa.func.ifnull(get_column(name), _PACKED_NULL) for name in packed)
         selected.append(sa.func.doubles(*numbers))
-    select = ordered(query, job_id, database.is_sqlite, *selected)
+    select = select_ordered(query, job_id, database.is_sqlite, *selected)
     with database.read() as connection:
         if packed:
             driver: Any = connection.connection.driver_connection
@@ -66,7 +66,7 @@ def batches(
                 rows = fetch(_BATCH_ROWS)
 
 
-def count(database: Database, job_id: str, query: Query) -> int:
+def count_fits(database: Database, job_id: str, query: Query) -> int:
     """Count the fits that match the query's filters, ignoring its limit.
 
     Raise NotFoundError if the job has been deleted.

@@ -20,7 +20,7 @@ Insert = Callable[[sa.Connection], None]
 _ROWS_PER_STATEMENT = 50  # on SQLite
 
 
-def inserter(
+def prepare_insert(
     job_id: str, task_id: int, rows: pl.DataFrame, curves: list[bytearray | None], is_sqlite: bool
 ) -> Insert:
     """Prepare a chunk's rows and their curves, and return the function that inserts them.

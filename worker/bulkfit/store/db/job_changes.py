@@ -60,7 +60,7 @@ def accept(database: Database, job: NewJob) -> str:
                 name=job.name,
                 key=job.key,
                 digest=job.digest,
-                options=job.spec.options(),
+                options=job.spec.to_stored(),
                 roles=job.roles.to_stored(),
                 created_at=database.now,
             )

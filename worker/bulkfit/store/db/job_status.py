@@ -21,7 +21,7 @@ _SHORTEST_PREFIX = 3  # of an id, that may stand for it
 _LABELS_COMPARED = 100_000  # in search of one that is in several files
 
 
-def find(database: Database, reference: str) -> sa.Row[Any]:
+def find_job(database: Database, reference: str) -> sa.Row[Any]:
     """Return the row of the job that has this id, name or start of an id, or is the "last".
 
     A name means the latest job that has it.
@@ -45,7 +45,7 @@ def find(database: Database, reference: str) -> sa.Row[Any]:
     raise NotFoundError(f"there is no job {reference!r}: `bulkfit jobs` lists those that exist")
 
 
-def latest(database: Database, limit: int | None) -> list[sa.Row[Any]]:
+def list_latest(database: Database, limit: int | None) -> list[sa.Row[Any]]:
     """Return the rows of the jobs, the latest first."""
     with database.read() as connection:
         return list(connection.execute(sa.select(jobs).order_by(jobs.c.number.desc()).limit(limit)))
@@ -90,13 +90,13 @@ def list_live_workers(database: Database) -> list[sa.Row[Any]]:
         return list(connection.execute(query.order_by(heartbeats.c.id)))
 
 
-def progress(database: Database, job_id: str) -> Progress:
+def fetch_progress(database: Database, job_id: str) -> Progress:
     """Return how far a job has come. Raises NotFoundError if it has been deleted."""
     with database.read() as connection:
         return _progress(connection, job_id)
 
 
-def describe(database: Database, job: sa.Row[Any]) -> JobStatus:
+def fetch_status(database: Database, job: sa.Row[Any]) -> JobStatus:
     """Return all that is known of a job. Raises NotFoundError if it has been deleted."""
     with database.read() as connection:
         so_far = _progress(connection, job.id)

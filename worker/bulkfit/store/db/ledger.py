@@ -59,7 +59,7 @@ class Task:
     kind: str
     local: bool  # `bulkfit fit` runs it, and no worker
     retried: bool  # a user has asked for it again
-    job_options: Mapping[str, Any]  # as stored; `Spec.stored` reads them
+    job_options: Mapping[str, Any]  # as stored; `Spec.from_stored` reads them
     _row: sa.Row[Any]
 
     @cached_property

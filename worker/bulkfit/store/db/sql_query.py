@@ -47,7 +47,7 @@ def select_filtered(query: Query, job_id: str, is_sqlite: bool, *columns: Any) -
     )
 
 
-def ordered(query: Query, job_id: str, is_sqlite: bool, *columns: Any) -> sa.Select[Any]:
+def select_ordered(query: Query, job_id: str, is_sqlite: bool, *columns: Any) -> sa.Select[Any]:
     """Select `columns` of the job's fits, with the query's filters, order and limit."""
     sort_keys = []
     for key in query.sort:

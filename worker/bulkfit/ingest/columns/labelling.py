@@ -8,10 +8,10 @@ import polars as pl
 from bulkfit.errors import InputError
 from bulkfit.ingest import limits
 from bulkfit.ingest.columns import keys
-from bulkfit.ingest.columns.selection import Selection
-from bulkfit.ingest.naming import distinct
-from bulkfit.ingest.table import shown
-from bulkfit.ingest.values.cells import encodable, folded
+from bulkfit.ingest.columns.selection import ColumnSelection
+from bulkfit.ingest.naming import make_unique
+from bulkfit.ingest.table import quote_text
+from bulkfit.ingest.values.cells import escape_surrogates, fold_name
 from bulkfit.spec import ReadOptions
 
 # The longest label that PostgreSQL can index without compressing it. A btree entry holds 2,704
@@ -23,7 +23,7 @@ _Y_NAME_CHARACTERS = limits.KEY_BYTES // 8  # a label takes no more of a y colum
 _NULL_TEXT = pl.Series([None], dtype=pl.String)
 
 
-class Labels:
+class SeriesLabeller:
     """Makes the labels of a file's series, for any range of their numbers.
 
     Series are numbered by key, and within a key by y column. In the rows layout each row of the
@@ -32,7 +32,7 @@ class Labels:
 
     def __init__(
         self,
-        selection: Selection,
+        selection: ColumnSelection,
         options: ReadOptions,
         key_columns: list[pl.Series],
         places: pl.Series,
@@ -48,19 +48,19 @@ class Labels:
         self._row_labels: pl.Series | None = None  # only in the rows layout
         is_label_the_key = len(key_columns) == 1
         if options.layout == "rows":
-            self._row_labels = keys.label(key_columns)
+            self._row_labels = keys.join_labels(key_columns)
             if not self._row_labels.is_unique().all():
-                self._row_labels = pl.Series(distinct(self._row_labels))
+                self._row_labels = pl.Series(make_unique(self._row_labels))
                 is_label_the_key = False
         elif not key_columns or len(selection.ys) > 1 or options.layout == "columns":
-            names = y_names(selection, options)
+            names = name_y_columns(selection, options)
             _check_y_names(selection, names)
             _check_label_lengths(selection, names, key_columns, places)
             self._y_names = pl.Series(names, dtype=pl.String)
             is_label_the_key = False
         self._needs_key_list = bool(selection.by) and not is_label_the_key
 
-    def of(self, first: int, count: int) -> pl.DataFrame:
+    def label_series(self, first: int, count: int) -> pl.DataFrame:
         """Return a row for each of `count` series, starting with the one numbered `first`.
 
         `series` is its label, and `place` the line or row in which it first appears. `keys` is a
@@ -72,9 +72,9 @@ class Labels:
         if self._row_labels is not None:
             labels = self._row_labels[key_numbers]
         elif self._y_names is not None:
-            labels = keys.label([*key_columns, self._y_names[y_numbers]])
+            labels = keys.join_labels([*key_columns, self._y_names[y_numbers]])
         else:
-            labels = keys.label(key_columns)
+            labels = keys.join_labels(key_columns)
         if self._needs_key_list:
             key_lists = _encode_json_arrays(key_columns)
         else:
@@ -83,19 +83,19 @@ class Labels:
         return pl.DataFrame({"series": labels, "keys": key_lists, "place": places})
 
 
-def y_names(selection: Selection, options: ReadOptions) -> list[str]:
+def name_y_columns(selection: ColumnSelection, options: ReadOptions) -> list[str]:
     """Return the name that each y column has in labels: distinct, and cut if it is long.
 
     With --combine a name is spelled as --y spells it, so that it is the same in every file.
     """
-    spellings = {folded(name): name for name in options.y} if options.combine else {}
+    spellings = {fold_name(name): name for name in options.y} if options.combine else {}
     names = []
     for index in selection.ys:
-        name = selection.labels[index]
+        name = selection.column_names[index]
         if name not in options.y:
-            name = spellings.get(folded(name), name)
-        names.append(encodable(name)[:_Y_NAME_CHARACTERS])
-    return distinct(names)
+            name = spellings.get(fold_name(name), name)
+        names.append(escape_surrogates(name)[:_Y_NAME_CHARACTERS])
+    return make_unique(names)
 
 
 def _encode_json_arrays(columns: list[pl.Series]) -> pl.Series:
@@ -105,17 +105,18 @@ def _encode_json_arrays(columns: list[pl.Series]) -> pl.Series:
     return objects.str.strip_prefix('{"keys":').str.strip_suffix("}")
 
 
-def _check_y_names(selection: Selection, names: list[str]) -> None:
+def _check_y_names(selection: ColumnSelection, names: list[str]) -> None:
     """Refuse a y column whose name holds a NUL character, which PostgreSQL cannot store."""
     for index, name in zip(selection.ys, names, strict=True):
         if "\0" in name:
             raise InputError(
-                f"the name of column {index + 1}, {shown(name)}, holds a NUL character: remove it"
+                f"the name of column {index + 1}, {quote_text(name)}, "
+                "holds a NUL character: remove it"
             )
 
 
 def _check_label_lengths(
-    selection: Selection, names: list[str], key_columns: list[pl.Series], places: pl.Series
+    selection: ColumnSelection, names: list[str], key_columns: list[pl.Series], places: pl.Series
 ) -> None:
     """Refuse a key that, joined to the name of a y column, is too long for PostgreSQL to index.
 
@@ -129,15 +130,17 @@ def _check_label_lengths(
     key_bytes = sum(2 * int(cells.str.len_bytes().to_numpy().max()) + 1 for cells in key_columns)
     if key_bytes + name_bytes[longest] <= LABEL_BYTES:
         return
-    labels = keys.label([*key_columns, pl.Series([names[longest]])])
+    labels = keys.join_labels([*key_columns, pl.Series([names[longest]])])
     too_long = (labels.str.len_bytes() > LABEL_BYTES).arg_true()
     if len(too_long):
         row = too_long[0]
         key_sizes = [len(cells[row].encode()) for cells in key_columns]
         part = key_sizes.index(max(key_sizes))
         raise InputError(
-            f"line or row {places[row]}, column {shown(selection.labels[selection.by[part]])}: "
-            f"{shown(key_columns[part][row])} and the name of column {selection.ys[longest] + 1}, "
-            f"{shown(names[longest])}, make a label longer than the limit of {LABEL_BYTES:,} "
+            f"line or row {places[row]}, "
+            f"column {quote_text(selection.column_names[selection.by[part]])}: "
+            f"{quote_text(key_columns[part][row])} "
+            f"and the name of column {selection.ys[longest] + 1}, "
+            f"{quote_text(names[longest])}, make a label longer than the limit of {LABEL_BYTES:,} "
             "bytes: shorten the key or the name"
         )

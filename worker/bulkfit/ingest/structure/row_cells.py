@@ -9,7 +9,7 @@ from itertools import filterfalse
 
 from bulkfit.ingest.table import Row
 from bulkfit.ingest.values import strptime
-from bulkfit.ingest.values.cells import FLAG, Kind, is_plain_number, kind_of
+from bulkfit.ingest.values.cells import FLAG, CellKind, classify_cell, is_plain_number
 from bulkfit.spec import ReadOptions
 
 UNNAMED_INDEX = "__index_level_0__"  # what pandas calls an index that has no name
@@ -17,38 +17,46 @@ SPACE = " "  # as a delimiter, it stands for any number of spaces and tabs
 
 # What laboratories write for an amount that was too small to measure.
 _UNDETECTED = re.compile(r"n\.? ?[dq]\.?|b[dq]l|lo[dq]|tr(?:ace)?|not? detect.*", re.IGNORECASE)
-_NUMBER = Kind.NUMBER  # looking up an enum's member takes longer than classifying a plain number
+_NUMBER = (
+    CellKind.NUMBER
+)  # looking up an enum's member takes longer than classifying a plain number
 # Of a long row only the ends are counted, this many cells of each.
 _COUNTED_CELLS = 20
 
 
-def kind_in(text: str, options: ReadOptions) -> Kind:
+def classify_with_options(text: str, options: ReadOptions) -> CellKind:
     """Return what a cell holds, taking --missing, --ignore-flags and --date-format into account."""
     if is_plain_number(text):
         return _NUMBER
-    kind = kind_of(text)
-    if options.missing and kind in (Kind.TEXT, Kind.MARKED):
+    kind = classify_cell(text)
+    if options.missing and kind in (CellKind.TEXT, CellKind.MARKED):
         unflagged = re.sub(f"{FLAG}$", "", text.strip()) if options.ignore_flags else text.strip()
         if text.strip() in options.missing or unflagged in options.missing:
-            return Kind.MISSING
-    if options.date_format and kind is Kind.TEXT and strptime.fits(text, options.date_format):
-        return Kind.DATE
+            return CellKind.MISSING
+    if (
+        options.date_format
+        and kind is CellKind.TEXT
+        and strptime.matches_format(text, options.date_format)
+    ):
+        return CellKind.DATE
     return kind
 
 
-def column_kind(cells: Iterable[str], options: ReadOptions) -> Kind:
+def classify_column(cells: Iterable[str], options: ReadOptions) -> CellKind:
     """Return what most of a column's cells hold, leaving out the empty and the missing ones.
 
     On a tie, values win over text. If the column has any number, words such as ``ND`` (not
     detected) do not count as text.
     """
     texts = list(cells)
-    counts = Counter(kind_in(text, options) for text in texts)
-    counts[Kind.NUMBER] += counts[Kind.MARKED]
-    if 0 < counts[Kind.NUMBER] < counts[Kind.TEXT]:
-        counts[Kind.TEXT] -= sum(bool(_UNDETECTED.fullmatch(text.strip())) for text in texts)
-    kind = max((Kind.NUMBER, Kind.DATE, Kind.DURATION, Kind.TEXT), key=counts.__getitem__)
-    return kind if counts[kind] else Kind.EMPTY
+    counts = Counter(classify_with_options(text, options) for text in texts)
+    counts[CellKind.NUMBER] += counts[CellKind.MARKED]
+    if 0 < counts[CellKind.NUMBER] < counts[CellKind.TEXT]:
+        counts[CellKind.TEXT] -= sum(bool(_UNDETECTED.fullmatch(text.strip())) for text in texts)
+    kind = max(
+        (CellKind.NUMBER, CellKind.DATE, CellKind.DURATION, CellKind.TEXT), key=counts.__getitem__
+    )
+    return kind if counts[kind] else CellKind.EMPTY
 
 
 def count_values(row: Row, options: ReadOptions) -> int:
@@ -57,7 +65,11 @@ def count_values(row: Row, options: ReadOptions) -> int:
     if len(cells) >= 2 * _COUNTED_CELLS:
         cells = cells[:_COUNTED_CELLS] + cells[-_COUNTED_CELLS:]
     others = list(filterfalse(is_plain_number, cells))
-    return len(cells) - len(others) + sum(kind_in(text, options).is_value for text in others)
+    return (
+        len(cells)
+        - len(others)
+        + sum(classify_with_options(text, options).is_value for text in others)
+    )
 
 
 def has_comment_mark(cells: Sequence[str], options: ReadOptions) -> bool:

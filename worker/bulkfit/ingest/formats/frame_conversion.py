@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import UsageError
-from bulkfit.ingest.naming import distinct
-from bulkfit.ingest.structure.shape import UNNAMED_INDEX
+from bulkfit.ingest.naming import make_unique
+from bulkfit.ingest.structure.row_cells import UNNAMED_INDEX
 from bulkfit.ingest.values import periods
-from bulkfit.ingest.values.cells import encodable
+from bulkfit.ingest.values.cells import escape_surrogates
 
 
 def to_polars(frame: Any) -> pl.DataFrame | pl.LazyFrame:
@@ -51,7 +51,7 @@ def _convert_pandas_frame(frame: Any) -> pl.DataFrame:
         frame = frame.reset_index(allow_duplicates=True)
     elif not np.array_equal(index, np.arange(len(index))):
         unnamed_index = _convert_pandas_column(index.to_series())
-    names = distinct(map(_spell_column_name, frame.columns))
+    names = make_unique(map(_spell_column_name, frame.columns))
     columns = {
         name: _convert_pandas_column(frame.iloc[:, position]) for position, name in enumerate(names)
     }
@@ -62,7 +62,9 @@ def _convert_pandas_frame(frame: Any) -> pl.DataFrame:
 
 def _spell_column_name(name: object) -> str:
     """Return a pandas column's name as text. The levels of a MultiIndex are joined by spaces."""
-    return encodable(" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name))
+    return escape_surrogates(
+        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
+    )
 
 
 def _convert_pandas_column(column: Any) -> pl.Series:
@@ -72,7 +74,7 @@ def _convert_pandas_column(column: Any) -> pl.Series:
         return _convert_pandas_column(column.dt.tz_convert(None)).dt.replace_time_zone("UTC")
     if str(dtype).startswith("period["):
         ordinals = pl.Series(column.array.asi8).set(pl.Series(column.isna().to_numpy()), None)
-        return periods.labels(ordinals, column.array.freqstr)
+        return periods.format_pandas_periods(ordinals, column.array.freqstr)
     if isinstance(dtype, np.dtype) and dtype.kind in "iufbMm":
         return _convert_numpy_array(column.to_numpy())
     if dtype.kind == "f" and hasattr(dtype, "numpy_dtype"):  # pandas' nullable floats
@@ -100,5 +102,5 @@ def _convert_numpy_array(values: np.ndarray) -> pl.Series:
 
 def _spell(cells: list[Any]) -> pl.Series:
     """Return Python objects as a column of text, in which None is null."""
-    texts = [None if cell is None else encodable(str(cell)) for cell in cells]
+    texts = [None if cell is None else escape_surrogates(str(cell)) for cell in cells]
     return pl.Series(texts, dtype=pl.String)

@@ -29,7 +29,7 @@ class UnterminatedBlock(bytes):
     """
 
 
-def blocks(
+def read_text_blocks(
     file: File, options: ReadOptions, guesses: Guesses, padded_lines: int = 0
 ) -> Iterator[bytes]:
     """Yield a file's blocks, and record the guess of --encoding in `guesses`.
@@ -41,7 +41,7 @@ def blocks(
 
     def find_line(block_index: int, block: bytes, offset: int) -> int:
         """Return a byte's line number. Only a refusal needs it, so the file is read again."""
-        earlier = islice(blocks(file, options, {}, padded_lines), block_index)
+        earlier = islice(read_text_blocks(file, options, {}, padded_lines), block_index)
         return sum(lines.count(b"\n") for lines in earlier) + block.count(b"\n", 0, offset) + 1
 
     pieces, encoding = _open_text(file, options, guesses)
@@ -114,7 +114,7 @@ def _open_text(
     UTF-16 and UTF-32 are converted to UTF-8 here, so that a line feed is one byte in every piece.
     A byte-order mark overrides --encoding.
     """
-    later_pieces = unpacking.pieces(file)
+    later_pieces = unpacking.read_pieces(file)
     start, marked_encoding = encoding_detection.strip_byte_order_mark(next(later_pieces, b""))
     encoding = (
         marked_encoding or options.encoding or encoding_detection.detect_unmarked_utf16(start)

@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 
 from bulkfit.errors import InputError, UsageError
-from bulkfit.ingest.formats import labelled
-from bulkfit.ingest.table import shown
-from bulkfit.ingest.values.cells import folded
+from bulkfit.ingest.formats import xarray_support
+from bulkfit.ingest.table import quote_text
+from bulkfit.ingest.values.cells import fold_name
 from bulkfit.spec import ReadOptions
 
 _NUMERIC_DTYPE_KINDS = "fiub"  # numpy's letters for floats, integers and booleans
@@ -33,7 +33,7 @@ class CubeRoles:
     weights: list[str]  # the variable of --weight or --sigma, if there is one
 
 
-def grid_of(dataset: Any, options: ReadOptions) -> CubeRoles:
+def choose_roles(dataset: Any, options: ReadOptions) -> CubeRoles:
     """Choose the roles of a dataset's variables from the options, and check that they fit.
 
     y may be left out if only one variable could be it. x may be left out if y has only one
@@ -62,17 +62,19 @@ def _check_values(dataset: Any, x: str, ys: list[str], weights: list[str]) -> No
     dims = dataset[ys[0]].dims
     for name in (*ys, *weights, x):
         variable = dataset[name]
-        is_time = name == x and (variable.dtype.kind in "mM" or labelled.calendar_of(variable))
+        is_time = name == x and (
+            variable.dtype.kind in "mM" or xarray_support.find_calendar(variable)
+        )
         if variable.dtype.kind not in _NUMERIC_DTYPE_KINDS and not is_time:
-            raise UsageError(f"{shown(name)} holds no numbers; {_list_variables(dataset)}")
+            raise UsageError(f"{quote_text(name)} holds no numbers; {_list_variables(dataset)}")
         # x and the weights may lack some of the dimensions, and are then broadcast.
         if not set(variable.dims) <= set(dims) or (name in ys and variable.ndim < len(dims)):
             raise UsageError(
-                f"{shown(name)} and {shown(ys[0])} lie on different grids; "
+                f"{quote_text(name)} and {quote_text(ys[0])} lie on different grids; "
                 f"{_list_variables(dataset)}"
             )
     if not dataset[ys[0]].size:
-        raise InputError(f"{shown(ys[0])} has no cells: check that the export finished")
+        raise InputError(f"{quote_text(ys[0])} has no cells: check that the export finished")
 
 
 def _assign_dimensions(
@@ -86,14 +88,15 @@ def _assign_dimensions(
     for name in by:
         if dataset[name].ndim != 1 or dataset[name].dims[0] not in dims:
             raise UsageError(
-                f"--by {shown(name)} must lie along one dimension of {shown(ys[0])}: "
+                f"--by {quote_text(name)} must lie along one dimension of {quote_text(ys[0])}: "
                 "leave it out, and every dimension but that of x is a key"
             )
     keys = {dataset[name].dims[0]: name for name in by}
     x_dims = [dim for dim in dataset[x].dims if dim not in keys]
     if len(x_dims) != 1 or len(keys) < len(by) or x in ys:
         raise UsageError(
-            f"--x {shown(x)} must lie along one dimension that --by does not name, and --by may "
+            f"--x {quote_text(x)} must lie along one dimension "
+            "that --by does not name, and --by may "
             f"name each of the others once; {_list_variables(dataset)}"
         )
     keys |= {dim: dim for dim in dims if dim not in keys and dim not in x_dims}
@@ -105,9 +108,11 @@ def _find_variable(dataset: Any, option: str, name: str) -> str:
     names = list(dict.fromkeys(map(str, [*dataset.variables, *dataset.dims])))
     if name in names:
         return name
-    matches = [candidate for candidate in names if folded(candidate) == folded(name)]
+    matches = [candidate for candidate in names if fold_name(candidate) == fold_name(name)]
     if len(matches) != 1:
-        raise UsageError(f"--{option} {shown(name)} names no variable; {_list_variables(dataset)}")
+        raise UsageError(
+            f"--{option} {quote_text(name)} names no variable; {_list_variables(dataset)}"
+        )
     return matches[0]
 
 
@@ -126,7 +131,9 @@ def _infer_y(dataset: Any, taken: Collection[str | None]) -> str:
 def _infer_x(dataset: Any, dims: list[str]) -> str:
     """Return the only dimension of times or else the only dimension, or ask for ``--x``."""
     time_dims = [
-        dim for dim in dims if dataset[dim].dtype.kind == "M" or labelled.calendar_of(dataset[dim])
+        dim
+        for dim in dims
+        if dataset[dim].dtype.kind == "M" or xarray_support.find_calendar(dataset[dim])
     ]
     candidates = time_dims or dims
     if len(candidates) != 1:
@@ -139,11 +146,11 @@ def _list_variables(dataset: Any) -> str:
     variables = [
         f"{name}({', '.join(variable.dims)})" for name, variable in dataset.variables.items()
     ]
-    listed = ", ".join(map(shown, variables[:_MAX_LISTED]))
+    listed = ", ".join(map(quote_text, variables[:_MAX_LISTED]))
     return f"the variables are {listed or 'none in its root group'}"
 
 
-def key_texts(coordinate: Any) -> pl.Series:
+def spell_keys(coordinate: Any) -> pl.Series:
     """Spell the values of a one-dimensional variable as keys. Refuse it if a key repeats."""
     values = coordinate.values
     if values.dtype.kind in _NUMERIC_DTYPE_KINDS:
@@ -157,7 +164,8 @@ def key_texts(coordinate: Any) -> pl.Series:
     repeated = texts.filter(texts.is_duplicated())
     if len(repeated):
         raise InputError(
-            f"{shown(str(coordinate.name))} has the value {shown(repeated[0])} twice, so its cells "
+            f"{quote_text(str(coordinate.name))} "
+            f"has the value {quote_text(repeated[0])} twice, so its cells "
             "cannot be told apart: mend it, or name another variable along it with --by"
         )
     return texts

@@ -24,7 +24,7 @@ _DATE = re.compile(
 )
 
 
-def extra(module: str = "xarray") -> Any:
+def import_extra(module: str = "xarray") -> Any:
     """Import and return a module of the `xarray` extra, or raise MissingExtraError."""
     try:
         return import_module(module)
@@ -35,14 +35,14 @@ def extra(module: str = "xarray") -> Any:
         ) from None
 
 
-def calendar_of(variable: Any) -> str | None:
+def find_calendar(variable: Any) -> str | None:
     """Return the calendar of an xarray variable of cftime objects, and None for any other."""
     if variable.dtype != object or not variable.size:
         return None
     return getattr(variable[(0,) * variable.ndim].values.item(), "calendar", None)
 
 
-def elapsed(times: np.ndarray, origin: Any) -> tuple[np.ndarray, str]:
+def measure_since_origin(times: np.ndarray, origin: Any) -> tuple[np.ndarray, str]:
     """Convert cftime objects to durations since `origin`, a date in their own calendar.
 
     Return the durations in microseconds, and the origin in ISO 8601. It defaults to 1970-01-01.

@@ -14,7 +14,7 @@ from bulkfit.ingest.values.cells import NUMBER
 from bulkfit.ingest.values.numbers import strip_signs_and_flags
 
 # The file property that holds the decimal mark, if the file's cells prove exactly one.
-PROVEN = "proven decimal"
+PROVEN_DECIMAL = "proven decimal"
 
 # A cell such as 1,234, which is a different number with each decimal mark.
 _AMBIGUOUS = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -111,7 +111,7 @@ def _choose_default_mark(table: Table, evidence: _Evidence, integer_columns: set
     proven_marks = set(evidence.proven.values())
     if len(proven_marks) == 1:
         (mark,) = proven_marks
-        table.facts[PROVEN] = mark
+        table.properties[PROVEN_DECIMAL] = mark
         return mark
     columns_disagree = len(proven_marks) > 1
     default = "," if table.suggests_decimal_comma and evidence.ambiguous else "."
@@ -124,5 +124,5 @@ def _choose_default_mark(table: Table, evidence: _Evidence, integer_columns: set
                 "may hold a decimal mark or a thousands separator: say which mark is decimal "
                 "with --decimal . or --decimal ,"
             )
-            raise table.refusal(cell.row, 0, index, fault)
+            raise table.make_refusal(cell.row, 0, index, fault)
     return default

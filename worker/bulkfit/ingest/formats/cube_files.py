@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from bulkfit import system
 from bulkfit.errors import InputError
 from bulkfit.ingest.faults import raise_unless_fault_of_file
-from bulkfit.ingest.formats import labelled, zarr_stores
+from bulkfit.ingest.formats import xarray_support, zarr_stores
 from bulkfit.ingest.table import File
 
 _FORMAT_TITLES = {"netcdf": "NetCDF", "zarr": "Zarr"}
@@ -32,7 +32,7 @@ class _RawDataset(NamedTuple):
 
 
 @contextmanager
-def library_errors(format_name: str, working_bytes: int | None = None) -> Iterator[None]:
+def guard_library(format_name: str, working_bytes: int | None = None) -> Iterator[None]:
     """Take the libraries' lock, and refuse the file for their errors if it is at fault.
 
     Put this around every use of an open dataset. `working_bytes` is the most memory that the use
@@ -51,14 +51,14 @@ def library_errors(format_name: str, working_bytes: int | None = None) -> Iterat
 
 
 @contextmanager
-def opened(file: File, format_name: str) -> Iterator[Any]:
+def open_dataset(file: File, format_name: str) -> Iterator[Any]:
     """Open a file as an xarray Dataset. `format_name` is "netcdf" or "zarr"."""
-    xarray = labelled.extra()
+    xarray = xarray_support.import_extra()
     with _provide_path(file) as path:
-        with library_errors(format_name), warnings.catch_warnings(action="ignore"):
+        with guard_library(format_name), warnings.catch_warnings(action="ignore"):
             raw, handle = _open_zarr(path) if format_name == "zarr" else _open_netcdf(path)
         try:
-            with library_errors(format_name), warnings.catch_warnings(action="ignore"):
+            with guard_library(format_name), warnings.catch_warnings(action="ignore"):
                 decode_times = {name: _can_decode_times(raw, name) for name in raw.variables}
                 dataset = xarray.decode_cf(raw, decode_times=decode_times, decode_coords="all")
             yield dataset
@@ -92,8 +92,8 @@ def _provide_path(file: File) -> Iterator[Path]:
 def _open_zarr(path: Path) -> _RawDataset:
     """Open a zipped Zarr store without decoding it."""
     root = zarr_stores.check_and_find_root(path)
-    store = labelled.extra("zarr.storage").ZipStore(path, mode="r")
-    dataset = labelled.extra().open_dataset(
+    store = xarray_support.import_extra("zarr.storage").ZipStore(path, mode="r")
+    dataset = xarray_support.import_extra().open_dataset(
         store, engine="zarr", group=root or None, decode_cf=False, consolidated=False, cache=False
     )
     return _RawDataset(dataset, handle=store)
@@ -101,8 +101,8 @@ def _open_zarr(path: Path) -> _RawDataset:
 
 def _open_netcdf(path: Path) -> _RawDataset:
     """Open a NetCDF file without decoding it."""
-    netcdf = labelled.extra("netCDF4")
-    xarray = labelled.extra()
+    netcdf = xarray_support.import_extra("netCDF4")
+    xarray = xarray_support.import_extra()
     if system.netcdf_can_open(path):
         dataset = xarray.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
     else:
@@ -122,8 +122,8 @@ def _open_mapped_store(path: Path) -> Any:
     """Open a NetCDF file through a memory map, which lasts until the store is closed."""
     with path.open("rb") as stream:
         content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-    dataset = labelled.extra("netCDF4").Dataset("mapped.nc", memory=content)
-    return labelled.extra().backends.NetCDF4DataStore(dataset)
+    dataset = xarray_support.import_extra("netCDF4").Dataset("mapped.nc", memory=content)
+    return xarray_support.import_extra().backends.NetCDF4DataStore(dataset)
 
 
 def _is_truncated(path: Path, data_bytes: int) -> bool:
@@ -133,7 +133,7 @@ def _is_truncated(path: Path, data_bytes: int) -> bool:
     if magic == b"CDF\x05":  # scipy cannot open this version, so the check is rougher
         return path.stat().st_size < data_bytes
     if magic in (b"CDF\x01", b"CDF\x02"):
-        netcdf_file = labelled.extra("scipy.io").netcdf_file
+        netcdf_file = xarray_support.import_extra("scipy.io").netcdf_file
         try:
             netcdf_file(path, mmap=True).close()
         except ValueError as error:
@@ -147,7 +147,7 @@ def _can_decode_times(raw: Any, name: str) -> bool:
 
     Such a variable stays a number.
     """
-    xarray, variable = labelled.extra(), raw.variables[name]
+    xarray, variable = xarray_support.import_extra(), raw.variables[name]
     if "since" not in str(variable.attrs.get("units")):
         return True
     try:

@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from bulkfit.ingest.columns.number_columns import MarkInDoubt as MarkInDoubt
 from bulkfit.ingest.columns.number_columns import NumberColumnParser
-from bulkfit.ingest.columns.selection import Selection
+from bulkfit.ingest.columns.selection import ColumnSelection
 from bulkfit.ingest.columns.time_columns import TimeColumnParser
-from bulkfit.ingest.table import PLACE, Table, shown
+from bulkfit.ingest.table import PLACE, Table, quote_text
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.ingest.values.marks import find_decimal_marks
+from bulkfit.ingest.values.decimal_marks import find_decimal_marks
 from bulkfit.spec import ReadOptions
 
 # The file property that lists the decimal mark of each numeric column, from left to right.
@@ -30,7 +29,7 @@ _XParser = Callable[[pl.DataFrame], np.ndarray | Instants]
 
 
 @dataclass(frozen=True)
-class Points:
+class PointBlock:
     """A block of a table's rows, and the points that were parsed from it."""
 
     block: pl.DataFrame
@@ -41,16 +40,16 @@ class Points:
     w: np.ndarray | None  # the column of --weight or --sigma
 
 
-def read(
-    table: Table, selection: Selection, options: ReadOptions, undecided: bool
-) -> Iterator[Points]:
+def read_points(
+    table: Table, selection: ColumnSelection, options: ReadOptions, undecided: bool
+) -> Iterator[PointBlock]:
     """Yield the points of each block that has rows. An unreadable cell raises InputError.
 
     Finding the decimal marks takes a pass of its own, which `undecided` skips. The mark is then
     assumed to be a point, and a cell that casts doubt on this raises DecimalMarkInDoubt. The caller
     must then start again without `undecided`.
     """
-    numeric = sorted(selection.numbers)
+    numeric = sorted(selection.numeric_columns)
     decimal_marks = _choose_decimal_marks(table, numeric, options, undecided)
     parser = NumberColumnParser(
         table,
@@ -62,7 +61,7 @@ def read(
     parse_x = _make_x_parser(table, selection, options, parser)
     common_mark = decimal_marks[0] if len(set(decimal_marks)) == 1 else ""
     should_check_x = options.x is None and not table.is_split  # in the first block only
-    for block in table.blocks(selection.used, selection.numbers, common_mark):
+    for block in table.blocks(selection.used_columns, selection.numeric_columns, common_mark):
         if block.is_empty():
             continue
         x = parse_x(block)
@@ -71,7 +70,7 @@ def read(
         should_check_x = False
         y = parser.parse(block, selection.ys).T
         w = None if selection.w is None else parser.parse(block, [selection.w])[0]
-        yield Points(block, x, y, w)
+        yield PointBlock(block, x, y, w)
 
 
 def _choose_decimal_marks(
@@ -88,14 +87,19 @@ def _choose_decimal_marks(
         )
         return [by_column[index] for index in numeric]
 
-    decimal_marks = ["."] * len(numeric) if undecided else table.settled(DECIMAL_MARKS, find_marks)
+    decimal_marks = (
+        ["."] * len(numeric) if undecided else table.decide_property(DECIMAL_MARKS, find_marks)
+    )
     if table.guesses["input-format"] in _FORMATS_WITH_DECIMAL_MARKS:
         table.guesses["decimal"] = " and ".join(sorted(set(decimal_marks))) or "."
     return decimal_marks
 
 
 def _make_x_parser(
-    table: Table, selection: Selection, options: ReadOptions, number_parser: NumberColumnParser
+    table: Table,
+    selection: ColumnSelection,
+    options: ReadOptions,
+    number_parser: NumberColumnParser,
 ) -> _XParser:
     """Return a function that gives a block's x, in the shape that `PointBlock` describes."""
     x_column = selection.x
@@ -110,7 +114,10 @@ def _make_x_parser(
 
 
 def _make_paired_x_parser(
-    table: Table, selection: Selection, options: ReadOptions, number_parser: NumberColumnParser
+    table: Table,
+    selection: ColumnSelection,
+    options: ReadOptions,
+    number_parser: NumberColumnParser,
 ) -> _XParser:
     """Return a function that gives the x of each y, in a table that has several x columns."""
     x_columns, x_of_each_y = np.unique(selection.xs, return_inverse=True)
@@ -124,13 +131,13 @@ def _make_paired_x_parser(
     def parse_times(block: pl.DataFrame) -> np.ndarray | Instants:
         # For dates, the array has a middle axis for the seconds and the nanoseconds.
         times: np.ndarray = np.array([parser.parse(block) for parser in parsers])[x_of_each_y]
-        return Instants(times[:, 0], times[:, 1]) if selection.dated else times
+        return Instants(times[:, 0], times[:, 1]) if selection.is_dated else times
 
     return parse_times
 
 
 def _parse_header_x(
-    table: Table, selection: Selection, options: ReadOptions
+    table: Table, selection: ColumnSelection, options: ReadOptions
 ) -> np.ndarray | Instants:
     """Parse the headers of the rows layout as x, by treating them as a table of one column."""
     names = [table.columns[index].name for index in selection.ys]
@@ -139,8 +146,8 @@ def _parse_header_x(
         table,
         columns=[replace(table.columns[0], name="the header")],
         blocks=lambda *_: iter([block]),
-        place="field",
-        facts={},
+        place_name="field",
+        properties={},
         is_split=False,
     )
     options = replace(options, missing=())
@@ -150,10 +157,12 @@ def _parse_header_x(
     return NumberColumnParser(header_table, {0: mark}, options).parse(block, [0]).ravel()
 
 
-def _note_if_x_counts_rows(table: Table, selection: Selection, x: np.ndarray) -> None:
+def _note_if_x_counts_rows(table: Table, selection: ColumnSelection, x: np.ndarray) -> None:
     """Add a note if the column that was guessed to be x looks like mere row numbers."""
     if selection.x is None or not selection.ys or x.ndim > 1 or len(x) < 2:
         return
-    name = selection.labels[selection.x]
+    name = selection.column_names[selection.x]
     if x[0] in (0, 1) and not _USUAL_X_NAME.search(name) and (np.diff(x) == 1).all():
-        table.note(f"x is {shown(name)}, which only counts the rows: if that is wrong, give --x.")
+        table.add_note(
+            f"x is {quote_text(name)}, which only counts the rows: if that is wrong, give --x."
+        )
