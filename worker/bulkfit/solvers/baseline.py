@@ -1,8 +1,8 @@
-"""A curve under the peaks: IModPoly, with the choices of pybaselines' `imodpoly`.
+"""Fit the baseline under the peaks of a signal, by IModPoly (Zhao, Lui, McLean and Zeng, 2007).
 
-Zhao, Lui, McLean and Zeng (2007). With σ the standard deviation of all residuals, the points more
-than σ above the least-squares curve are peaks, and get no weight. Each round then lowers every y to
-at most curve + k·σ and fits again, until σ settles.
+Let σ be the standard deviation of all residuals. The points more than σ above the least-squares
+curve are peaks, and get no weight. Each round then lowers every y to at most curve + k·σ and fits
+again, until σ stops changing. The details follow pybaselines' `imodpoly`.
 """
 
 from __future__ import annotations
@@ -21,54 +21,63 @@ MAX_ROUNDS = 250
 TOLERANCE = 1e-3  # on the relative change of σ
 
 
-def solve(out: Solutions, batch: Batch, threads: int) -> Floats:
-    """Turn least-squares fits into baselines, and return their scatter; see `layout`."""
-    plain, degree = replace(out, summary=out.summary.copy()), out.model.highest_degree
-    usable, owners = batch.usable(), batch.owners()
+def solve(solutions: Solutions, batch: Batch, threads: int) -> Floats:
+    """Turn least-squares fits into baselines, and return the scatter table of `layout`."""
+    least_squares = replace(solutions, summary=solutions.summary.copy())
+    degree = solutions.model.highest_degree
+    usable, row_series = batch.find_usable_rows(), batch.owners()
     weights = np.where(usable, 1.0 if batch.w is None else batch.w, np.nan)
     y = np.where(usable, batch.y, np.nan)
     lowered = replace(batch, y=y.copy(), w=weights, weighting=layout.REWEIGHT)
-    room = np.zeros(len(y))  # curve − y
-    sigma, largest = np.zeros((2, len(batch)))
-    np.fmax.at(largest, owners, abs(y))
+    excess = np.zeros(len(y))  # curve − y
+    sigma, y_size = np.zeros((2, len(batch)))
+    np.fmax.at(y_size, row_series, abs(y))
+    y_size[y_size == 0] = 1
 
-    def remeasure(chosen: Indices) -> Indices:
-        """Renew the room and σ of some series, and return their rows."""
-        Curves(out.curves, out.terms).excess(lowered, chosen, room)
-        rows = np.flatnonzero(usable & np.isin(owners, chosen, kind="table"))
-        own, n = owners[rows], plain.summary[layout.N].clip(1)
-        share = room[rows] / largest[own]  # whose square stays in range
-        share -= (np.bincount(own, share, len(batch)) / n)[own]
-        sigma[chosen] = (largest * np.sqrt(np.bincount(own, share**2, len(batch)) / n))[chosen]
+    def update_residuals(selected: Indices) -> Indices:
+        """Recompute `excess` and `sigma` for some series, and return their usable rows."""
+        Curves(solutions.curves, solutions.terms).excess(lowered, selected, excess)
+        rows = np.flatnonzero(usable & np.isin(row_series, selected, kind="table"))
+        series, n = row_series[rows], least_squares.summary[layout.N].clip(1)
+        relative = excess[rows] / y_size[series]  # so that its square cannot overflow
+        relative -= (np.bincount(series, relative, len(batch)) / n)[series]
+        variance = np.bincount(series, relative**2, len(batch)) / n
+        sigma[selected] = (y_size * np.sqrt(variance))[selected]
         return rows
 
-    largest[largest == 0] = 1
-    moving = np.flatnonzero(out.status == Status.ok)
-    rows = remeasure(moving)
+    active = np.flatnonzero(solutions.status == Status.ok)
+    rows = update_residuals(active)
     # An exact fit has no peak.
-    moving = noisy = moving[sigma[moving] > ROUNDING * largest[moving]]
-    rows = rows[np.isin(owners[rows], noisy, kind="table")]
-    weights[rows[-room[rows] > sigma[owners[rows]]]] = 0
+    active = noisy = active[sigma[active] > ROUNDING * y_size[active]]
+    rows = rows[np.isin(row_series[rows], noisy, kind="table")]
+    is_peak = -excess[rows] > sigma[row_series[rows]]
+    weights[rows[is_peak]] = 0
     for _ in range(MAX_ROUNDS):
         lowered.y[rows] += np.minimum(
-            0, room[rows] + out.model.tuning_constant * sigma[owners[rows]]
+            0, excess[rows] + solutions.model.tuning_constant * sigma[row_series[rows]]
         )
-        fallback.solve(out, lowered, moving, degree, threads, fallback.ANY_BOUND)
-        moving, before = moving[out.status[moving] == Status.ok], sigma.copy()
-        rows = remeasure(moving)
-        is_moving = (abs(sigma - before) >= TOLERANCE * sigma) & (sigma > ROUNDING * largest)
-        moving, rows = moving[is_moving[moving]], rows[is_moving[owners[rows]]]
-        if not len(moving):
+        fallback.solve(solutions, lowered, active, degree, threads, fallback.ANY_BOUND)
+        active = active[solutions.status[active] == Status.ok]
+        previous_sigma = sigma.copy()
+        rows = update_residuals(active)
+        is_changing = abs(sigma - previous_sigma) >= TOLERANCE * sigma
+        is_changing &= sigma > ROUNDING * y_size
+        active, rows = active[is_changing[active]], rows[is_changing[row_series[rows]]]
+        if not len(active):
             break
-    fallback.solve(out, lowered, noisy, degree, threads)
+    # The rounds needed only the curve. Solve once more, for accurate coefficients.
+    fallback.solve(solutions, lowered, noisy, degree, threads)
 
-    fitted = np.flatnonzero(out.status == Status.ok)
-    out.status[np.intersect1d(moving, fitted)] = Status.not_converged
-    out.stderr[:] = out.curves[:, layout.SPREAD] = np.nan
+    fitted = np.flatnonzero(solutions.status == Status.ok)
+    solutions.status[np.intersect1d(active, fitted)] = Status.not_converged
+    # A baseline has no standard errors.
+    solutions.stderr[:] = solutions.curves[:, layout.STDERR_SCALE] = np.nan
     scatter = np.zeros((layout.SCATTER_ROWS, len(batch)))
-    scatter[layout.SCALE] = sigma
-    scatter[layout.BEYOND] = np.bincount(owners, (weights == 0) | (lowered.y < y), len(batch))
-    Curves(out.curves, out.terms).excess(replace(batch, y=y), fitted, room)
+    scatter[layout.ROBUST_SCALE] = sigma
+    scatter[layout.OUTLIERS] = np.bincount(row_series, (weights == 0) | (lowered.y < y), len(batch))
+    Curves(solutions.curves, solutions.terms).excess(replace(batch, y=y), fitted, excess)
     with np.errstate(all="ignore"):
-        robust.measure(out, plain, np.intersect1d(fitted, noisy), batch, room)
+        robust.measure_all_points(
+            solutions, least_squares, np.intersect1d(fitted, noisy), batch, excess
+        )
     return scatter

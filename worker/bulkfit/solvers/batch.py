@@ -1,4 +1,4 @@
-"""Many series of different lengths, end to end in flat arrays."""
+"""`Batch`, the solvers' input: many series of different lengths, end to end in flat arrays."""
 
 from __future__ import annotations
 
@@ -11,31 +11,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bulkfit import system
-from bulkfit.solvers.layout import REWEIGHT, UNWEIGHTED, WEIGHT, Points
+from bulkfit.solvers.layout import REWEIGHT, UNWEIGHTED, WEIGHT, BatchView
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
-BLOCK = 1 << 20  # points
+BLOCK = 1 << 20  # the most rows to copy at a time, where memory must stay bounded
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Series i is ``y[offsets[i]:offsets[i + 1]]``. A row with a non-finite cell is dropped."""
+    """The points of many series. Series i is ``y[offsets[i]:offsets[i + 1]]``.
+
+    A row is usable if its x, y and w are finite and its weight is not zero. Fits ignore other rows.
+    """
 
     x: Floats
     y: Floats
     offsets: Indices
-    w: Floats | None = None
-    weighting: int = UNWEIGHTED
-    shared_x: bool = False  # every series has all of x
-    mapping: mmap.mmap | None = None  # a read-only file under the arrays, whose pages may go
+    w: Floats | None = None  # a weight or a sigma for each row
+    weighting: int = UNWEIGHTED  # which of them `w` holds; see `layout`
+    shared_x: bool = False  # whether x has the length of one series, and serves them all
+    mapping: mmap.mmap | None = None  # the read-only mapped file that holds the arrays, if any
 
     def __len__(self) -> int:
+        """Return the number of series."""
         return len(self.offsets) - 1
 
     def blocks(self, series: int) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """The x, y and third column of one series' usable rows, a bounded number at a time."""
+        """Yield the x, y and w of one series' usable rows, at most BLOCK rows at a time.
+
+        Without weights, w is all ones.
+        """
         start, end = self.offsets[series : series + 2]
         for first in range(start, end, BLOCK):
             last = min(first + BLOCK, end)
@@ -48,31 +55,41 @@ class Batch:
             yield x[usable], y[usable], w[usable]
             self.evict()
 
-    def for_kernel(self, through: tuple[float, float] | None = None) -> Points:
-        w = self.y if self.w is None else self.w
+    def to_view(self, through: tuple[float, float] | None = None) -> BatchView:
+        """Return the batch as a kernel takes it, with the point that the fits must pass through."""
+        w = self.y if self.w is None else self.w  # without weights, any address will do
         anchor = through or (math.nan, math.nan)
-        return Points(
-            self.x, self.y, w, self.offsets, self.shared_x, self.weighting, *anchor, *self._pages()
+        return BatchView(
+            self.x,
+            self.y,
+            w,
+            self.offsets,
+            self.shared_x,
+            self.weighting,
+            *anchor,
+            *self._describe_mapping(),
         )
 
-    def _pages(self) -> tuple[int, int, int]:
-        """The address of madvise, and the address and length of the mapping to call it on."""
+    def _describe_mapping(self) -> tuple[int, int, int]:
+        """Return the address of madvise and the mapping's address and length, or three zeros."""
         if self.mapping is None or (madvise := system.madvise_address()) is None:
             return 0, 0, 0
         return madvise, np.frombuffer(self.mapping, np.uint8).ctypes.data, len(self.mapping)
 
-    def every_x(self) -> Floats:
-        """One for each y."""
+    def expand_x(self) -> Floats:
+        """Return an x for each row, repeating a shared x for every series."""
         return np.tile(self.x, len(self)) if self.shared_x else self.x
 
     def owners(self) -> Indices:
-        """The series of each row."""
+        """Return the index of the series to which each row belongs."""
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
-    def usable(self) -> NDArray[np.bool_]:
-        usable = np.isfinite(self.every_x()) & np.isfinite(self.y)
+    def find_usable_rows(self) -> NDArray[np.bool_]:
+        """Return a mask of the usable rows."""
+        usable = np.isfinite(self.expand_x()) & np.isfinite(self.y)
         return usable if self.w is None else usable & np.isfinite(self.w) & (self.w != 0)
 
     def evict(self) -> None:
+        """Give the pages of the mapped file back to the system. They are read again when needed."""
         if self.mapping is not None:
             system.release_pages(self.mapping)

@@ -1,9 +1,12 @@
-"""Fit series at one degree, passing each up to a stronger method until its bound is good enough."""
+"""Fit series at one degree, falling back to stronger methods until the error bound is met.
+
+Every solve gives a bound on its own error. With the solver "auto", all series go to
+`kernels.normal`, the fastest. Those that are short of 15 digits go on to `kernels.givens`, then
+`kernels.refined`, and last to the decimal arithmetic of `extended`. A solver that the user has
+named gets no fallback.
+"""
 
 from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +14,13 @@ from bulkfit.solvers import extended, layout
 from bulkfit.solvers.batch import Batch, Indices
 from bulkfit.solvers.solutions import METHODS, Solutions, Status
 
+# Tolerances on the error bound of the coefficients.
 FIFTEEN_DIGITS = 1e-15 - layout.FINAL_ROUNDING
-ANY_BOUND = np.finfo(np.float64).max  # the curve is sound, whatever its power coefficients are
+# Any finite bound will do. This is for callers that need only the curve, which is accurate even
+# where the coefficients of the powers of x are not.
+ANY_BOUND = np.finfo(np.float64).max
 
-# Refinement helps points that lie this near their curve, beside its rise, in a design this sound.
+# Refinement helps only where the points lie almost on their curve, and the condition is moderate.
 NEARLY_EXACT_R2 = 1 - 1e-6
 REFINABLE_CONDITION = 1e8
 
@@ -22,66 +28,96 @@ _OK = Status.ok.value
 
 
 def solve(
-    out: Solutions,
+    solutions: Solutions,
     batch: Batch,
-    chosen: Indices,
+    selected: Indices,
     degree: int,
     threads: int,
     tolerance: float = FIFTEEN_DIGITS,
 ) -> None:
-    """Fit the chosen series, and give each its status."""
-    terms = degree + 1 - out.model.lowest_degree
-    first = "normal" if out.model.solver == "auto" else out.model.solver
-    every = slice(None) if len(chosen) == len(batch) else chosen
-    out.degree[every], out.status[every], out.method[every] = degree, _OK, METHODS.index(first)
-    out.run(first, batch, chosen, terms, threads)
-    # The flags are 0 or 1, and stand beside the bound.
-    troubles = out.summary[layout.INVALID_WEIGHT : layout.ERROR + 1, every]
-    if troubles.max(initial=0) > min(tolerance, 0.5):
-        troubled = chosen[troubles.max(axis=0) > min(tolerance, 0.5)]
-        _climb(out, batch, troubled, terms, threads, tolerance)
+    """Fit the selected series at one degree, and give each its status."""
+    model = solutions.model
+    terms = degree + 1 - model.lowest_degree
+    method = "normal" if model.solver == "auto" else model.solver
+    index = slice(None) if len(selected) == len(batch) else selected  # a slice is faster
+    solutions.degree[index] = degree
+    solutions.status[index] = _OK
+    solutions.method[index] = METHODS.index(method)
+    solutions.run_kernel(method, batch, selected, terms, threads)
+
+    # These rows are two flags, each 0 or 1, and the error bound. One comparison checks all three.
+    checks = solutions.summary[layout.INVALID_WEIGHT : layout.ERROR_BOUND + 1, index]
+    limit = min(tolerance, 0.5)
+    if checks.max(initial=0) > limit:
+        failed = selected[checks.max(axis=0) > limit]
+        _mark_unfittable(solutions, batch, failed, terms)
+        if model.solver == "auto":
+            _try_stronger_methods(solutions, batch, failed, terms, threads, tolerance)
+        _mark_unsolved(solutions, failed, tolerance)
 
 
-def _climb(
-    out: Solutions, batch: Batch, chosen: Indices, terms: int, threads: int, tolerance: float
+def _try_stronger_methods(
+    solutions: Solutions,
+    batch: Batch,
+    selected: Indices,
+    terms: int,
+    threads: int,
+    tolerance: float,
 ) -> None:
-    summary, error = out.summary, out.summary[layout.ERROR]
+    """Solve series again with one method after another, while their bound is above tolerance."""
+    summary = solutions.summary
 
-    def pending(method: str, is_suitable: Callable[[Indices], Any] = lambda _: True) -> Indices:
-        short = chosen.compress((error[chosen] > tolerance) & (out.status[chosen] == Status.ok))
-        short = short.compress(np.broadcast_to(is_suitable(short), len(short)))
-        out.method[short] = METHODS.index(method)
-        return short
+    def find_pending() -> Indices:
+        is_inaccurate = summary[layout.ERROR_BOUND, selected] > tolerance
+        return selected.compress(is_inaccurate & (solutions.status[selected] == Status.ok))
 
-    def is_refinable(series: Indices) -> Any:
-        is_near = summary[layout.R2, series] > NEARLY_EXACT_R2
-        return is_near & (summary[layout.CONDITION, series] < REFINABLE_CONDITION)
+    pending = find_pending()
+    solutions.method[pending] = METHODS.index("givens")
+    solutions.run_kernel("givens", batch, pending, terms, threads)
 
-    _rule_out(out, batch, chosen, terms)
-    if out.model.solver == "auto":
-        out.run("givens", batch, pending("givens"), terms, threads)
-        out.run("refined", batch, pending("extended", is_refinable), terms, threads)
-        for series in pending("extended", lambda it: summary[layout.N, it] <= extended.LONGEST):
-            extended.solve(out, batch, series, terms)
+    pending = find_pending()
+    is_nearly_exact = summary[layout.R2, pending] > NEARLY_EXACT_R2
+    is_well_conditioned = summary[layout.CONDITION, pending] < REFINABLE_CONDITION
+    pending = pending.compress(is_nearly_exact & is_well_conditioned)
+    solutions.method[pending] = METHODS.index("extended")
+    solutions.run_kernel("refined", batch, pending, terms, threads)
 
-    solved = chosen[out.status[chosen] == Status.ok]
+    pending = find_pending()
+    pending = pending.compress(summary[layout.N, pending] <= extended.MAX_POINTS)
+    solutions.method[pending] = METHODS.index("extended")
+    for series in pending:
+        extended.solve(solutions, batch, series, terms)
+
+
+def _mark_unsolved(solutions: Solutions, selected: Indices, tolerance: float) -> None:
+    """Set the status of the series whose last solve broke down or left the range of float64."""
+    summary, status = solutions.summary, solutions.status
+    solved = selected[status[selected] == Status.ok]
     if tolerance < ANY_BOUND:
-        out.status[solved[out.summary[layout.OUT_OF_RANGE, solved] > 0]] = Status.out_of_range
-    out.status[solved[np.isinf(error[solved])]] = Status.ill_conditioned
+        status[solved[summary[layout.OUT_OF_RANGE, solved] > 0]] = Status.out_of_range
+    status[solved[np.isinf(summary[layout.ERROR_BOUND, solved])]] = Status.ill_conditioned
 
 
-def _rule_out(out: Solutions, batch: Batch, chosen: Indices, terms: int) -> None:
-    """Mark the series that no method can fit."""
-    out.status[chosen[out.summary[layout.N, chosen] < terms]] = Status.too_few_points
-    out.status[chosen[out.summary[layout.INVALID_WEIGHT, chosen] > 0]] = Status.invalid_weight
-    # Rank is a matter of counting, not of a threshold. It needs counting only after a breakdown.
-    broke_down = np.isinf(out.summary[layout.ERROR, chosen]) & (out.status[chosen] == Status.ok)
-    for series in chosen[broke_down]:
-        distinct = np.empty(0)
-        for x, _, _ in batch.blocks(series):
-            informative = x if out.model.through is None else x[x != out.model.through[0]]
-            distinct = np.union1d(distinct, informative)
-            if len(distinct) >= terms:
-                break
-        else:
-            out.status[series] = Status.rank_deficient
+def _mark_unfittable(solutions: Solutions, batch: Batch, selected: Indices, terms: int) -> None:
+    """Set the status of the series that no method can fit."""
+    summary, status = solutions.summary, solutions.status
+    status[selected[summary[layout.N, selected] < terms]] = Status.too_few_points
+    status[selected[summary[layout.INVALID_WEIGHT, selected] > 0]] = Status.invalid_weight
+    # Rank is decided by counting distinct x, never by a threshold. A rank-deficient series always
+    # makes the solve break down, so only those that broke down need counting.
+    broke_down = np.isinf(summary[layout.ERROR_BOUND, selected]) & (status[selected] == Status.ok)
+    for series in selected[broke_down]:
+        if not _has_full_rank(batch, series, terms, solutions.model.through):
+            status[series] = Status.rank_deficient
+
+
+def _has_full_rank(
+    batch: Batch, series: int, terms: int, through: tuple[float, float] | None
+) -> bool:
+    """Return whether a series has at least `terms` distinct x, besides that of a fixed point."""
+    distinct = np.empty(0)
+    for x, _, _ in batch.blocks(series):
+        distinct = np.union1d(distinct, x if through is None else x[x != through[0]])
+        if len(distinct) >= terms:
+            return True
+    return False

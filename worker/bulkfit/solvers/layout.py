@@ -1,35 +1,45 @@
-"""The memory layout on which Python and the compiled kernels agree."""
+"""The memory layout on which Python and the compiled kernels agree.
+
+A kernel cannot take Python objects. It takes numbers and the addresses of arrays, grouped into the
+named tuples at the end of this file. `native.call` packs their fields in order, eight bytes each,
+and `kernels.entry` unpacks them by their annotations. Nothing checks that the two match.
+
+The constants name the rows of the tables that the kernels fill, and the parts of a stored curve.
+Any edit to this file makes every kernel compile again.
+"""
 
 from enum import IntEnum
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-Count = TypeVar("Count", int, np.ndarray)
+IntOrArray = TypeVar("IntOrArray", int, np.ndarray)
 
-# An array to Python, and its address to a kernel.
+# Python passes a C-contiguous array of this dtype, and the kernel gets its address.
 Doubles: TypeAlias = Annotated[Any, "float64"]
 Integers: TypeAlias = Annotated[Any, "int64"]
 Bytes: TypeAlias = Annotated[Any, "int8"]
 
-LANES = 8
-MAX_TERMS = 31
+LANES = 8  # doubles in a SIMD vector
+MAX_TERMS = 31  # coefficients of a polynomial of the highest degree allowed
 
-# A longer series is dealt out to all the lanes. That depends on its own length alone, so its fit
-# does not depend on its neighbours.
-LONGEST_IN_ONE_LANE = 1024
+# A series of up to this many rows is "short", and takes one lane. A longer one is striped across
+# all lanes. That depends on its length alone, so its fit does not depend on the other series.
+MAX_SHORT_LENGTH = 1024
 
-# What the third column holds. REWEIGHT is WEIGHT, except that a row of weight zero still counts
-# towards n and the range of x, so that all the rounds of a robust fit share one scaled form.
+# What a batch's column `w` holds. REWEIGHT is like WEIGHT, but a row of weight zero still counts
+# towards n and the range of x. All the rounds of a robust fit then scale x in the same way.
 UNWEIGHTED, WEIGHT, SIGMA, REWEIGHT = range(4)
 
-# Rows of the summary, which has one column a series.
+# The rows of the summary table, which the fitting kernels fill. It has a column for each series.
+# `fallback.solve` reads INVALID_WEIGHT to ERROR_BOUND as one slice, and `kernels.diagnose` blanks
+# the rows from RSS on where a fit failed, so the order matters.
 SUMMARY_ROWS = 11
 (
-    N,
-    INVALID_WEIGHT,
-    OUT_OF_RANGE,
-    ERROR,  # bound on the worst coefficient's relative error; infinite if the solve broke down
+    N,  # the number of usable rows
+    INVALID_WEIGHT,  # 1 if a weight is negative or a sigma is not positive, else 0
+    OUT_OF_RANGE,  # 1 if a coefficient overflows or underflows float64, else 0
+    ERROR_BOUND,  # on the worst coefficient's relative error; infinite if the solve broke down
     X_MIN,
     X_MAX,
     RSS,
@@ -39,35 +49,60 @@ SUMMARY_ROWS = 11
     CONDITION,
 ) = range(SUMMARY_ROWS)
 
-# Rounding to a double, and a comparison with the rounded exact answer, add this to ERROR.
+# Rounding to a double, and a comparison with the rounded exact answer, add this to ERROR_BOUND.
 FINAL_ROUNDING = 2.3e-16
 
-# Rows of the two tables of a diagnosis.
-MEASURES, COUNTS = 4, 5
+# The rows of the two tables that `kernels.diagnose` fills, with a column for each series.
+MEASURES = 4
 RESIDUAL_SD, ADJUSTED_R2, AIC, BIC = range(MEASURES)
-USED, DROPPED, DOWNWEIGHTED, DIGITS, TERMS = range(COUNTS)
+COUNTS = 5
+(
+    USED,  # rows in the fit
+    DROPPED,  # rows left out
+    DOWNWEIGHTED,  # rows that a robust fit treats as outliers
+    DIGITS,  # correct digits, by the error bound
+    TERMS,  # free coefficients, or 0 if there is no fit
+) = range(COUNTS)
 
-# A curve is the scaled form of a fit with p free coefficients. With t = (x − CENTRE)·X_SCALE, and
-# g = x − ANCHOR, or 1 where ANCHOR is NaN:
-#
-#     value = Y_OFFSET + g·Σₖ cₖ tᵏ        standard error = SPREAD·|g|·‖Fᵀ(1, t, t², …)‖
-#
-# After the header come the high words of c, its low words, the high words of the upper triangle F
-# column by column, and its low words. Databases hold curves, so this layout is frozen.
-CURVE_HEADER = 5
-CENTRE, X_SCALE, Y_OFFSET, ANCHOR, SPREAD = range(CURVE_HEADER)
-
-# Rows of the scatter that a robust round reports, again one column a series.
+# The rows of the scatter table, in which a robust fit describes its residuals. It has a column for
+# each series. `kernels.reweight` defines the scale and ψ.
 SCATTER_ROWS = 6
-SCALE, MOVEMENT, BEYOND, PSI_SQUARED, SLOPE, SLOPE_SQUARED = range(SCATTER_ROWS)
+(
+    ROBUST_SCALE,
+    WEIGHT_CHANGE,  # the greatest change of a weight in the last round
+    OUTLIERS,  # the number of points more than k scales from the curve
+    SUM_PSI_SQUARED,  # Σ ψ²
+    MEAN_PSI_PRIME,  # mean(ψ')
+    MEAN_PSI_PRIME_SQUARED,  # mean(ψ'²)
+) = range(SCATTER_ROWS)
+
+# A curve is the scaled form of a fit with p free coefficients c, as a row of doubles. Let
+# t = (x − CENTRE)·X_SCALE. Let g = x − ANCHOR for a fit through a fixed point, whose x is ANCHOR.
+# For any other fit, ANCHOR is NaN and g = 1. Then:
+#
+#     value = Y_OFFSET + g·Σₖ cₖ tᵏ        standard error = STDERR_SCALE·|g|·‖Fᵀ(1, t, t², …)‖
+#
+# F is an upper triangle, a factor of the covariance of c. Both are double-doubles, each of which is
+# the sum of a high and a low word. After the header come the high words of c, its low words, the
+# high words of F column by column, and its low words.
+#
+# Databases hold curves, so this layout is frozen.
+CURVE_HEADER = 5
+CENTRE, X_SCALE, Y_OFFSET, ANCHOR, STDERR_SCALE = range(CURVE_HEADER)
 
 
-def curve_length(terms: Count) -> Count:
-    length: Count = CURVE_HEADER + 2 * terms + terms * (terms + 1)
+def curve_length(terms: IntOrArray) -> IntOrArray:
+    """Return the number of doubles in a curve with this many free coefficients."""
+    length: IntOrArray = CURVE_HEADER + 2 * terms + terms * (terms + 1)
     return length
 
 
 class Status(IntEnum):
+    """How the fit of a series ended. Users see both the names and the numbers, so neither changes.
+
+    `batch_fits.STATUS_MESSAGES` explains each.
+    """
+
     ok = 0
     too_few_points = 1
     rank_deficient = 2
@@ -77,114 +112,122 @@ class Status(IntEnum):
     not_converged = 6
 
 
-class Points(NamedTuple):
-    """A `Batch`, as a kernel takes it."""
+class BatchView(NamedTuple):
+    """The points of a `Batch`. Every kernel but `diagnose` and `differentiate` takes this."""
 
     x: Doubles
     y: Doubles
-    w: Doubles
-    offsets: Integers
-    shared_x: bool
-    weighting: int
-    anchor_x: float  # with anchor_y, the point that every curve passes through; or NaN
+    w: Doubles  # not read if `weighting` is UNWEIGHTED
+    offsets: Integers  # series i is the rows from offsets[i] up to offsets[i + 1]
+    shared_x: bool  # whether x has the length of one series, and serves them all
+    weighting: int  # UNWEIGHTED, WEIGHT, SIGMA or REWEIGHT
+    anchor_x: float  # the fixed point that every curve passes through, or NaN
     anchor_y: float
-    madvise: int  # the address of that function, and the file mapping to call it on; or zeros
-    mapping: int
-    mapping_length: int
+    # If a mapped file holds the points, these let a kernel release its pages. Else they are zero.
+    madvise: int  # the address of the C library's function
+    mapping: int  # the address of the mapping
+    mapping_length: int  # in bytes
 
 
-class Tables(NamedTuple):
-    """`Solutions`, as a kernel fills them."""
+class SolutionTables(NamedTuple):
+    """The arrays of `Solutions`. `normal`, `givens` and `refined` fill them for `diagnose`."""
 
-    series: int
-    width: int  # of coefficients, stderr and misfits
-    curve_width: int
-    summary: Doubles
+    series_count: int
+    width: int  # columns of coefficients, stderr and misfits
+    curve_width: int  # columns of curves
+    summary: Doubles  # a column for each series; the tables below have a row for each
     coefficients: Doubles
     stderr: Doubles
     curves: Doubles
-    misfits: Doubles
+    misfits: Doubles  # not written unless `wants_misfits`
     wants_misfits: bool
 
 
 class Outcome(NamedTuple):
-    """What a diagnosis needs besides the tables."""
+    """What the `diagnose` kernel reads besides the `SolutionTables`."""
 
-    offsets: Integers
-    status: Bytes
-    degree: Integers
-    intercepts: int  # 1, or 0 through a fixed point
+    offsets: Integers  # of the batch
+    status: Bytes  # of each series
+    degree: Integers  # of each series
+    intercepts: int  # 1, or 0 for fits through a fixed point
     is_weighted: bool
-    log_weights: Doubles  # Σ log w of each series
+    log_weights: Doubles  # Σ log w of each series; not read unless `is_weighted`
     is_robust: bool
-    scatter: Doubles
+    scatter: Doubles  # the scatter table; not read unless `is_robust`
 
 
 class Diagnosis(NamedTuple):
-    measures: Doubles
-    counts: Integers
+    """The tables that the `diagnose` kernel fills, with a column for each series."""
+
+    measures: Doubles  # the rows RESIDUAL_SD to BIC
+    counts: Integers  # the rows USED to TERMS
 
 
-class Stored(NamedTuple):
-    """`Curves`, as a kernel takes them."""
+class CurvesView(NamedTuple):
+    """The arrays of `Curves`, which the `evaluate` kernel reads."""
 
-    words: Doubles
-    width: int
-    terms: Integers
-    is_guarded: bool
+    words: Doubles  # a row for each curve
+    width: int  # columns of words
+    terms: Integers  # the number of free coefficients of each curve
+    is_guarded: bool  # whether a value that is lost to cancellation becomes NaN
 
 
-class Pairing(NamedTuple):
-    """Which curve to evaluate at the points of which series."""
+class CurvePairs(NamedTuple):
+    """The work of the `evaluate` kernel: curve `curves[i]` at the points of series `series[i]`."""
 
-    total: int
+    length: int  # of both arrays
     series: Integers
     curves: Integers
 
 
-class Values(NamedTuple):
-    """By point: the curve, less any y, and its standard error."""
+class EvaluationOutput(NamedTuple):
+    """The arrays that the `evaluate` kernel fills, with an entry for each row of the batch."""
 
-    less_y: bool
-    excess: Doubles
+    subtracts_y: bool
+    values: Doubles  # curve(x), or curve(x) − y if `subtracts_y`
     wants_errors: bool
-    errors: Doubles
+    errors: Doubles  # the standard error of curve(x); not written unless `wants_errors`
 
 
-class Loss(NamedTuple):
-    """Of an M-estimate."""
+class RobustLoss(NamedTuple):
+    """The loss function of a robust fit, for the `reweight` and `warm_start` kernels."""
 
-    redescends: bool  # Tukey's does, and Huber's does not
-    k: float
-    tolerance: float
+    is_tukey: bool  # Tukey's biweight, or else Huber's loss
+    k: float  # the tuning constant
+    tolerance: float  # a fit has converged when no weight changes by more than this
     max_rounds: int
 
 
-class Round(NamedTuple):
-    """The arrays of a robust fit: two by point, room for the longest series, and the scatter."""
+class ReweightArrays(NamedTuple):
+    """The arrays that the `reweight` kernel reads and writes in one round of a robust fit."""
 
-    series: int
-    residuals: Doubles
-    weights: Doubles
-    work: Doubles
-    scatter: Doubles
+    series_count: int
+    residuals: Doubles  # of each row, from the last fit
+    weights: Doubles  # of each row: the user's weight times the robust one
+    workspace: Doubles  # as long as the longest series
+    scatter: Doubles  # the scatter table
 
 
-class Windows(NamedTuple):
-    """Window i holds the points from starts[i] up to ends[i]. Neither of these ever falls."""
+class WindowRanges(NamedTuple):
+    """The windows that the `moving_window` kernel fits.
 
-    total: int
+    Window i holds the points from starts[i] up to ends[i]. Neither array may ever decrease.
+    """
+
+    length: int  # of starts, ends and rows
     starts: Integers
     ends: Integers
-    rows: Integers  # where its fit goes
-    about: Doubles  # by row: the x about which to give its coefficients
+    rows: Integers  # the row of `WindowTables` that gets each window's fit
+    about: Doubles  # for each such row, the x about which the polynomial is expanded
 
 
-class Moving(NamedTuple):
-    """The fits of windows, by row."""
+class WindowTables(NamedTuple):
+    """The arrays that the `moving_window` kernel fills, with a row for each point."""
 
     coefficients: Doubles
     stderr: Doubles
     rss: Doubles
     r2: Doubles
-    error: Doubles  # bound on the worst coefficient's relative error; infinite after a breakdown
+    # On the worst coefficient's relative error. It is infinite after a breakdown, and NaN where y
+    # is constant or varies too little to tell.
+    error_bound: Doubles

@@ -144,9 +144,9 @@ def _import_kernel(name: str) -> ModuleType:
 
 def _compile(kernel: str, llvm: Any, machine: Any) -> MachineCode:
     with _numba_defaults():
-        from bulkfit.solvers.kernels.entry import translate
+        from bulkfit.solvers.kernels.entry import translate_to_ir
 
-        text, entry = translate(_import_kernel(kernel).kernel)
+        text, entry = translate_to_ir(_import_kernel(kernel).kernel)
     module = llvm.parse_assembly(text)
     module.get_function(entry).name = _ENTRY
     for function in module.functions:

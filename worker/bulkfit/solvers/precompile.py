@@ -1,4 +1,7 @@
-"""``python -m bulkfit.solvers.precompile`` fills the kernels' cache, as when an image is built."""
+"""Compile every kernel into the cache, as when an image is built.
+
+Run it as ``python -m bulkfit.solvers.precompile``.
+"""
 
 from bulkfit.solvers import native
 

@@ -1,4 +1,4 @@
-"""From a user's points to those that are fitted: ranges, weight formulas and transforms."""
+"""Prepare a batch for the solvers: apply the model's ranges of x, weight formula and transforms."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from bulkfit.solvers.scales import SCALES
 from bulkfit.spec import Model
 from bulkfit.spec.checks import parse_finite_float, split_range
 
-# The ends of each range of x: one for all series, or one a series.
+# An end of a range of x is one number for all series, or an array with one for each.
 End: TypeAlias = float | Floats
 Ranges: TypeAlias = Sequence[tuple[End, End]]
 
@@ -25,33 +25,43 @@ Ranges: TypeAlias = Sequence[tuple[End, End]]
 def ranges_of(
     option: str, spans: Sequence[str], date: Callable[[str], End] | None = None
 ) -> Ranges:
-    """Where x is a date, `date` must turn an end into x."""
+    """Parse ranges written as "LOW..HIGH". An end that is left out is infinite.
 
-    def value(end: str, otherwise: float) -> End:
-        if not end:
-            return otherwise
-        if (found := date(end) if date else parse_finite_float(end)) is None:
-            raise UsageError(f"{option} {end!r} is not a finite number, as x is")
-        return found
+    `option` names the option in error messages. If x is a date, pass a function `date` that
+    converts the text of an end to x.
+    """
 
-    found = [(value(low, -np.inf), value(high, np.inf)) for low, high in map(split_range, spans)]
-    for span, (low, high) in zip(spans, found, strict=True):
+    def parse_end(text: str, default: float) -> End:
+        if not text:
+            return default
+        value = date(text) if date else parse_finite_float(text)
+        if value is None:
+            raise UsageError(f"{option} {text!r} is not a finite number, as x is")
+        return value
+
+    ranges = [
+        (parse_end(low, -np.inf), parse_end(high, np.inf)) for low, high in map(split_range, spans)
+    ]
+    for span, (low, high) in zip(spans, ranges, strict=True):
         if np.any(low > high):
             raise UsageError(f"{option} {span!r} is empty: give the lower end first")
-    return found
+    return ranges
 
 
-def inside(x: Floats, ranges: Ranges, owners: Indices) -> NDArray[np.bool_]:
-    """`owners` has the series of each x. To give no range is to give all."""
-    found = np.full(len(x), not ranges)
+def inside(x: Floats, ranges: Ranges, row_series: Indices) -> NDArray[np.bool_]:
+    """Return a mask of the x that lie in any of the ranges, or of all x if there is no range.
+
+    `row_series` is the series to which each x belongs. A range includes its ends.
+    """
+    is_inside = np.full(len(x), not ranges)
     for span in ranges:
-        low, high = (end[owners] if isinstance(end, np.ndarray) else end for end in span)
-        found |= (low <= x) & (x <= high)
-    return found
+        low, high = (end[row_series] if isinstance(end, np.ndarray) else end for end in span)
+        is_inside |= (low <= x) & (x <= high)
+    return is_inside
 
 
 def on_fitted_scale(model: Model) -> Model:
-    """The model that the solvers see."""
+    """Return the model for already transformed points, with its fixed point transformed too."""
     if not (model.x_transform or model.y_transform):
         return model
     through = (0.0, 0.0) if model.no_intercept else None
@@ -65,37 +75,43 @@ def on_fitted_scale(model: Model) -> Model:
 
 
 def prepared(batch: Batch, model: Model, ranges: Ranges | None, notes: Counter[str]) -> Batch:
-    """Every row keeps its place. One that is left out gets NaN for y, and the reason a count."""
+    """Return the batch that is to be fitted, with the model's ranges, weights and transforms.
+
+    Every row keeps its place, and one that is left out gets NaN for y. Rows that a transform or a
+    weight formula cannot handle are counted in `notes`, by reason. `ranges`, if passed, replaces
+    the model's.
+    """
     if not (model.x_transform or model.y_transform or model.x_range or model.weight_formula):
         return batch
-    x, y, w, weighting = batch.every_x(), batch.y, batch.w, batch.weighting
+    x, y, w, weighting = batch.expand_x(), batch.y, batch.w, batch.weighting
     kept = np.isfinite(x) & np.isfinite(y)
     if model.x_range:
         ranges = ranges_of("--x-range", model.x_range) if ranges is None else ranges
         kept &= inside(x, ranges, batch.owners())
 
-    def require(values: Floats, reason: str) -> Floats:
-        if count := np.count_nonzero(lost := kept & ~np.isfinite(values)):
+    def drop_undefined(values: Floats, reason: str) -> Floats:
+        """Leave out the rows whose value is not finite, count them, and return the values."""
+        if count := np.count_nonzero(is_undefined := kept & ~np.isfinite(values)):
             notes[f"rows left out because {reason}"] += int(count)
-            kept[lost] = False
+            kept[is_undefined] = False
         return values
 
-    u = require(SCALES[model.x_transform].forward(x), f"their x has no {model.x_transform}")
-    v = require(SCALES[model.y_transform].forward(y), f"their y has no {model.y_transform}")
+    u = drop_undefined(SCALES[model.x_transform].forward(x), f"their x has no {model.x_transform}")
+    v = drop_undefined(SCALES[model.y_transform].forward(y), f"their y has no {model.y_transform}")
     if formula := model.weight_formula:
-        w = require(scales.weights(formula, x, y), f"their weight {formula} is infinite")
+        w = drop_undefined(scales.weights(formula, x, y), f"their weight {formula} is infinite")
         weighting = layout.WEIGHT
     elif w is not None and weighting == layout.SIGMA and model.y_transform:
-        slope = SCALES[model.y_transform].slope(y)
-        w = w * require(slope, f"their sigma is infinite after {model.y_transform}")
+        slope = SCALES[model.y_transform].slope(y)  # carries sigma over, to first order
+        w = w * drop_undefined(slope, f"their sigma is infinite after {model.y_transform}")
     return Batch(u, np.where(kept, v, np.nan), batch.offsets, w, weighting)
 
 
-def extent(given: Batch, fitted: Batch) -> Floats:
-    """The least and the greatest x that each series has used, in the user's units."""
-    used = fitted.usable()
-    x, owners = given.every_x()[used], given.owners()[used]
-    found = np.full((2, len(given)), np.nan)
-    np.fmin.at(found[0], owners, x)
-    np.fmax.at(found[1], owners, x)
-    return found
+def extent(raw_batch: Batch, fitted: Batch) -> Floats:
+    """Return the least and the greatest x that each series' fit used, in the user's units."""
+    is_used = fitted.find_usable_rows()
+    x, row_series = raw_batch.expand_x()[is_used], raw_batch.owners()[is_used]
+    limits = np.full((2, len(raw_batch)), np.nan)
+    np.fmin.at(limits[0], row_series, x)
+    np.fmax.at(limits[1], row_series, x)
+    return limits

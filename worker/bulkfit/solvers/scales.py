@@ -1,4 +1,7 @@
-"""The transforms of x and y. Outside its domain, each function here gives NaN."""
+"""The transforms that can be applied to x and y before a fit, and the weight formulas.
+
+A transform maps the user's units to the "fitted scale". Outside its domain, it gives NaN.
+"""
 
 from __future__ import annotations
 
@@ -9,55 +12,67 @@ import numpy as np
 
 from bulkfit.solvers.batch import Floats
 
-Function = Callable[[Floats], Floats]
+ArrayFunction = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
 class Scale:
-    forward: Function  # from the user's units to the fitted scale
-    back: Function
-    slope: Function  # the size of forward's derivative
-    least: float = -np.inf  # of the fitted scale
-    has_pole: bool = False  # at zero
+    """A transform, with its inverse and its derivative."""
+
+    forward: ArrayFunction  # from the user's units to the fitted scale
+    back: ArrayFunction  # the inverse of `forward`
+    slope: ArrayFunction  # the absolute value of the derivative of `forward`
+    lower_limit: float = -np.inf  # the least value on the fitted scale
+    has_pole: bool = False  # whether `back` is infinite at zero; it must then be decreasing
 
     def interval(self, centre: Floats, margin: Floats) -> tuple[Floats, Floats]:
-        """centre ± margin, in the user's units. An end is NaN where there is no bound."""
+        """Convert centre ± margin on the fitted scale to its two ends in the user's units.
+
+        An end is NaN if the interval is unbounded on that side.
+        """
         low, high = centre - margin, centre + margin
         if not self.has_pole:
-            return self.back(np.maximum(low, self.least)), self.back(high)
+            return self.back(np.maximum(low, self.lower_limit)), self.back(high)
         low, high = (np.where(end * np.sign(centre) > 0, end, np.nan) for end in (low, high))
         return self.back(high), self.back(low)
 
 
-def _defined(function: Function) -> Function:
-    def defined(values: Floats) -> Floats:
+def _nan_outside_domain(function: ArrayFunction) -> ArrayFunction:
+    """Wrap a function so that it gives NaN, without a warning, for a non-finite input or result."""
+
+    def guarded(values: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            found = function(values)
-        return np.where(np.isfinite(found) & np.isfinite(values), found, np.nan)
+            results = function(values)
+        return np.where(np.isfinite(results) & np.isfinite(values), results, np.nan)
 
-    return defined
+    return guarded
 
 
-_RECIPROCAL = _defined(lambda v: 1 / v)
+_RECIPROCAL = _nan_outside_domain(lambda v: 1 / v)
 
+# By the name that the user gives. None is no transform.
 SCALES: dict[str | None, Scale] = {
     None: Scale(lambda v: v, lambda v: v, np.ones_like),
-    "log": Scale(_defined(np.log), _defined(np.exp), _RECIPROCAL),
+    "log": Scale(_nan_outside_domain(np.log), _nan_outside_domain(np.exp), _RECIPROCAL),
     "log10": Scale(
-        _defined(np.log10), _defined(lambda v: 10.0**v), _defined(lambda v: 1 / (v * np.log(10)))
+        _nan_outside_domain(np.log10),
+        _nan_outside_domain(lambda v: 10.0**v),
+        _nan_outside_domain(lambda v: 1 / (v * np.log(10))),
     ),
-    "reciprocal": Scale(_RECIPROCAL, _RECIPROCAL, _defined(lambda v: v**-2.0), has_pole=True),
+    "reciprocal": Scale(
+        _RECIPROCAL, _RECIPROCAL, _nan_outside_domain(lambda v: v**-2.0), has_pole=True
+    ),
     "sqrt": Scale(
-        _defined(np.sqrt),
-        _defined(lambda v: np.where(v >= 0, v * v, np.nan)),
-        _defined(lambda v: 0.5 / np.sqrt(v)),
-        least=0.0,
+        _nan_outside_domain(np.sqrt),
+        _nan_outside_domain(lambda v: np.where(v >= 0, v * v, np.nan)),
+        _nan_outside_domain(lambda v: 0.5 / np.sqrt(v)),
+        lower_limit=0.0,
     ),
 }
 
 
 def weights(formula: str, x: Floats, y: Floats) -> Floats:
-    """By one of `spec.model.WEIGHT_FORMULAS`, in the user's units."""
+    """Return the weights by one of `spec.model.WEIGHT_FORMULAS`, from untransformed x and y."""
     base = x if "x" in formula else y
     with np.errstate(all="ignore"):
         return 1 / (base * base if formula.endswith("^2") else base)

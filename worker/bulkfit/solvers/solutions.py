@@ -1,4 +1,4 @@
-"""The arrays that the solvers fill, and the call that lets a kernel fill them."""
+"""`Solutions`, the arrays that the solvers fill, and the call that has a kernel fill them."""
 
 from __future__ import annotations
 
@@ -16,50 +16,59 @@ from bulkfit.spec import Model
 
 __all__ = ["METHODS", "Solutions", "Status"]
 
-# Every method that can produce a fit. "extended" is `kernels.refined`, or else `extended`.
+# Every method that can produce a fit. "extended" stands for both `kernels.refined` and the module
+# `extended`. Users see the positions as `method_code`, so a new method goes last.
 METHODS = ("normal", "givens", "extended")
+
+_PARTS_PER_THREAD = 4  # so that a thread that finishes early finds more to do
 
 
 @dataclass(frozen=True)
 class Solutions:
-    """One entry a series; see `layout`. Solving a series again overwrites its entry."""
+    """The fits of a batch while they are being solved, with an entry for each series.
+
+    Solving a series again overwrites its entry.
+    """
 
     model: Model
-    status: NDArray[np.int8]
-    method: NDArray[np.int8]
+    status: NDArray[np.int8]  # a `Status`
+    method: NDArray[np.int8]  # an index into METHODS
     degree: Indices
-    summary: Floats
-    coefficients: Floats
+    summary: Floats  # has a column for each series, unlike the others; `layout` names its rows
+    coefficients: Floats  # of ascending powers of x
     stderr: Floats
-    curves: Floats
-    # For choosing the degree: the mean squared residual with 1, 2, … terms, over max|y|².
+    curves: Floats  # the scaled form; see `layout`
+    # The mean squared residual with 1, 2, … terms, divided by max|y|². Empty unless the degree is
+    # to be chosen.
     misfits: Floats
 
     @classmethod
-    def blank(cls, series: int, model: Model) -> Solutions:
+    def blank(cls, series_count: int, model: Model) -> Solutions:
+        """Allocate arrays for this many series. Their numbers are undefined until solved."""
         width = model.highest_degree + 1
         return cls(
             model,
-            status=np.zeros(series, np.int8),
-            method=np.zeros(series, np.int8),
-            degree=np.zeros(series, np.int64),
-            summary=np.empty((layout.SUMMARY_ROWS, series)),
-            coefficients=np.empty((series, width)),
-            stderr=np.empty((series, width)),
-            curves=np.empty((series, layout.curve_length(width - model.lowest_degree))),
-            misfits=np.empty((series if model.degree == "auto" else 0, width)),
+            status=np.zeros(series_count, np.int8),
+            method=np.zeros(series_count, np.int8),
+            degree=np.zeros(series_count, np.int64),
+            summary=np.empty((layout.SUMMARY_ROWS, series_count)),
+            coefficients=np.empty((series_count, width)),
+            stderr=np.empty((series_count, width)),
+            curves=np.empty((series_count, layout.curve_length(width - model.lowest_degree))),
+            misfits=np.empty((series_count if model.degree == "auto" else 0, width)),
         )
 
     @property
     def terms(self) -> Indices:
-        """How many coefficients of each series are free."""
+        """The number of free coefficients of each series. A fixed point takes one away."""
         return self.degree + (1 - self.model.lowest_degree)
 
     @cached_property
     def for_kernel(self) -> bytes:
-        series, width = self.coefficients.shape
-        tables = layout.Tables(
-            series,
+        """The arrays as packed `layout.SolutionTables`, ready to pass to `native.call`."""
+        series_count, width = self.coefficients.shape
+        tables = layout.SolutionTables(
+            series_count,
             width,
             self.curves.shape[1],
             self.summary,
@@ -71,17 +80,19 @@ class Solutions:
         )
         return native.packed(tables)
 
-    def run(self, kernel: str, batch: Batch, chosen: Indices, terms: int, threads: int) -> None:
-        """Fit the chosen series with one kernel."""
-        if not len(chosen):
+    def run_kernel(
+        self, kernel: str, batch: Batch, selected: Indices, terms: int, threads: int
+    ) -> None:
+        """Fit `terms` coefficients to each of the selected series, with the named kernel."""
+        if not len(selected):
             return
-        points = batch.for_kernel(self.model.through)
+        points = batch.to_view(self.model.through)
 
-        def solve(some: Indices) -> None:
-            native.call(kernel, points, terms, some, len(some), self.for_kernel)
+        def fit_part(part: Indices) -> None:
+            native.call(kernel, points, terms, part, len(part), self.for_kernel)
 
         if threads == 1:
-            solve(chosen)
+            fit_part(selected)
         else:
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(solve, np.array_split(chosen, 4 * threads)))
+                list(pool.map(fit_part, np.array_split(selected, _PARTS_PER_THREAD * threads)))

@@ -1,12 +1,15 @@
-"""Student's t distribution. Importing scipy for it takes as long as reading 200,000 fits.
+"""Two-sided p-values and critical values of Student's t distribution.
 
-With f whole degrees of freedom, a = f/2 and d the density at t, the two tails beyond ±t hold
+SciPy has these, but importing it takes as long as reading 200,000 fits.
 
-    1 − 2·d·t·F(1, a + ½; 3/2; t²/(f + t²))     a power series, for small t
-    2·d·(1/t + t/f)·F(1, ½; a + 1; −f/t²)       Gauss's continued fraction, for the others
+For a whole number f of degrees of freedom, let a = f/2 and let d be the density at t. The
+probability beyond ±t is then either of
 
-where F is the hypergeometric function. All the terms of both are positive, so nothing cancels. How
-many are taken depends on t and f alone, so a value does not depend on its neighbours.
+    1 − 2·d·t·F(1, a + ½; 3/2; t²/(f + t²))     a power series, used for small t
+    2·d·(1/t + t/f)·F(1, ½; a + 1; −f/t²)       Gauss's continued fraction, used otherwise
+
+where F is the hypergeometric function. All the terms of both are positive, so nothing cancels. The
+number of terms depends on t and f alone, so a result does not depend on the rest of the array.
 """
 
 from __future__ import annotations
@@ -17,64 +20,78 @@ import numpy as np
 
 from bulkfit.solvers.batch import Floats
 
-_NORMAL = 1e30  # degrees of freedom that stand for infinitely many
-# From which t² on how many terms are enough, whatever f is.
-_DEPTHS = {0: 104, 9: 54, 25: 28, 100: 14}
+_INFINITE_FREEDOM = 1e30  # with this many degrees of freedom, t is normally distributed
+# From each t² on, this many terms of the continued fraction are enough for any f.
+_FRACTION_DEPTHS = {0: 104, 9: 54, 25: 28, 100: 14}
 _SERIES_TERMS = 60
-_AT_ONCE = 1 << 14  # values, which then stay in the cache
+_SERIES_LIMIT = 4  # the series is used where t² is below both this and f
+_MAX_NEWTON_STEPS = 100
+_NEWTON_TOLERANCE = 1e-9  # on a step in log t; the error after such a step is about its square
+_BLOCK_VALUES = 1 << 14  # computed together, few enough to stay in the CPU cache
 # The density at zero, for 1 to 199 degrees of freedom.
-_PEAKS = np.array(
+_DENSITIES_AT_ZERO = np.array(
     [math.gamma((f + 1) / 2) / math.gamma(f / 2) / math.sqrt(math.pi * f) for f in range(1, 200)]
 )
 
 
 def tails(t: Floats, freedom: Floats) -> Floats:
-    """The two-sided p-value. NaN without t, or without a degree of freedom."""
-    t, f = np.broadcast_arrays(abs(t), np.minimum(freedom, _NORMAL))
-    found = np.full(t.shape, np.nan)
-    known = np.isfinite(t) & (f > 0)
-    t, f = t[known], f[known]
+    """Return the two-sided p-value of each t, or NaN unless t is finite and `freedom` > 0."""
+    t, f = np.broadcast_arrays(abs(t), np.minimum(freedom, _INFINITE_FREEDOM))
+    p = np.full(t.shape, np.nan)
+    is_defined = np.isfinite(t) & (f > 0)
+    t, f = t[is_defined], f[is_defined]
     with np.errstate(all="ignore"):
-        for first in range(0, len(t), _AT_ONCE):
-            own = slice(first, first + _AT_ONCE)
-            t[own] = _tails(t[own], f[own])
-    found[known] = t
-    return found
+        for first in range(0, len(t), _BLOCK_VALUES):
+            block = slice(first, first + _BLOCK_VALUES)
+            t[block] = _compute_tails(t[block], f[block])
+    p[is_defined] = t
+    return p
 
 
 def t_critical(level: float, freedom: Floats) -> Floats:
-    """The t such that this share lies between ±t.
+    """Return the t for which the probability between −t and t is `level`, for each `freedom`.
 
-    Newton's method finds it, on log p against log t. That curve is concave, so it converges.
+    Newton's method finds it, on log p against log t. That curve is concave, so the method
+    converges.
     """
-    f, which = np.unique(np.minimum(freedom, _NORMAL), return_inverse=True)
+    f, which = np.unique(np.minimum(freedom, _INFINITE_FREEDOM), return_inverse=True)
     t = np.where(f > 0, 2.0, np.nan)
-    open_ = np.flatnonzero(f > 0)
-    for _ in range(100):
-        here, own = t[open_], f[open_]
-        p = _tails(here, own)
-        step = np.log(p / (1 - level)) * p / (2 * here * _density(here, own))
-        t[open_] *= np.exp(step.clip(-1, 1))
-        if not len(open_ := open_[abs(step) > 1e-9]):
+    pending = np.flatnonzero(f > 0)
+    for _ in range(_MAX_NEWTON_STEPS):
+        t_pending, f_pending = t[pending], f[pending]
+        p = _compute_tails(t_pending, f_pending)
+        step = (
+            np.log(p / (1 - level)) * p / (2 * t_pending * _compute_density(t_pending, f_pending))
+        )
+        t[pending] *= np.exp(step.clip(-1, 1))
+        pending = pending[abs(step) > _NEWTON_TOLERANCE]
+        if not len(pending):
             break
     return t[which]
 
 
-def _tails(t: Floats, f: Floats) -> Floats:
-    square, found = t * t, 2 * _density(t, f)
-    kinds = np.where(square < np.minimum(f, 4), 0, np.searchsorted([*_DEPTHS], square, "right"))
-    for kind, depth in enumerate([None, *_DEPTHS.values()]):
-        if not len(own := np.flatnonzero(kinds == kind)):
+def _compute_tails(t: Floats, f: Floats) -> Floats:
+    """Return the probability beyond ±t, for finite t ≥ 0 and f > 0."""
+    square, p = t * t, 2 * _compute_density(t, f)
+    # Method 0 is the series. The others are the continued fraction, at each of its depths.
+    uses_series = square < np.minimum(f, _SERIES_LIMIT)
+    methods = np.where(uses_series, 0, np.searchsorted([*_FRACTION_DEPTHS], square, "right"))
+    for method, depth in enumerate([None, *_FRACTION_DEPTHS.values()]):
+        rows = np.flatnonzero(methods == method)
+        if not len(rows):
             continue
-        s, g = t[own], f[own]
+        t_rows, f_rows = t[rows], f[rows]
         if depth is None:
-            found[own] = 1 - found[own] * s * _series(g / 2, s * s / (g + s * s))
+            series = _sum_series(f_rows / 2, t_rows * t_rows / (f_rows + t_rows * t_rows))
+            p[rows] = 1 - p[rows] * t_rows * series
         else:
-            found[own] *= (1 / s + s / g) / _fraction(g / 2, g / (s * s), depth)
-    return found
+            fraction = _evaluate_fraction(f_rows / 2, f_rows / (t_rows * t_rows), depth)
+            p[rows] *= (1 / t_rows + t_rows / f_rows) / fraction
+    return p
 
 
-def _series(a: Floats, y: Floats) -> Floats:
+def _sum_series(a: Floats, y: Floats) -> Floats:
+    """Return F(1, a + ½; 3/2; y), by its power series."""
     total = np.ones(len(y))
     for n in reversed(range(_SERIES_TERMS)):
         total *= (a + (n + 0.5)) * y
@@ -83,8 +100,8 @@ def _series(a: Floats, y: Floats) -> Floats:
     return total
 
 
-def _fraction(a: Floats, z: Floats, depth: int) -> Floats:
-    """1 / F(1, ½; a + 1; −z)."""
+def _evaluate_fraction(a: Floats, z: Floats, depth: int) -> Floats:
+    """Return 1 / F(1, ½; a + 1; −z), by `depth` terms of its continued fraction."""
     rest, term = a + depth, np.empty(len(z))
     for n in range(depth, 0, -1):  # rest = a + n − 1 + z·(n/2)·(a + (n − 1)/2) / rest
         np.add(a, (n - 1) / 2, term)
@@ -96,10 +113,11 @@ def _fraction(a: Floats, z: Floats, depth: int) -> Floats:
     return rest / a
 
 
-def _density(t: Floats, f: Floats) -> Floats:
-    peaks = _PEAKS[np.minimum(f, len(_PEAKS)).astype(int) - 1]
-    if len(large := np.flatnonzero(f > len(_PEAKS))):  # by Stirling's series
+def _compute_density(t: Floats, f: Floats) -> Floats:
+    """Return the probability density at t, for f degrees of freedom."""
+    at_zero = _DENSITIES_AT_ZERO[np.minimum(f, len(_DENSITIES_AT_ZERO)).astype(int) - 1]
+    if len(large := np.flatnonzero(f > len(_DENSITIES_AT_ZERO))):  # by Stirling's series
         r = 1 / f[large]
-        peaks[large] = np.exp(-r / 4 + r**3 / 24 - r**5 / 20) / math.sqrt(2 * math.pi)
-    density: Floats = peaks * np.exp(-(f + 1) / 2 * np.log1p(t * t / f))
+        at_zero[large] = np.exp(-r / 4 + r**3 / 24 - r**5 / 20) / math.sqrt(2 * math.pi)
+    density: Floats = at_zero * np.exp(-(f + 1) / 2 * np.log1p(t * t / f))
     return density

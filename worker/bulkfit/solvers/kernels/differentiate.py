@@ -1,7 +1,8 @@
-"""Replace stored curves by their derivatives, which have the same layout.
+"""The kernel that replaces stored curves by their derivatives, which have the same layout.
 
-The value and each column of F are g·q(t) for some polynomial q. With s = X_SCALE, and with
-g = (t − a)/s where there is an anchor, the coefficient of tᵏ in the derivative is
+In the symbols of `layout`, the value and each column of F are g·q(t) for some polynomial q. Let
+s = X_SCALE, and write g = (t − a)/s if there is an anchor. The derivative with respect to x has no
+anchor, and its coefficient of tᵏ is
 
     (k + 1)·s·qₖ₊₁  without an anchor        (k + 1)·(qₖ − a·qₖ₊₁)  with one
 """
@@ -10,8 +11,10 @@ from __future__ import annotations
 
 from math import isnan, nan
 
-from bulkfit.solvers.kernels.double_double import DD, exact, mul, mul_add, scaled, two_sum
-from bulkfit.solvers.kernels.lanes import Pointer, at, fill, inline, lane
+from bulkfit.solvers.kernels.double_double import DD, mul, mul_add, mul_power_of_two, to_dd, two_sum
+from bulkfit.solvers.kernels.jit import inline
+from bulkfit.solvers.kernels.lanes import broadcast, get_lane
+from bulkfit.solvers.kernels.memory import Pointer, doubles_at
 from bulkfit.solvers.layout import (
     ANCHOR,
     CENTRE,
@@ -25,25 +28,29 @@ from bulkfit.solvers.layout import (
 
 @inline
 def _differentiate(curve: Pointer, high: Pointer, low: Pointer, count: int) -> None:
-    s = fill(curve[X_SCALE])
-    minus_a = scaled(two_sum(fill(curve[CENTRE]), fill(-curve[ANCHOR])), s)
+    """Overwrite the high and low words of one polynomial q with those of the derivative of g·q."""
+    s = broadcast(curve[X_SCALE])
+    minus_a = mul_power_of_two(two_sum(broadcast(curve[CENTRE]), broadcast(-curve[ANCHOR])), s)
     for k in range(count):
-        following = DD(fill(high[k + 1]), fill(low[k + 1])) if k + 1 < count else exact(0.0)
+        next_coefficient = (
+            DD(broadcast(high[k + 1]), broadcast(low[k + 1])) if k + 1 < count else to_dd(0.0)
+        )
         if isnan(curve[ANCHOR]):
-            term = scaled(following, s)
+            term = mul_power_of_two(next_coefficient, s)
         else:
-            term = mul_add(minus_a, following, DD(fill(high[k]), fill(low[k])))
-        term = mul(term, exact(k + 1.0))
-        high[k], low[k] = lane(term.hi, 0), lane(term.lo, 0)
+            term = mul_add(minus_a, next_coefficient, DD(broadcast(high[k]), broadcast(low[k])))
+        term = mul(term, to_dd(k + 1.0))
+        high[k], low[k] = get_lane(term.hi, 0), get_lane(term.lo, 0)
 
 
 def kernel(curves: Doubles, curve_width: int, terms: Integers, count: int, order: int) -> None:
+    """Differentiate each of `count` curves `order` times, in place."""
     for index in range(count):
-        curve, p = at(curves, index * curve_width), terms[index]
-        c = at(curve, CURVE_HEADER)
+        curve, p = doubles_at(curves, index * curve_width), terms[index]
+        c = doubles_at(curve, CURVE_HEADER)
         for _ in range(order):
-            _differentiate(curve, c, at(c, p), p)
+            _differentiate(curve, c, doubles_at(c, p), p)
             for j in range(p):
-                column = at(c, 2 * p + j * (j + 1) // 2)
-                _differentiate(curve, column, at(column, p * (p + 1) // 2), j + 1)
+                column = doubles_at(c, 2 * p + j * (j + 1) // 2)
+                _differentiate(curve, column, doubles_at(column, p * (p + 1) // 2), j + 1)
             curve[Y_OFFSET], curve[ANCHOR] = 0.0, nan

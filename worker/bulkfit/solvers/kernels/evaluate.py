@@ -1,4 +1,8 @@
-"""A stored curve at new points: its distance from given values, and its standard error."""
+"""The kernel that evaluates stored curves, and their standard errors, at new points.
+
+It applies the formulas in `layout` to eight points at a time, by Horner's rule in double-double. A
+result that is lost to cancellation becomes NaN.
+"""
 
 from __future__ import annotations
 
@@ -7,105 +11,109 @@ from math import isnan, nan
 from bulkfit.solvers.kernels.double_double import (
     DD,
     add,
-    exact,
-    minus,
     mul,
     mul_add,
-    scaled,
+    mul_power_of_two,
+    neg,
+    to_dd,
     two_sum,
 )
+from bulkfit.solvers.kernels.jit import inline
 from bulkfit.solvers.kernels.lanes import (
     Lanes,
-    Pointer,
-    at,
-    fill,
+    absolute,
+    broadcast,
     fma,
-    inline,
-    lane,
-    load,
-    magnitude,
+    get_lane,
     sqrt,
     where,
     with_lane,
 )
+from bulkfit.solvers.kernels.memory import Pointer, doubles_at, load
 from bulkfit.solvers.layout import (
     ANCHOR,
     CENTRE,
     CURVE_HEADER,
     LANES,
-    SPREAD,
+    STDERR_SCALE,
     X_SCALE,
     Y_OFFSET,
-    Pairing,
-    Points,
-    Stored,
-    Values,
+    BatchView,
+    CurvePairs,
+    CurvesView,
+    EvaluationOutput,
 )
 
 # Terms that cancel by more than this leave a double-double sum fewer than six digits.
-HOPELESS_CANCELLATION = 1e25
-# They can do so only at a root, unless the diagonal of F grows by more than this.
-TAME_GROWTH = 1e12
+MAX_CANCELLATION = 1e25
+# Unless the diagonal of F grows by more than this factor, they cancel so much only at a root.
+SAFE_GROWTH = 1e12
 
 
 @inline
 def _horner(high: Pointer, low: Pointer, count: int, t: DD) -> tuple[DD, Lanes]:
-    """The polynomial at t, and the sum of the sizes of its terms."""
-    value, size = exact(0.0), fill(0.0)
+    """Return a polynomial's value at t, and the sum of the absolute values of its terms."""
+    value, size = to_dd(0.0), broadcast(0.0)
     for k in range(count - 1, -1, -1):
-        value = mul_add(value, t, DD(fill(high[k]), fill(low[k])))
-        size = fma(size, magnitude(t.hi), abs(high[k]))
+        value = mul_add(value, t, DD(broadcast(high[k]), broadcast(low[k])))
+        size = fma(size, absolute(t.hi), abs(high[k]))
     return value, size
 
 
 @inline
-def _load(source: Pointer, available: int) -> Lanes:
+def _load_up_to(source: Pointer, available: int) -> Lanes:
+    """Load eight doubles, or as many as are available, with zeros in the other lanes."""
     if available >= LANES:
         return load(source)
-    value = fill(0.0)
+    value = broadcast(0.0)
     for index in range(available):
         value = with_lane(value, source[index], index)
     return value
 
 
 @inline
-def _store(target: Pointer, first: int, end: int, value: Lanes) -> None:
+def _store_up_to(target: Pointer, first: int, end: int, value: Lanes) -> None:
+    """Store the lanes in `target` from index `first` on, but stop before index `end`."""
     for index in range(min(LANES, end - first)):
-        target[first + index] = lane(value, index)
+        target[first + index] = get_lane(value, index)
 
 
-def kernel(curves: Stored, pairing: Pairing, batch: Points, out: Values) -> None:
-    """For the points of each chosen series, write curve(x) − y and the curve's standard error."""
-    for index in range(pairing.total):
-        series, own = pairing.series[index], pairing.curves[index]
-        curve, p = at(curves.words, own * curves.width), curves.terms[own]
-        c = at(curve, CURVE_HEADER)
+def kernel(curves: CurvesView, pairs: CurvePairs, batch: BatchView, out: EvaluationOutput) -> None:
+    """Evaluate each pair's curve at the points of its series, and write the results to `out`."""
+    for index in range(pairs.length):
+        series, curve_index = pairs.series[index], pairs.curves[index]
+        curve, p = doubles_at(curves.words, curve_index * curves.width), curves.terms[curve_index]
+        c = doubles_at(curve, CURVE_HEADER)
         first_pivot, last_pivot = abs(c[2 * p]), abs(c[2 * p + p * (p + 1) // 2 - 1])
-        is_wild = curves.is_guarded and last_pivot > TAME_GROWTH * first_pivot
+        may_cancel = curves.is_guarded and last_pivot > SAFE_GROWTH * first_pivot
         start, end = batch.offsets[series], batch.offsets[series + 1]
         for first in range(start, end, LANES):
-            here = _load(at(batch.x, first - start if batch.shared_x else first), end - first)
-            t = scaled(two_sum(here, fill(-curve[CENTRE])), fill(curve[X_SCALE]))
-            g = exact(1.0) if isnan(curve[ANCHOR]) else two_sum(here, fill(-curve[ANCHOR]))
+            x = _load_up_to(
+                doubles_at(batch.x, first - start if batch.shared_x else first), end - first
+            )
+            t = mul_power_of_two(two_sum(x, broadcast(-curve[CENTRE])), broadcast(curve[X_SCALE]))
+            g = to_dd(1.0) if isnan(curve[ANCHOR]) else two_sum(x, broadcast(-curve[ANCHOR]))
 
-            q, size = _horner(c, at(c, p), p, t)
-            value = mul_add(g, q, exact(curve[Y_OFFSET]))
-            # Only a curve from the extended solver can be too wild for its stored form. An exact
-            # root is no such case: its terms are small beside the curve's offset or its noise.
-            scale = magnitude(value.hi) + abs(curve[Y_OFFSET])
-            scale += 0.0 if isnan(curve[SPREAD]) else curve[SPREAD]
-            lost = (size * magnitude(g.hi) > HOPELESS_CANCELLATION * scale) & (scale > 0.0)
-            value = DD(where(lost, nan, value.hi), value.lo) if is_wild else value
-            if out.less_y:
-                value = add(value, minus(exact(_load(at(batch.y, first), end - first))))
-            _store(out.excess, first, end, value.hi)
+            q, size = _horner(c, doubles_at(c, p), p, t)
+            value = mul_add(g, q, to_dd(curve[Y_OFFSET]))
+            # Only a curve from the extended solver can need more digits than are stored. An exact
+            # root must not count as lost, so compare with the curve's offset and noise as well.
+            scale = absolute(value.hi) + abs(curve[Y_OFFSET])
+            scale += 0.0 if isnan(curve[STDERR_SCALE]) else curve[STDERR_SCALE]
+            is_lost = (size * absolute(g.hi) > MAX_CANCELLATION * scale) & (scale > 0.0)
+            value = DD(where(is_lost, nan, value.hi), value.lo) if may_cancel else value
+            if out.subtracts_y:
+                value = add(value, neg(to_dd(_load_up_to(doubles_at(batch.y, first), end - first))))
+            _store_up_to(out.values, first, end, value.hi)
 
             if out.wants_errors:
-                squares = sizes = fill(0.0)
+                squares = sizes = broadcast(0.0)
                 for j in range(p):
-                    column = at(c, 2 * p + j * (j + 1) // 2)
-                    part, size = _horner(column, at(column, p * (p + 1) // 2), j + 1, t)
+                    column = doubles_at(c, 2 * p + j * (j + 1) // 2)
+                    part, size = _horner(column, doubles_at(column, p * (p + 1) // 2), j + 1, t)
                     entry = mul(g, part).hi
-                    squares, sizes = fma(entry, entry, squares), fma(size, magnitude(g.hi), sizes)
-                lost = sizes > HOPELESS_CANCELLATION * sqrt(squares)
-                _store(out.errors, first, end, where(lost, nan, curve[SPREAD] * sqrt(squares)))
+                    squares, sizes = fma(entry, entry, squares), fma(size, absolute(g.hi), sizes)
+                is_lost = sizes > MAX_CANCELLATION * sqrt(squares)
+                _store_up_to(
+                    out.errors, first, end, where(is_lost, nan, curve[STDERR_SCALE] * sqrt(squares))
+                )

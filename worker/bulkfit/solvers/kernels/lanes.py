@@ -1,86 +1,83 @@
-"""Eight doubles as one Numba value, so that a kernel reads like scalar code.
+"""`Lanes`, a SIMD vector of eight doubles, and the operations on it.
 
-`Lanes` is LLVM's ``<8 x double>``, which becomes one AVX-512 register, two of AVX2 or four of SSE2
-or NEON. Every operation is correctly rounded lane by lane, so all of them give the same bits.
+Numba has no vector type, so this module adds one. With it, a kernel reads like scalar code and fits
+eight series at once. The operators +, −, *, /, <, <= and > work lane by lane, and a plain number
+stands for the same value in every lane. A comparison gives a `Mask`, which is false for NaN. Masks
+combine with & and |.
+
+`Lanes` is LLVM's ``<8 x double>``. That becomes one register with AVX-512, two with AVX2, and four
+with SSE2 or NEON. Every operation is correctly rounded in each lane, so all of these processors
+give the same bits.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from bulkfit.solvers.kernels.translation import Translator
+from bulkfit.solvers.kernels.jit import inline
 from bulkfit.solvers.layout import LANES
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-# These stand for values that exist in compiled code alone, where Numba checks the types.
+# For annotations. These values exist only in compiled code, where Numba checks their types.
 Lanes: TypeAlias = Any
-Mask: TypeAlias = Any
-Pointer: TypeAlias = Any
+Mask: TypeAlias = Any  # a boolean for each lane
 if TYPE_CHECKING:
+    # A function that takes LLVM's builder and some operands, and adds instructions to the builder.
     Emit = Callable[..., ir.Value]
 
-OPTIONS = {
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cpython_wrapper": True,
-    "pipeline_class": Translator,
-}
-
+# LLVM's types for vectors of doubles, of their bits, of booleans and of lane numbers.
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 BITS = ir.VectorType(ir.IntType(64), LANES)
 FLAGS = ir.VectorType(ir.IntType(1), LANES)
 INDICES = ir.VectorType(ir.IntType(32), LANES)
 
 
-def inline(function: F) -> F:
-    """Compile a function into each of its callers."""
-    return cast(F, njit(forceinline=True, no_cfunc_wrapper=True, **OPTIONS)(function))
-
-
-def routine(function: F) -> F:
-    """Compile a function once, and leave it to LLVM whether to call or to inline it."""
-    return cast(F, njit(forceinline=False, no_cfunc_wrapper=True, **OPTIONS)(function))
-
-
 def _declare_type(name: str, machine_type: ir.Type) -> Any:
+    """Register a new Numba type that is represented by an LLVM type, and return it."""
     kind = type(name, (types.Type,), {})
-    register_model(kind)(lambda manager, own: models.PrimitiveModel(manager, own, machine_type))
+    register_model(kind)(
+        lambda manager, numba_type: models.PrimitiveModel(manager, numba_type, machine_type)
+    )
     return kind(name)
 
 
-lanes = _declare_type("Lanes", VECTOR)
-mask = _declare_type("Mask", FLAGS)
-doubles = types.CPointer(types.float64)
+lanes_type = _declare_type("Lanes", VECTOR)
+mask_type = _declare_type("Mask", FLAGS)
 
 
-def _widen(context: Any, builder: ir.IRBuilder, value: ir.Value, given: Any, wanted: Any) -> Any:
-    if wanted != lanes or given == lanes:
-        return context.cast(builder, value, given, wanted)
-    number = context.cast(builder, value, given, types.float64)
+def _convert(context: Any, builder: ir.IRBuilder, value: ir.Value, actual: Any, wanted: Any) -> Any:
+    """Emit the conversion of a value between Numba types. A number becomes Lanes by broadcast."""
+    if wanted != lanes_type or actual == lanes_type:
+        return context.cast(builder, value, actual, wanted)
+    number = context.cast(builder, value, actual, types.float64)
     first = builder.insert_element(VECTOR(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, INDICES([0] * LANES))
 
 
-def _lowering(parameters: tuple[Any, ...], emit: Emit) -> Emit:
+def _make_lowering(parameters: tuple[Any, ...], emit: Emit) -> Emit:
+    """Wrap `emit` as a Numba lowering, which first converts the arguments to these types."""
+
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         triples = zip(values, signature.args, parameters, strict=True)
-        value = emit(builder, *(_widen(context, builder, *triple) for triple in triples))
+        value = emit(builder, *(_convert(context, builder, *triple) for triple in triples))
         return context.get_dummy_value() if value is None else value
 
     return lower
 
 
 def primitive(result: Any, parameters: tuple[Any, ...], emit: Emit) -> Any:
-    """Make a function of `emit`. Where it takes Lanes, a plain number fills all eight."""
-    lower = _lowering(parameters, emit)
+    """Return a function for kernels whose body is the LLVM instructions that `emit` adds.
+
+    `result` and `parameters` are Numba types. There may be one to three parameters. A plain number
+    may be passed for Lanes.
+    """
+    lower = _make_lowering(parameters, emit)
     typers: list[Callable[..., Any]] = [
         lambda _, a: (result(a), lower),
         lambda _, a, b: (result(a, b), lower),
@@ -89,7 +86,9 @@ def primitive(result: Any, parameters: tuple[Any, ...], emit: Emit) -> Any:
     return intrinsic(typers[len(parameters) - 1])
 
 
-def _llvm(name: str) -> Emit:
+def _make_llvm_call(name: str) -> Emit:
+    """Return an emitter that calls the LLVM intrinsic of this name, which must return Lanes."""
+
     def emit(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
         kind = ir.FunctionType(VECTOR, [value.type for value in values])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
@@ -97,90 +96,89 @@ def _llvm(name: str) -> Emit:
     return emit
 
 
-def _load(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
-    return builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=8)
-
-
-def _store(builder: ir.IRBuilder, address: ir.Value, value: ir.Value) -> None:
-    builder.store(value, builder.bitcast(address, VECTOR.as_pointer()), align=8)
-
-
 def _rotate(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """Emit a shuffle that moves each lane down by one, and the first to the end."""
     return builder.shuffle_vector(value, value, INDICES([*range(1, LANES), 0]))
 
 
-def _delay(places: int) -> Emit:
+def _make_shift(places: int) -> Emit:
+    """Return an emitter that moves each lane up by some places, and fills in zeros."""
     order = INDICES([index - places if index >= places else LANES for index in range(LANES)])
     return lambda builder, value: builder.shuffle_vector(value, VECTOR(None), order)
 
 
-# 2⁵² + k, for a small whole k, is a double with k in its lowest bits.
+# For a small whole k, the double 2⁵² + k has k in its lowest bits. So adding this converts between
+# doubles and integers. A double's exponent lies above 52 bits of fraction, with a bias of 1023.
 _CARRIER = 2.0**52
 
 
 def _exponent(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """Emit code that reads the binary exponent from the bits of positive doubles."""
     field = builder.lshr(builder.bitcast(value, BITS), BITS([52] * LANES))
     carried = builder.or_(field, builder.bitcast(VECTOR([_CARRIER] * LANES), BITS))
     return builder.fsub(builder.bitcast(carried, VECTOR), VECTOR([_CARRIER + 1022] * LANES))
 
 
-def _two_to(builder: ir.IRBuilder, power: ir.Value) -> ir.Value:
+def _exp2(builder: ir.IRBuilder, power: ir.Value) -> ir.Value:
+    """Emit code that builds powers of two, by writing their exponent bits."""
     carried = builder.bitcast(builder.fadd(power, VECTOR([_CARRIER + 1023] * LANES)), BITS)
     return builder.bitcast(builder.shl(carried, BITS([52] * LANES)), VECTOR)
 
 
-def _call(builder: ir.IRBuilder, function: ir.Value, a: ir.Value, b: ir.Value) -> None:
-    kind = ir.FunctionType(ir.IntType(32), [a.type, b.type, ir.IntType(32)])
-    madv_dontneed = ir.IntType(32)(4)
-    builder.call(builder.inttoptr(function, kind.as_pointer()), [a, b, madv_dontneed])
-
-
-def _prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
-    read, keep, data = map(ir.IntType(32), (0, 3, 1))
-    kind = ir.FunctionType(ir.VoidType(), [address.type, *[read.type] * 3])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [address, read, keep, data])
-
-
-def _everywhere(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
+def _all_true(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
+    """Emit a test of whether a mask is true in every lane."""
     byte = ir.IntType(LANES)
     return builder.icmp_unsigned("==", builder.bitcast(flags, byte), byte(-1))
 
 
-fill = primitive(lanes, (lanes,), lambda _, value: value)
-fma = primitive(lanes, (lanes,) * 3, _llvm("llvm.fma.v8f64"))
-sqrt = primitive(lanes, (lanes,), _llvm("llvm.sqrt.v8f64"))
-magnitude = primitive(lanes, (lanes,), _llvm("llvm.fabs.v8f64"))
-where = primitive(lanes, (mask, lanes, lanes), ir.IRBuilder.select)
-everywhere = primitive(types.boolean, (mask,), _everywhere)
-lane = primitive(types.float64, (lanes, types.int64), ir.IRBuilder.extract_element)
-with_lane = primitive(lanes, (lanes, types.float64, types.int64), ir.IRBuilder.insert_element)
-rotate = primitive(lanes, (lanes,), _rotate)
-# Each lane takes the value of the one so many places before it, or zero.
-delay_1, delay_2, delay_4 = (primitive(lanes, (lanes,), _delay(n)) for n in (1, 2, 4))
-# at(pointer, i) is the address of pointer[i].
-at = primitive(doubles, (doubles, types.int64), lambda builder, p, i: builder.gep(p, [i]))
-load = primitive(lanes, (doubles,), _load)
-store = primitive(types.void, (doubles, lanes), _store)
-prefetch = primitive(types.void, (doubles,), _prefetch)
-# exponent(a) is the least e with a < 2ᵉ, for a > 0; two_to(e) is 2ᵉ, for |e| ≤ 1022.
-exponent = primitive(lanes, (lanes,), _exponent)
-two_to = primitive(lanes, (lanes,), _two_to)
-# evict(madvise, address, length) gives a file mapping's pages back to the system.
-evict = primitive(types.void, (types.int64,) * 3, _call)
+def _print(builder: ir.IRBuilder, tag: ir.Value, value: ir.Value) -> None:
+    """Emit a call to C's printf, with an integer and all lanes."""
+    numbers = [builder.extract_element(value, ir.IntType(32)(index)) for index in range(LANES)]
+    cgutils.printf(builder, "%lld:" + " %.17g" * LANES + "\n", tag, *numbers)
+
+
+# broadcast(number) has that number in every lane.
+broadcast = primitive(lanes_type, (lanes_type,), lambda _, value: value)
+# fma(a, b, c) is a·b + c, rounded once.
+fma = primitive(lanes_type, (lanes_type,) * 3, _make_llvm_call("llvm.fma.v8f64"))
+sqrt = primitive(lanes_type, (lanes_type,), _make_llvm_call("llvm.sqrt.v8f64"))
+absolute = primitive(lanes_type, (lanes_type,), _make_llvm_call("llvm.fabs.v8f64"))
+negate = primitive(lanes_type, (lanes_type,), ir.IRBuilder.fneg)
+# where(mask, a, b) is like numpy.where, and all_lanes(mask) is like numpy.all.
+where = primitive(lanes_type, (mask_type, lanes_type, lanes_type), ir.IRBuilder.select)
+all_lanes = primitive(types.boolean, (mask_type,), _all_true)
+# get_lane(a, i) is lane i of a. with_lane(a, number, i) is a copy of a with that lane replaced.
+get_lane = primitive(types.float64, (lanes_type, types.int64), ir.IRBuilder.extract_element)
+with_lane = primitive(
+    lanes_type, (lanes_type, types.float64, types.int64), ir.IRBuilder.insert_element
+)
+# Lane i of rotate_lanes(a) is lane i + 1 of a, and its last lane is the first of a.
+rotate_lanes = primitive(lanes_type, (lanes_type,), _rotate)
+# Lane i of shift_up_n(a) is lane i − n of a, or zero if there is none.
+shift_up_1, shift_up_2, shift_up_4 = (
+    primitive(lanes_type, (lanes_type,), _make_shift(n)) for n in (1, 2, 4)
+)
+# get_exponent(a) is the least e with a < 2ᵉ, for a > 0. exp2(e) is 2ᵉ, for a whole |e| ≤ 1022.
+get_exponent = primitive(lanes_type, (lanes_type,), _exponent)
+exp2 = primitive(lanes_type, (lanes_type,), _exp2)
+# For debugging: print_lanes(tag, a) prints a line with an integer of your choice and all lanes.
+print_lanes = primitive(types.void, (types.int64, lanes_type), _print)
 
 
 def _define_operator(symbol: Any, result: Any, operand: Any, emit: Emit) -> None:
+    """Define a binary operator for two operands of a type, or for one and a plain number."""
+
     def resolve(a: Any, b: Any) -> Any:
-        fits = all(kind == operand or isinstance(kind, types.Number) for kind in (a, b))
-        return result if fits and operand in (a, b) else None
+        is_accepted = all(kind == operand or isinstance(kind, types.Number) for kind in (a, b))
+        return result if is_accepted and operand in (a, b) else None
 
     type_callable(symbol)(lambda _: resolve)
     for pair in ((operand, operand), (operand, types.Number), (types.Number, operand)):
-        lower_builtin(symbol, *pair)(_lowering((operand, operand), emit))
+        lower_builtin(symbol, *pair)(_make_lowering((operand, operand), emit))
 
 
-def _comparison(relation: str) -> Emit:
+def _make_comparison(relation: str) -> Emit:
+    """Return an emitter that compares Lanes. The result is false where either is NaN."""
     return lambda builder, a, b: builder.fcmp_ordered(relation, a, b)
 
 
@@ -191,58 +189,52 @@ for _symbols, _emit in (
     ((operator.truediv,), ir.IRBuilder.fdiv),
 ):
     for _symbol in _symbols:
-        _define_operator(_symbol, lanes, lanes, _emit)
-_define_operator(operator.lt, mask, lanes, _comparison("<"))
-_define_operator(operator.le, mask, lanes, _comparison("<="))
-_define_operator(operator.gt, mask, lanes, _comparison(">"))
-_define_operator(operator.and_, mask, mask, ir.IRBuilder.and_)
-_define_operator(operator.or_, mask, mask, ir.IRBuilder.or_)
-negate = primitive(lanes, (lanes,), ir.IRBuilder.fneg)
-
-
-def scratch(kind: Any, count: int) -> Any:
-    """Make a function that reserves `count` values on its caller's stack."""
-
-    def lower(context: Any, builder: ir.IRBuilder, *_: Any) -> ir.Value:
-        with builder.goto_entry_block():
-            return builder.alloca(context.get_data_type(kind), count)
-
-    return intrinsic(lambda _: (types.CPointer(kind)(), lower))
+        _define_operator(_symbol, lanes_type, lanes_type, _emit)
+_define_operator(operator.lt, mask_type, lanes_type, _make_comparison("<"))
+_define_operator(operator.le, mask_type, lanes_type, _make_comparison("<="))
+_define_operator(operator.gt, mask_type, lanes_type, _make_comparison(">"))
+_define_operator(operator.and_, mask_type, mask_type, ir.IRBuilder.and_)
+_define_operator(operator.or_, mask_type, mask_type, ir.IRBuilder.or_)
 
 
 @inline
-def least(a: Lanes, b: Lanes) -> Lanes:
+def minimum(a: Lanes, b: Lanes) -> Lanes:
+    """Return the smaller value in each lane. Where either is NaN, return b."""
     return where(a < b, a, b)
 
 
 @inline
-def most(a: Lanes, b: Lanes) -> Lanes:
+def maximum(a: Lanes, b: Lanes) -> Lanes:
+    """Return the greater value in each lane. Where either is NaN, return b."""
     return where(a > b, a, b)
 
 
 @inline
 def ldexp(value: Lanes, power: Lanes) -> Lanes:
-    """value·2^power, in steps, so that only the result can leave the range of a double."""
-    if everywhere(magnitude(power) <= 1000.0):
-        return value * two_to(power)
+    """Return value·2^power, even where 2^power itself is beyond the range of a double.
+
+    A large power is applied in steps, so that only the result can overflow or underflow.
+    """
+    if all_lanes(absolute(power) <= 1000.0):
+        return value * exp2(power)
     for _ in range(3):
-        step = most(least(power, 1000.0), -1000.0)
-        value, power = value * two_to(step), power - step
+        step = maximum(minimum(power, 1000.0), -1000.0)
+        value, power = value * exp2(step), power - step
     return value
 
 
 @inline
-def total(value: Lanes) -> Lanes:
-    """The sum of the eight lanes, in each of them."""
+def sum_lanes(value: Lanes) -> Lanes:
+    """Return the sum of the eight lanes, in every lane."""
     result = 0.0
     for index in range(LANES):
-        result += lane(value, index)
-    return fill(result)
+        result += get_lane(value, index)
+    return broadcast(result)
 
 
 @inline
-def highest(value: Lanes) -> Lanes:
-    """The greatest of the eight lanes, in each of them."""
+def max_of_lanes(value: Lanes) -> Lanes:
+    """Return the greatest of the eight lanes, in every lane."""
     for _ in range(LANES - 1):
-        value = most(value, rotate(value))
+        value = maximum(value, rotate_lanes(value))
     return value

@@ -1,50 +1,49 @@
-"""The normal equations, and one step of iterative refinement with residuals in four words.
+"""The normal equations, followed by one step of iterative refinement with quad-double residuals.
 
-Where points lie on a polynomial, exactly or but for their rounding, its higher coefficients are
-next to nothing, and far from the origin their errors swamp the lower ones. The error of a solve is
-in proportion to what is solved for. So solve again for the residuals of the first solution c:
+This serves points that lie on a polynomial, exactly or but for their rounding. Its higher
+coefficients are then almost zero, and far from the origin their errors swamp the lower ones. The
+error of a solve is proportional to its right-hand side. So this solves again, for the small
+residuals of the first solution c:
 
     r = v − g·c(t), to about 60 digits        CᵀC·δ = Cᵀ(√w·r)        the solution is c + δ
 
-In the terms of `kernels.solution`, the equations then move by ε·K·Z(δ) + η·Z(c), with η for the
-rounding of r. That gains nothing on noisy points, whose r is as large as their v.
+In the terms of `error_analysis`, the equations are then perturbed by ε·K·Z(δ) + η·Z(c), where η is
+the relative rounding error of r. That gains nothing on noisy points, whose r is as large as their
+v.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from bulkfit.solvers.kernels.double_double import DD, U2, add, exact, minus, two_sum
-from bulkfit.solvers.kernels.fit import fit_with
-from bulkfit.solvers.kernels.lanes import (
-    Lanes,
-    Pointer,
-    fill,
-    fma,
-    inline,
-    magnitude,
-    most,
-    negate,
-    routine,
+from bulkfit.solvers.kernels.double_double import DD, U2, add, neg, to_dd, two_sum
+from bulkfit.solvers.kernels.driver import make_kernel
+from bulkfit.solvers.kernels.error_analysis import (
+    CovarianceFactor,
+    ResidualSizes,
+    SolverResult,
+    compute_factor,
+    compute_size,
+    guard_bound,
+    merge_residuals,
 )
-from bulkfit.solvers.kernels.normal import add_moments, clear, estimate, solve_for
-from bulkfit.solvers.kernels.points import Problem, Tile, new_tile, tile_at, weighted
-from bulkfit.solvers.kernels.solution import (
-    Factor,
-    Residuals,
-    Solved,
-    analyse,
-    bounded,
-    gathered,
-    size_of,
+from bulkfit.solvers.kernels.jit import inline, routine
+from bulkfit.solvers.kernels.lane_groups import TILE_ROWS
+from bulkfit.solvers.kernels.lanes import Lanes, absolute, broadcast, fma, maximum, negate
+from bulkfit.solvers.kernels.memory import Pointer
+from bulkfit.solvers.kernels.normal import (
+    add_moments,
+    clear_sums,
+    solve_for_moments,
+    solve_normal_equations,
 )
-from bulkfit.solvers.kernels.teams import TILE
+from bulkfit.solvers.kernels.scaling import Problem, Tile, apply_weights, load_tile, new_tile
 from bulkfit.solvers.kernels.triangle import new_triangle, new_vector
 from bulkfit.solvers.layout import UNWEIGHTED
 
 
-class Words(NamedTuple):
-    """A sum whose words stand for terms of about 1, u, u² and u³ times its size."""
+class QuadDouble(NamedTuple):
+    """A sum of four doubles, of about 1, u, u² and u³ times the size of its terms; u = 2⁻⁵³."""
 
     first: Lanes
     second: Lanes
@@ -53,17 +52,24 @@ class Words(NamedTuple):
 
 
 @inline
-def _product(a: Lanes, b: Lanes) -> DD:
-    """a·b, exactly."""
+def _two_product(a: Lanes, b: Lanes) -> DD:
+    """Return a·b exactly, as the rounded product and its rounding error."""
     hi = a * b
     return DD(hi, fma(a, b, negate(hi)))
 
 
 @routine
-def _mul_add(q: Words, t: DD, c: DD) -> Words:
-    """q·t + c. Each word is summed exactly, and hands what it cannot hold to the next."""
-    top, left, right = _product(q.first, t.hi), _product(q.second, t.hi), _product(q.first, t.lo)
-    low, cross = _product(q.third, t.hi), _product(q.second, t.lo)
+def _quad_mul_add(q: QuadDouble, t: DD, c: DD) -> QuadDouble:
+    """Return q·t + c.
+
+    Each word but the last is summed exactly, and passes its rounding errors on to the next.
+    """
+    top, left, right = (
+        _two_product(q.first, t.hi),
+        _two_product(q.second, t.hi),
+        _two_product(q.first, t.lo),
+    )
+    low, cross = _two_product(q.third, t.hi), _two_product(q.second, t.lo)
     first = two_sum(top.hi, c.hi)
     second, third = first.lo, low.hi
     fourth = fma(q.fourth, t.hi, fma(q.third, t.lo, low.lo + cross.lo))
@@ -74,68 +80,84 @@ def _mul_add(q: Words, t: DD, c: DD) -> Words:
     for term in (left.lo, right.lo, cross.hi):
         third, lost = two_sum(third, term)
         fourth += lost
-    return Words(first.hi, second, third, fourth)
+    return QuadDouble(first.hi, second, third, fourth)
 
 
 @routine
-def _residuals(tile: Tile, p: int, c: Pointer, r: Pointer) -> None:
+def _write_residuals(tile: Tile, p: int, c: Pointer, r: Pointer) -> None:
+    """Write v − g·c(t) for a tile to r, evaluated in quad-double and rounded to double-double."""
     for row in range(tile.rows):
-        q = Words(c[p - 1].hi, c[p - 1].lo, fill(0.0), fill(0.0))
+        q = QuadDouble(c[p - 1].hi, c[p - 1].lo, broadcast(0.0), broadcast(0.0))
         for k in range(p - 2, -1, -1):
-            q = _mul_add(q, tile.t[row], c[k])
-        q = _mul_add(q, minus(tile.g[row]), tile.v[row])
-        r[row] = add(add(two_sum(q.first, q.second), exact(q.third)), exact(q.fourth))
+            q = _quad_mul_add(q, tile.t[row], c[k])
+        q = _quad_mul_add(q, neg(tile.g[row]), tile.v[row])
+        r[row] = add(add(two_sum(q.first, q.second), to_dd(q.third)), to_dd(q.fourth))
 
 
 @routine
-def _measure(problem: Problem, p: int, c: Pointer, step: Pointer) -> Residuals:
-    """Those of c + δ, which double-double could not hold."""
-    r, squares, greatest = new_tile(), exact(0.0), fill(0.0)
-    for first in range(0, problem.team.rows, TILE):
-        tile = tile_at(problem, first)
-        _residuals(tile, p, c, r)
-        _residuals(Tile(tile.rows, tile.t, tile.g, r, tile.root_w), p, step, r)
+def _measure_refined(problem: Problem, p: int, c: Pointer, step: Pointer) -> ResidualSizes:
+    """Return the sizes of the residuals of c + δ, where δ is `step`.
+
+    The two are subtracted from v in turn, because a double-double cannot hold their sum exactly.
+    """
+    r, squares, max_abs = new_tile(), to_dd(0.0), broadcast(0.0)
+    for first in range(0, problem.group.rows, TILE_ROWS):
+        tile = load_tile(problem, first)
+        _write_residuals(tile, p, c, r)
+        _write_residuals(Tile(tile.rows, tile.t, tile.g, r, tile.root_w), p, step, r)
         for row in range(tile.rows):
             residual = r[row].hi
-            greatest = most(magnitude(residual), greatest)
+            max_abs = maximum(absolute(residual), max_abs)
             if problem.batch.weighting != UNWEIGHTED:
                 residual *= tile.root_w[row].hi
-            squares = add(squares, exact(residual * residual))
-    return gathered(problem, Residuals(squares.hi, greatest))
+            squares = add(squares, to_dd(residual * residual))
+    return merge_residuals(problem, ResidualSizes(squares.hi, max_abs))
 
 
 @routine
-def solve(problem: Problem, p: int, triangle: Pointer, c: Pointer, factor: Factor) -> Solved:
-    roundoff = estimate(problem, p, triangle, c)
-    sensitivity = analyse(problem, p, triangle, factor)
+def solve(
+    problem: Problem, p: int, triangle: Pointer, c: Pointer, factor: CovarianceFactor
+) -> SolverResult:
+    """Fit a lane group, and refine the solution once. `driver` describes the arguments."""
+    roundoff = solve_normal_equations(problem, p, triangle, c)
+    sensitivity = compute_factor(problem, p, triangle, factor)
 
+    # Solve for the step δ, in a copy of the triangle: the original must keep the θ of the data.
     r, spare_u, spare_z = new_tile(), new_tile(), new_tile()
-    moments, step, again = new_vector(), new_vector(), new_triangle()
-    clear(moments, p)
-    for first in range(0, problem.team.rows, TILE):
-        tile = tile_at(problem, first)
-        _residuals(tile, p, c, r)
-        u, z = weighted(problem, tile, tile.g, spare_u), weighted(problem, tile, r, spare_z)
-        add_moments(tile, u, z, problem.frame.reach, p, moments)
+    moments, step, step_triangle = new_vector(), new_vector(), new_triangle()
+    clear_sums(moments, p)
+    for first in range(0, problem.group.rows, TILE_ROWS):
+        tile = load_tile(problem, first)
+        _write_residuals(tile, p, c, r)
+        u, z = (
+            apply_weights(problem, tile, tile.g, spare_u),
+            apply_weights(problem, tile, r, spare_z),
+        )
+        add_moments(tile, u, z, problem.scaling.t_max, p, moments)
     for index in range(p * (p + 1)):
-        again[index] = triangle[index]
-    solve_for(problem, p, again, moments, step)
+        step_triangle[index] = triangle[index]
+    solve_for_moments(problem, p, step_triangle, moments, step)
 
-    residuals = _measure(problem, p, c, step)
-    moved = roundoff * sensitivity * size_of(problem.frame, p, again, step, residuals)
-    # Word j of a sum of p steps stays below (3pu)ʲ of its size, and the last is rounded p times.
-    moved += (4.0 * p + 4.0) ** 4 * U2 * U2 * size_of(problem.frame, p, triangle, c, residuals)
+    residuals = _measure_refined(problem, p, c, step)
+    perturbation = (
+        roundoff * sensitivity * compute_size(problem.scaling, p, step_triangle, step, residuals)
+    )
+    # Add η·Z(c). After p steps of Horner's rule, word j stays below (3pu)ʲ of the sum's size, and
+    # the last word has been rounded p times.
+    perturbation += (
+        (4.0 * p + 4.0) ** 4 * U2 * U2 * compute_size(problem.scaling, p, triangle, c, residuals)
+    )
     for k in range(p):
-        c[k] = _sum(c[k], step[k])
+        c[k] = _add_accurately(c[k], step[k])
     factor_error = roundoff * sensitivity * sensitivity
-    return Solved(residuals, bounded(moved, factor_error), (8.0 * p + 16.0) * U2)
+    return SolverResult(residuals, guard_bound(perturbation, factor_error), (8.0 * p + 16.0) * U2)
 
 
 @inline
-def _sum(a: DD, b: DD) -> DD:
-    """a + b to a few u² of the result, however they cancel."""
+def _add_accurately(a: DD, b: DD) -> DD:
+    """Return a + b to within a few u² of the result, however much they cancel."""
     lows = two_sum(a.lo, b.lo)
-    return add(add(two_sum(a.hi, b.hi), exact(lows.hi)), exact(lows.lo))
+    return add(add(two_sum(a.hi, b.hi), to_dd(lows.hi)), to_dd(lows.lo))
 
 
-kernel = fit_with(solve)
+kernel = make_kernel(solve)
