@@ -1,4 +1,4 @@
-"""Every solver, and the digits that it claims, against exact rational solutions."""
+"""Test every solver, and the digits that it claims, against exact rational solutions."""
 
 import functools
 
@@ -9,14 +9,15 @@ import bulkfit
 from bulkfit.solvers import extended
 from bulkfit.spec.model import SOLVERS
 from tests.support import oracle
-from tests.support.problems import X_KINDS, problem
+from tests.support.problems import X_KINDS, make_problem
 
 SEEDS = range(25)
 
 
 @functools.cache
-def solved(kind, seed):
-    x, y, options = problem(kind, seed)
+def fit_with_every_solver(kind, seed):
+    """Return a random problem's exact solution, its fit by each solver, and its options."""
+    x, y, options = make_problem(kind, seed)
     fits = {solver: bulkfit.fit(x, y, solver=solver, **options) for solver in SOLVERS}
     return oracle.solve(x, y, **options), fits, options
 
@@ -24,7 +25,7 @@ def solved(kind, seed):
 @pytest.mark.parametrize("kind", X_KINDS)
 def test_auto_gives_fifteen_digits_and_the_exact_diagnostics(kind):
     for seed in SEEDS:
-        exact, fits, options = solved(kind, seed)
+        exact, fits, options = fit_with_every_solver(kind, seed)
         fit = fits["auto"]
         assert (fit.status[0], fit.digits[0]) == ("ok", 15), seed
         assert exact.digits_of(fit.coefficients[0]) >= 15, seed
@@ -36,25 +37,25 @@ def test_auto_gives_fifteen_digits_and_the_exact_diagnostics(kind):
 
 
 @pytest.mark.parametrize("solver", ["normal", "givens"])
-def test_digits_never_claims_too_much_and_is_seldom_far_too_shy(solver):
-    shyness = []
+def test_digits_never_overstates_accuracy_and_seldom_understates_it_much(solver):
+    understatements = []
     for kind in X_KINDS:
         for seed in SEEDS:
-            exact, fits, _ = solved(kind, seed)
+            exact, fits, _ = fit_with_every_solver(kind, seed)
             fit = fits[solver]
             if fit.status[0] != "ok":
                 assert fit.status[0] == "ill_conditioned"
                 assert np.isnan(fit.coefficients).all()
                 continue
-            right = np.clip(exact.digits_of(fit.coefficients[0]), 0, 15)
-            assert fit.digits[0] <= right, (kind, seed)
-            shyness.append(int(right) - fit.digits[0])
-    assert len(shyness) > 0.9 * len(X_KINDS) * len(SEEDS)
-    assert np.mean(np.array(shyness) > 4) < 0.03
+            correct_digits = np.clip(exact.digits_of(fit.coefficients[0]), 0, 15)
+            assert fit.digits[0] <= correct_digits, (kind, seed)
+            understatements.append(int(correct_digits) - fit.digits[0])
+    assert len(understatements) > 0.9 * len(X_KINDS) * len(SEEDS)
+    assert np.mean(np.array(understatements) > 4) < 0.03
 
 
 @pytest.mark.parametrize("solver", ["auto", "givens"])
-def test_degree_thirty(solver):
+def test_degree_thirty_is_accurate_by_givens(solver):
     x = np.arange(-24, 25) / 32
     y = np.random.default_rng(0).integers(-1000, 1000, len(x)) / 64
     fit = bulkfit.fit(x, y, 30, solver=solver)
@@ -65,7 +66,7 @@ def test_degree_thirty(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("n", [1024, 1025, 2051])
 @pytest.mark.parametrize("option", [None, "weight", "sigma", "through"])
-def test_a_long_series_is_as_right_as_a_short_one(solver, n, option):
+def test_a_long_series_is_as_accurate_as_a_short_one(solver, n, option):
     rng = np.random.default_rng(n)
     x, y = 2000 + rng.uniform(0, 30, n), rng.normal(size=n)
     value = (1999.5, 2.0) if option == "through" else rng.choice([0.5, 2, 3], n)
@@ -85,7 +86,7 @@ def test_a_straight_line_over_unix_times_has_exactly_no_curvature():
 
 @pytest.mark.parametrize("n", [9, 50, 1030])
 @pytest.mark.parametrize("option", [None, "weight", "sigma", "through"])
-def test_counters_ramps_and_stuck_sensors_are_right_without_decimals(monkeypatch, n, option):
+def test_nearly_exact_data_is_accurate_without_the_decimal_solver(monkeypatch, n, option):
     monkeypatch.delattr(extended, "solve")
     rng = np.random.default_rng(n)
     steps = rng.integers(1, 600, n).cumsum()
@@ -107,7 +108,7 @@ def test_counters_ramps_and_stuck_sensors_are_right_without_decimals(monkeypatch
         (np.linspace(-1, 1, 9) * 1.7e308, {"degree": 0}),
     ],
 )
-def test_auto_is_right_beyond_double_double(x, options):
+def test_auto_is_accurate_where_double_double_is_not_enough(x, options):
     y = np.random.default_rng(1).normal(size=len(x))
     fit = bulkfit.fit(x, y, **options)
     assert oracle.solve(x, y, **options).digits_of(fit.coefficients[0]) >= fit.digits[0] == 15

@@ -1,4 +1,4 @@
-"""What `bulkfit.fit` does with many series, bad series and bad arguments."""
+"""Test `bulkfit.fit` on many series, on series that have no fit, and on bad arguments."""
 
 import os
 import subprocess
@@ -13,11 +13,13 @@ from bulkfit.spec.model import SOLVERS
 FIELDS = ["coefficients", "stderr", "rss", "r2", "max_residual", "bic", "condition", "digits", "n"]
 
 
-def bits(fits, index=slice(None)):
+def field_bytes(fits, index=slice(None)):
+    """Return the bytes of each field of some fits, to compare them bit for bit."""
     return [np.nan_to_num(getattr(fits, name)[index], nan=-1).tobytes() for name in FIELDS]
 
 
-def ragged(lengths, seed=0):
+def make_ragged_batch(lengths, seed=0):
+    """Return random x, y, weights and offsets for series of these lengths, with some y missing."""
     rng = np.random.default_rng(seed)
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     x, y, w = rng.uniform(0.1, 9, (3, offsets[-1]))
@@ -27,27 +29,31 @@ def ragged(lengths, seed=0):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("options", [{}, {"robust": "huber"}, {"degree": "auto"}])
-def test_a_fit_does_not_depend_on_its_neighbours(solver, options):
-    x, y, w, offsets = ragged([0, 1500, 3, *np.random.default_rng(1).integers(0, 70, 40), 1024, 0])
+def test_a_fit_does_not_depend_on_the_other_series(solver, options):
+    x, y, w, offsets = make_ragged_batch(
+        [0, 1500, 3, *np.random.default_rng(1).integers(0, 70, 40), 1024, 0]
+    )
     options = {"degree": 3, "solver": solver} | options
     together = bulkfit.fit(x, y, offsets=offsets, weight=w, **options)
     for index in range(len(together)):
-        own = slice(*offsets[index : index + 2])
-        assert bits(bulkfit.fit(x[own], y[own], weight=w[own], **options)) == bits(together, index)
+        rows = slice(*offsets[index : index + 2])
+        assert field_bytes(bulkfit.fit(x[rows], y[rows], weight=w[rows], **options)) == field_bytes(
+            together, index
+        )
 
 
 def test_threads_change_no_bit():
-    x, y, _, offsets = ragged(np.random.default_rng(2).integers(0, 50, 1300))
+    x, y, _, offsets = make_ragged_batch(np.random.default_rng(2).integers(0, 50, 1300))
     one, three = (bulkfit.fit(x, y, 2, offsets=offsets, threads=count) for count in (1, 3))
-    assert bits(one) == bits(three)
+    assert field_bytes(one) == field_bytes(three)
 
 
 @pytest.mark.parametrize("length", [30, 1100])
 def test_rows_of_a_2d_y_share_x(length):
-    x, y, w, offsets = ragged([length] * 11)
+    x, y, w, offsets = make_ragged_batch([length] * 11)
     x, w = x[:length], w[:length]
     flat = bulkfit.fit(np.tile(x, 11), y, 2, offsets=offsets, sigma=np.tile(w, 11))
-    assert bits(bulkfit.fit(x, y.reshape(11, length), 2, sigma=w)) == bits(flat)
+    assert field_bytes(bulkfit.fit(x, y.reshape(11, length), 2, sigma=w)) == field_bytes(flat)
 
 
 @pytest.mark.parametrize("length", [30, 1100])
@@ -57,17 +63,19 @@ def test_rows_of_a_2d_y_share_x(length):
 def test_sharing_the_work_on_x_changes_no_bit(length, options):
     rng, options = np.random.default_rng(3), {"degree": 3} | options
     x, y = 1.7e9 + np.arange(length) * 7.0, rng.normal(size=(90, length))
-    y[40:70] = rng.normal(size=(30, 1)) * np.arange(length)  # which need refining
+    y[40:70] = rng.normal(size=(30, 1)) * np.arange(length)  # exact lines, which need refinement
     y[19, 0] = y[33, -1] = y[57, 5] = np.nan
     y[80, 3], y[5] = np.inf, y[5] * 1e200
-    shared, own = bulkfit.fit(x, y, **options), bulkfit.fit(np.tile(x, (90, 1)), y, **options)
-    assert bits(shared) == bits(own)
-    np.testing.assert_array_equal(shared(x[:2]), own(x[:2]))
+    shared, repeated = bulkfit.fit(x, y, **options), bulkfit.fit(np.tile(x, (90, 1)), y, **options)
+    assert field_bytes(shared) == field_bytes(repeated)
+    np.testing.assert_array_equal(shared(x[:2]), repeated(x[:2]))
 
 
-def test_a_large_array_is_turned_in_blocks_that_change_nothing():
+def test_transposing_a_large_array_in_blocks_changes_no_bit():
     x, y = np.arange(7.0), np.random.default_rng(4).normal(size=(7, 3, 15_000))
-    assert bits(bulkfit.fit(x, y, axis=0)) == bits(bulkfit.fit(x, np.moveaxis(y, 0, -1).copy()))
+    assert field_bytes(bulkfit.fit(x, y, axis=0)) == field_bytes(
+        bulkfit.fit(x, np.moveaxis(y, 0, -1).copy())
+    )
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -118,7 +126,7 @@ def test_an_empty_batch_has_no_fits():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "words"),
+    ("arguments", "message"),
     [
         ({"degree": 31}, "0 to 30"),
         ({"degree": 1.5}, "whole number"),
@@ -139,12 +147,13 @@ def test_an_empty_batch_has_no_fits():
         ({"max_degree": 3}, "auto"),
     ],
 )
-def test_a_bad_argument_is_refused_with_a_reason(arguments, words):
-    with pytest.raises(bulkfit.UsageError, match=words):
+def test_a_bad_argument_is_refused_with_a_reason(arguments, message):
+    with pytest.raises(bulkfit.UsageError, match=message):
         bulkfit.fit(**{"x": [1, 2, 3], "y": [1, 2, 4]} | arguments)
 
 
 def run_python(code, **environment):
+    """Run code in a new interpreter with extra environment variables, and return its output."""
     command = [sys.executable, "-c", code]
     return subprocess.check_output(command, env=os.environ | environment, text=True)
 

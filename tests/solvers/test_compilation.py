@@ -1,4 +1,4 @@
-"""Compiling kernels and caching them, tried on small kernels in a copy of the package."""
+"""Test the compiling and caching of kernels, with small kernels in a copy of the package."""
 
 import os
 import shutil
@@ -29,6 +29,14 @@ def kernel(step: int, out: Integers) -> None:
         out[0] += value
 """
 
+PRINTING = f"""
+from {layout.__name__} import Integers
+from {kernels.__name__}.lanes import broadcast, print_lanes, with_lane
+
+def kernel(tag: int, out: Integers) -> None:
+    print_lanes(tag, with_lane(broadcast(0.5), -3.0, 2))
+"""
+
 CALL = f"""
 import sys, numpy, {native.__name__} as native
 native.compilation_watchers.append(lambda name: print("compiled") or memoryview(b""))
@@ -47,6 +55,7 @@ def copied_kernels(tmp_path):
 
 
 def call_example(folder, argument):
+    """Run the kernel `example` in a new process, with `folder` as its package root and cache."""
     return subprocess.run(
         [sys.executable, "-B", "-c", CALL, str(argument)],
         cwd=folder,
@@ -78,6 +87,12 @@ def test_a_change_to_a_module_that_a_kernel_imports_compiles_it_again(tmp_path, 
     assert call_example(tmp_path, 0).stdout == "18 alone\n"
     constants.write_text("STEP = 4")
     assert call_example(tmp_path, 0).stdout == "compiled\n12 with Numba\n"
+
+
+def test_a_kernel_can_print_its_lanes_for_debugging(tmp_path, copied_kernels):
+    (copied_kernels / "example.py").write_text(PRINTING)
+    result = call_example(tmp_path, 7)
+    assert "7: 0.5 0.5 -3 0.5 0.5 0.5 0.5 0.5" in result.stdout.splitlines()
 
 
 def test_the_key_covers_every_module_that_the_kernels_import():

@@ -1,4 +1,4 @@
-"""Diagnostics, the choice of degree and robust fits, held against statsmodels."""
+"""Test diagnostics, the choice of degree and robust fits against statsmodels."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,8 @@ from bulkfit.spec.model import DEFAULT_TUNING, SOLVERS
 NORMS = {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}
 
 
-def sample(seed, n=60, outliers=0):
+def make_sample(seed, n=60, outliers=0):
+    """Return x, y and weights for a noisy parabola, whose first points may be outliers."""
     rng = np.random.default_rng(seed)
     x = rng.uniform(-2, 3, n)
     y = 1 - 2 * x + 0.5 * x**2 + rng.normal(0, 0.3, n)
@@ -19,7 +20,8 @@ def sample(seed, n=60, outliers=0):
     return x, y, rng.uniform(0.2, 5, n)
 
 
-def powers(x, degree):
+def design_matrix(x, degree):
+    """Return the powers of x as columns, from 0 up to the degree."""
     return np.vander(x, degree + 1, increasing=True)
 
 
@@ -27,26 +29,35 @@ def powers(x, degree):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("no_intercept", [False, True])
 def test_diagnostics_are_those_of_statsmodels(solver, weighted, no_intercept):
-    x, y, w = sample(0)
+    x, y, w = make_sample(0)
     weight = w if weighted else None
     fit = bulkfit.fit(x, y, 3, solver=solver, weight=weight, no_intercept=no_intercept)
-    want = sm.WLS(y, powers(x, 3)[:, int(no_intercept) :], weights=w if weighted else 1.0).fit()
-    got = [fit.rss, fit.r2, fit.adj_r2, fit.aic, fit.bic, fit.residual_sd**2, fit.max_residual]
-    assert np.ravel(got) == pytest.approx(
+    expected = sm.WLS(
+        y, design_matrix(x, 3)[:, int(no_intercept) :], weights=w if weighted else 1.0
+    ).fit()
+    actual = [fit.rss, fit.r2, fit.adj_r2, fit.aic, fit.bic, fit.residual_sd**2, fit.max_residual]
+    assert np.ravel(actual) == pytest.approx(
         [
-            *(want.ssr, want.rsquared, want.rsquared_adj, want.aic, want.bic, want.scale),
-            abs(want.resid).max(),
+            *(
+                expected.ssr,
+                expected.rsquared,
+                expected.rsquared_adj,
+                expected.aic,
+                expected.bic,
+                expected.scale,
+            ),
+            abs(expected.resid).max(),
         ],
         rel=1e-11,
     )
 
 
 def test_condition_is_that_of_the_centred_design_with_unit_columns():
-    x, y, _ = sample(1)
-    design = powers(x - (x.min() + x.max()) / 2, 5)
+    x, y, _ = make_sample(1)
+    design = design_matrix(x - (x.min() + x.max()) / 2, 5)
     design /= np.linalg.norm(design, axis=0)
-    want = np.linalg.norm(design) * np.linalg.norm(np.linalg.pinv(design))
-    assert bulkfit.fit(x, y, 5).condition[0] == pytest.approx(want)
+    expected = np.linalg.norm(design) * np.linalg.norm(np.linalg.pinv(design))
+    assert bulkfit.fit(x, y, 5).condition[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -54,9 +65,11 @@ def test_condition_is_that_of_the_centred_design_with_unit_columns():
 def test_degree_auto_takes_the_lowest_bicc(solver, no_intercept):
     first = int(no_intercept)
     for seed in range(12):
-        x, y, w = sample(seed, n=25)
+        x, y, w = make_sample(seed, n=25)
         options = {"weight": w, "solver": solver, "no_intercept": no_intercept}
-        bics = [sm.WLS(y, powers(x, d)[:, first:], weights=w).fit().bic for d in range(first, 9)]
+        bics = [
+            sm.WLS(y, design_matrix(x, d)[:, first:], weights=w).fit().bic for d in range(first, 9)
+        ]
         p = np.arange(1, len(bics) + 1)
         best = first + int(np.argmin(bics + p * np.log(25) * (25 / (25 - p - 1) - 1)))
         fit = bulkfit.fit(x, y, "auto", **options)
@@ -91,18 +104,18 @@ def test_degree_auto_stays_below_the_number_of_distinct_x():
 @pytest.mark.parametrize("loss", NORMS)
 @pytest.mark.parametrize("variant", ["plain", "weighted", "no_intercept", "long"])
 def test_robust_fits_are_those_of_rlm(solver, loss, variant):
-    x, y, w = sample(3, n=1501 if variant == "long" else 60, outliers=7)
+    x, y, w = make_sample(3, n=1501 if variant == "long" else 60, outliers=7)
     first = int(variant == "no_intercept")
     weight = w if variant == "weighted" else None
     root = np.ones(len(x)) if weight is None else np.sqrt(w)
-    design = powers(x, 2)[:, first:] * root[:, None]
-    want = sm.RLM(y * root, design, M=NORMS[loss]).fit(conv="coefs", tol=1e-13, maxiter=500)
+    design = design_matrix(x, 2)[:, first:] * root[:, None]
+    expected = sm.RLM(y * root, design, M=NORMS[loss]).fit(conv="coefs", tol=1e-13, maxiter=500)
     fit = bulkfit.fit(x, y, 2, solver=solver, robust=loss, weight=weight, no_intercept=bool(first))
-    assert fit.coefficients[0, first:] == pytest.approx(want.params, rel=1e-8)
-    assert fit.stderr[0, first:] == pytest.approx(want.bse, rel=1e-7)
-    assert fit.residual_sd[0] == pytest.approx(want.scale, rel=1e-7)
-    assert fit.rss[0] == pytest.approx((want.resid**2).sum(), rel=1e-7)
-    assert fit.n_downweighted[0] == (abs(want.sresid) > DEFAULT_TUNING[loss]).sum()
+    assert fit.coefficients[0, first:] == pytest.approx(expected.params, rel=1e-8)
+    assert fit.stderr[0, first:] == pytest.approx(expected.bse, rel=1e-7)
+    assert fit.residual_sd[0] == pytest.approx(expected.scale, rel=1e-7)
+    assert fit.rss[0] == pytest.approx((expected.resid**2).sum(), rel=1e-7)
+    assert fit.n_downweighted[0] == (abs(expected.sresid) > DEFAULT_TUNING[loss]).sum()
     assert (fit.n[0], fit.n_dropped[0]) == (len(x), 0)
 
 
@@ -121,5 +134,5 @@ def test_one_spike_on_an_exact_line_is_ignored(loss, slope, spike):
 
 def test_a_robust_fit_says_when_it_did_not_converge(monkeypatch):
     monkeypatch.setattr(robust, "MAX_ROUNDS", 2)
-    fit = bulkfit.fit(*sample(3, outliers=7)[:2], 2, robust="huber")
+    fit = bulkfit.fit(*make_sample(3, outliers=7)[:2], 2, robust="huber")
     assert (fit.status[0], fit.digits[0]) == ("not_converged", 0)

@@ -1,4 +1,4 @@
-"""Derivatives and roots of stored curves, against exact arithmetic."""
+"""Test the derivatives and roots of stored curves against exact arithmetic."""
 
 from fractions import Fraction
 from math import perm
@@ -17,13 +17,15 @@ Y = np.sin(T / 4) + RNG.normal(0, 0.1, 40)
 
 
 def exact_at(exact, x, order=0):
+    """Return the exact value at x of the oracle's polynomial, or of a derivative of it."""
     terms = enumerate(exact.coefficients)
     return sum(c * perm(k, order) * Fraction(x) ** (k - order) for k, c in terms if k >= order)
 
 
-def roots(fits, which, y):
-    found = Roots.of(fits.curves, np.column_stack([fits.x_min, fits.x_max]))
-    return found.at(np.array(which), np.array(y, float))
+def find_roots(fits, which, y):
+    """Return a table whose row i has each x at which fit ``which[i]`` equals ``y[i]``."""
+    finder = Roots.of(fits.curves, np.column_stack([fits.x_min, fits.x_max]))
+    return finder.at(np.array(which), np.array(y, float))
 
 
 @pytest.mark.parametrize("start", [0, 1.7e9])
@@ -37,36 +39,40 @@ def test_a_derivative_is_exact_and_has_the_error_of_its_contrast(start, order):
     rows = np.array(
         [[perm(k, order) * ((v - 20) / 16) ** max(k - order, 0) for k in range(6)] for v in at]
     )
-    want = np.sqrt(np.diag(rows @ model.cov_params() @ rows.T)) / 16**order
-    assert errors == pytest.approx(want, rel=1e-10)
+    expected = np.sqrt(np.diag(rows @ model.cov_params() @ rows.T)) / 16**order
+    assert errors == pytest.approx(expected, rel=1e-10)
 
 
-def test_the_derivative_of_a_curve_through_a_point():
+def test_derivatives_at_a_fixed_point_are_those_of_ols():
     curves = bulkfit.fit(T, Y, 3, through=(5, 1)).curves
     model = sm.OLS(Y - 1, np.vander(T - 5, 4, increasing=True)[:, 1:]).fit()
     for order, factor in [(1, 1), (2, 2), (3, 6)]:
-        found = np.ravel(curves.at(np.array([5.0]), np.array([0, 1]), order))
-        assert found / factor == pytest.approx([model.params[order - 1], model.bse[order - 1]])
+        value_and_error = np.ravel(curves.at(np.array([5.0]), np.array([0, 1]), order))
+        assert value_and_error / factor == pytest.approx(
+            [model.params[order - 1], model.bse[order - 1]]
+        )
 
 
 @pytest.mark.parametrize("start", [0, 1.7e9])
 @pytest.mark.parametrize("degree", [1, 2, 3, 6, 9])
 def test_every_real_root_is_found_to_the_last_digit(start, degree):
     x, targets = start + T, [*RNG.uniform(-1.5, 1.5, 20), 1e6, -1e12]
-    exact, near = oracle.solve(x, Y, degree), np.polynomial.Polynomial.fit(T, Y, degree)
-    for y, row in zip(targets, roots(bulkfit.fit(x, Y, degree), [0] * 22, targets), strict=True):
-        found = row[~np.isnan(row)]
-        assert len(found) == np.isreal((near - y).roots()).sum() == len(set(found))
-        for root in found:
+    exact, approximate = oracle.solve(x, Y, degree), np.polynomial.Polynomial.fit(T, Y, degree)
+    for y, row in zip(
+        targets, find_roots(bulkfit.fit(x, Y, degree), [0] * 22, targets), strict=True
+    ):
+        roots = row[~np.isnan(row)]
+        assert len(roots) == np.isreal((approximate - y).roots()).sum() == len(set(roots))
+        for root in roots:
             below, above = (exact_at(exact, np.nextafter(root, end)) for end in (-np.inf, np.inf))
             assert (below - Fraction(y)) * (above - Fraction(y)) <= 0
 
 
-def test_ends_tangents_and_curves_without_a_root():
+def test_roots_at_ends_and_tangents_are_found_and_none_is_invented():
     y = [(T - 3) ** 2, 0 * T + 2, np.nan * T, 0.1 * T]
-    found = roots(bulkfit.fit(T, y, 2), [0, 0, 0, 0, 1, 1, 2], [0, 9, -1, np.nan, 2, 3, 0])
-    assert found[0, 0] == pytest.approx(3) and found[1].tolist() == [0, 6]
-    assert np.isnan(found[2:]).all()
-    # The cubic term of a line is rounding, and puts its other roots out of sight.
-    line = roots(bulkfit.fit(T, y[3], 3, through=(0, 0)), [0], [2.05])[0]
+    roots = find_roots(bulkfit.fit(T, y, 2), [0, 0, 0, 0, 1, 1, 2], [0, 9, -1, np.nan, 2, 3, 0])
+    assert roots[0, 0] == pytest.approx(3) and roots[1].tolist() == [0, 6]
+    assert np.isnan(roots[2:]).all()
+    # The cubic term of a line is only rounding error, so its other roots lie very far away.
+    line = find_roots(bulkfit.fit(T, y[3], 3, through=(0, 0)), [0], [2.05])[0]
     assert line[abs(line) < 1e6] == pytest.approx([20.5], rel=1e-15)

@@ -1,4 +1,4 @@
-"""Student's t distribution, against mpmath."""
+"""Test Student's t distribution against mpmath."""
 
 import math
 
@@ -13,7 +13,8 @@ FREEDOMS = [1, 2, 3, 4, 5, 9, 46, 199, 200, 5000, 1e8, np.inf]
 T = np.array([0, 1e-9, 0.3, 0.999, 1, 1.42, 1.74, 1.999, 2, 2.999, 3, 4.999, 5, 9.99, 10, 30, 1e9])
 
 
-def exact(t, freedom):
+def exact_p_value(t, freedom):
+    """Return the two-sided p-value, computed in high precision."""
     with mpmath.workdps(40):
         t, f = mpmath.mpf(t), mpmath.mpf(freedom)
         if freedom == np.inf or (f + 1) * mpmath.log1p(t * t / f) > 2000:
@@ -27,18 +28,20 @@ def exact(t, freedom):
 
 @pytest.mark.parametrize("freedom", FREEDOMS)
 def test_p_values_lose_no_more_than_the_rounding_of_t_does(freedom):
-    found = student.tails(-T, np.array(freedom))
-    for t, p in zip(T, found, strict=True):
-        wanted = exact(t, freedom)
-        tolerance = 5e-15 * (1 - math.log(wanted or 1))
-        assert p == pytest.approx(wanted, rel=tolerance, abs=0), t
+    p_values = student.tails(-T, np.array(freedom))
+    for t, p in zip(T, p_values, strict=True):
+        expected = exact_p_value(t, freedom)
+        tolerance = 5e-15 * (1 - math.log(expected or 1))
+        assert p == pytest.approx(expected, rel=tolerance, abs=0), t
         assert p == student.tails(np.array([t]), np.array([freedom]))[0]
 
 
 @pytest.mark.parametrize("level", [1e-6, 0.5, 0.95, 0.999, 1 - 1e-15])
-def test_an_interval_holds_its_level(level):
-    found = student.t_critical(level, np.array(FREEDOMS))
-    assert list(map(exact, found, FREEDOMS)) == pytest.approx([1 - level] * 12, rel=1e-13, abs=0)
+def test_the_critical_value_leaves_the_right_probability_in_the_tails(level):
+    critical_values = student.t_critical(level, np.array(FREEDOMS))
+    assert list(map(exact_p_value, critical_values, FREEDOMS)) == pytest.approx(
+        [1 - level] * 12, rel=1e-13, abs=0
+    )
 
 
 def test_what_is_undefined_is_nan():

@@ -1,7 +1,8 @@
-"""Seeded least-squares problems of the kinds on which solvers go wrong."""
+"""Generate seeded least-squares problems of the kinds on which solvers lose accuracy."""
 
 import numpy as np
 
+# Each takes a random generator and a length, and returns x.
 X_KINDS = {
     "uniform": lambda rng, n: rng.uniform(-1, 1, n),
     "years": lambda rng, n: 1960.0 + np.arange(n),
@@ -14,8 +15,8 @@ X_KINDS = {
 }
 
 
-def problem(kind, seed):
-    """Return x, y and the options of a fit."""
+def make_problem(kind, seed):
+    """Return x, y and the options of a random fit, whose x is of one of the `X_KINDS`."""
     rng = np.random.default_rng([seed, list(X_KINDS).index(kind)])
     degree = int(rng.integers(0, 4 if kind in ("huge", "tiny") else 8))
     n = degree + int(rng.integers(2, 30))

@@ -39,7 +39,7 @@ class Batch:
         return len(self.offsets) - 1
 
     def blocks(self, series: int) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """Yield the x, y and w of one series' usable rows, at most BLOCK rows at a time.
+        """Yield the x, y and w of one series' usable rows, a block of rows at a time.
 
         Without weights, w is all ones.
         """

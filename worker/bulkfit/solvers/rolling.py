@@ -93,7 +93,7 @@ def roll(batch: Batch, window: Window, span: float | None) -> Windowed:
             is_constant = _count_changes(y, starts[inaccurate], ends[inaccurate]) == 0
             inaccurate = inaccurate[~(is_constant & np.isnan(out.error_bound[inaccurate]))]
         if len(inaccurate):
-            # Refitting copies each window's points, so take about BLOCK points at a time.
+            # Refitting copies each window's points, so take about one block of rows at a time.
             part_count = min(len(inaccurate), 1 + n[inaccurate].sum() // BLOCK)
             for part in np.array_split(inaccurate, part_count):
                 _refit(points, starts[part], ends[part], batch.x[part], part, out)

@@ -20,10 +20,10 @@ class Scale:
     """A transform, with its inverse and its derivative."""
 
     forward: ArrayFunction  # from the user's units to the fitted scale
-    back: ArrayFunction  # the inverse of `forward`
+    back: ArrayFunction  # from the fitted scale to the user's units
     slope: ArrayFunction  # the absolute value of the derivative of `forward`
     lower_limit: float = -np.inf  # the least value on the fitted scale
-    has_pole: bool = False  # whether `back` is infinite at zero; it must then be decreasing
+    has_pole: bool = False  # whether the inverse is infinite at zero; it must then be decreasing
 
     def interval(self, centre: Floats, margin: Floats) -> tuple[Floats, Floats]:
         """Convert centre ± margin on the fitted scale to its two ends in the user's units.
