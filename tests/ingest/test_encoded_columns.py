@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from bulkfit import InputError
 from bulkfit.ingest import series
 from bulkfit.ingest.formats import decoded_sizes, parquet_dictionary
 from bulkfit.ingest.table import PLACE, File
@@ -142,6 +143,21 @@ def test_the_longest_value_of_a_dictionary_is_found(values, codec):
     assert parquet_dictionary.find_longest_value(io.BytesIO(content), chunk) == max(
         map(len, values)
     )
+
+
+def test_a_damaged_footer_is_read_or_refused_and_never_aborts(monkeypatch):
+    monkeypatch.setattr(decoded_sizes, "BLOCK_BYTES", 500)  # so that dictionaries are looked at
+    content = parquet_without_schema(pa.table({"k": ["aaa", "b"] * 10}), row_group_size=10)
+    footer_bytes = int.from_bytes(content[-8:-4], "little")
+    refusals = []
+    for position in range(len(content) - 8 - footer_bytes, len(content) - 8):
+        for value in (0, 0x7F, content[position] ^ 2):
+            damaged = content[:position] + bytes([value]) + content[position + 1 :]
+            try:
+                list(series.open_source(File("data", damaged), ReadOptions()).blocks([0], [], "."))
+            except InputError as refusal:
+                refusals.append(str(refusal))
+    assert any("histogram" in refusal for refusal in refusals)  # on which pyarrow can abort
 
 
 def test_one_very_long_value_does_not_make_every_batch_short():

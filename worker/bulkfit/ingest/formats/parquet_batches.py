@@ -10,7 +10,7 @@ A leaf is one of Parquet's own columns. A nested field has several, and any othe
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ _LONG_VALUE_BYTES = 4096
 _ASSUMED_VALUE_BYTES = 1024
 _NUMBER_BYTES = 8
 _PROBE_BUFFER_BYTES = 64 << 10
+_BEYOND_THE_END = "Invalid column metadata"  # how pyarrow reports a chunk outside the file
 
 
 class _BatchPlan(NamedTuple):
@@ -103,15 +104,15 @@ class BatchReader:
         encoded_leaves = tuple(
             leaf
             for leaf, width in widths.items()
-            if width > _LONG_VALUE_BYTES and self._can_stay_encoded(leaf, window, leaf_budget)
+            if width > _LONG_VALUE_BYTES and self._can_stay_encoded(leaf, groups, leaf_budget)
         )
         row_bytes = sum(width for leaf, width in widths.items() if leaf not in encoded_leaves)
         rows_in_budget = decoded_sizes.BLOCK_BYTES // max(1, math.ceil(row_bytes))
         return _BatchPlan(max(1, min(max_rows, rows_in_budget)), encoded_leaves)
 
-    def _can_stay_encoded(self, leaf: int, window: range, max_bytes: float) -> bool:
+    def _can_stay_encoded(self, leaf: int, row_groups: Iterable[int], max_bytes: float) -> bool:
         """Return whether pyarrow can read a leaf as a dictionary of at most `max_bytes`."""
-        chunks = [self._footer.row_group(index).column(leaf) for index in window]
+        chunks = [self._footer.row_group(index).column(leaf) for index in row_groups]
         return (
             arrow_types.is_text_or_bytes(self._leaf_types[leaf])
             and not any(map(_is_delta_encoded, chunks))
@@ -123,6 +124,7 @@ class BatchReader:
 
         The chunk is not opened if the footer proves that a row has at most `harmless_bytes`.
         """
+        self._check_chunk_metadata(row_group, leaf)
         group = self._footer.row_group(row_group)
         chunk, column = group.column(leaf), self._footer.schema.column(leaf)
         values_per_row: float = chunk.num_values / group.num_rows
@@ -136,10 +138,32 @@ class BatchReader:
         if any("DICTIONARY" in encoding for encoding in chunk.encodings):
             longest = parquet_dictionary.find_longest_value(self._probe_stream, chunk)
         if _is_delta_encoded(chunk):
-            batches = self._probe_reader.iter_batches(1, [row_group], [leaf], use_threads=False)
-            first_row_bytes = next((batch.get_total_buffer_size() for batch in batches), 0)
+            first_row_bytes = self._measure_first_row(row_group, leaf)
             longest = max(longest, first_row_bytes, min(stored_bytes, _ASSUMED_VALUE_BYTES))
         return max(values_per_row * longest, stored_bytes / int(group.num_rows))
+
+    def _check_chunk_metadata(self, row_group: int, leaf: int) -> None:
+        """Raise if the footer's entry for a column chunk is damaged.
+
+        `RowGroupMetaData.column` would abort the process on such an entry, whereas a reader
+        raises. A reader of an empty file checks the entry at no cost, and then finds that the
+        chunk lies beyond the end. After any other error, the real file decides.
+        """
+        try:
+            next(self._empty_reader.iter_batches(1, [row_group], [leaf], use_threads=False), None)
+        except (OSError, pa.ArrowException) as error:
+            if not str(error).startswith(_BEYOND_THE_END):
+                self._measure_first_row(row_group, leaf)
+
+    def _measure_first_row(self, row_group: int, leaf: int) -> int:
+        """Read the first row of a column chunk, and return its decoded size."""
+        batches = self._probe_reader.iter_batches(1, [row_group], [leaf], use_threads=False)
+        return int(next((batch.get_total_buffer_size() for batch in batches), 0))
+
+    @cached_property
+    def _empty_reader(self) -> Any:
+        """A reader that has the file's footer, but none of its bytes."""
+        return self._open_reader(pa.BufferReader(b""))
 
     @cached_property
     def _stream(self) -> Any:

@@ -10,12 +10,13 @@ The result only sizes a batch. pyarrow reads the page again, and is the judge of
 from __future__ import annotations
 
 import io
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-_CODECS = {"SNAPPY": "snappy", "GZIP": "gzip", "BROTLI": "brotli", "ZSTD": "zstd", "LZ4": "lz4_raw"}
+_CODECS = ("snappy", "zstd", "gzip", "lz4_raw", "brotli")
 _DICTIONARY_PAGE = 2  # in Parquet's PageType
 _MAX_HEADER_BYTES = 64
 _PREFIX_BYTES = 4
@@ -44,14 +45,29 @@ def find_longest_value(stream: Any, chunk: Any) -> int:
     header = _parse_header(start)
     if header is None or header.page_type != _DICTIONARY_PAGE:
         return int(chunk.total_uncompressed_size)
-    if chunk.compression != "UNCOMPRESSED" and chunk.compression not in _CODECS:
-        return header.unpacked_bytes
 
-    page = start.read(header.packed_bytes)
-    page += stream.read(header.packed_bytes - len(page))
-    if chunk.compression in _CODECS and header.unpacked_bytes:
-        page = pa.decompress(page, header.unpacked_bytes, _CODECS[chunk.compression], asbytes=True)
+    packed = start.read(header.packed_bytes)
+    packed += stream.read(header.packed_bytes - len(packed))
+    page = _decompress(packed, header.unpacked_bytes)
+    if page is None:
+        return header.unpacked_bytes
     return _find_longest_of_short_texts(page) or _find_longest_one_by_one(page)
+
+
+def _decompress(packed: bytes, size: int) -> bytes | None:
+    """Return a page's `size` bytes, or None if no codec accepts it.
+
+    The codecs are tried in turn, because `ColumnChunkMetaData.compression` aborts the process if
+    a damaged footer names one that does not exist.
+    """
+    first_length = int.from_bytes(packed[:_PREFIX_BYTES], "little")
+    if len(packed) == size and first_length < size:  # it is not compressed
+        return packed
+    for codec in _CODECS:
+        with suppress(OSError, ValueError, NotImplementedError):
+            page: bytes = pa.decompress(packed, size, codec, asbytes=True)
+            return page
+    return None
 
 
 def _parse_header(stream: io.BytesIO) -> _PageHeader | None:
