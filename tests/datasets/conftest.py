@@ -14,36 +14,36 @@ from bulkfit.steps import dispatch, file_groups, partition
 
 @pytest.fixture
 def sizes(monkeypatch):
-    """Sets how finely the work is cut. What is not given is as large as ever."""
+    """Return a function that sets how finely work is divided. Its defaults are the usual sizes."""
 
-    def cut(split=32 << 20, points=1 << 20, slices=16, pack=16 << 20):
+    def set_sizes(split=32 << 20, points=1 << 20, slices=16, pack=16 << 20):
         monkeypatch.setattr(file_groups, "SPLIT_BYTES", split)
         monkeypatch.setattr(file_groups, "PACK_BYTES", min(pack, split))
         monkeypatch.setattr(grouping, "GROUP_POINTS", points)
         monkeypatch.setattr(partition, "SLICES", slices)
         monkeypatch.setattr(partition, "FAN_IN", 3)
 
-    return cut
+    return set_sizes
 
 
 @pytest.fixture
 def steps(monkeypatch):
-    """The steps that have been run, by either runner."""
-    seen, run = [], dispatch.run_step
+    """Return a list that collects the steps that either executor runs."""
+    executed, run = [], dispatch.run_step
     monkeypatch.setattr(
-        dispatch, "run_step", lambda step, *rest: seen.append(step) or run(step, *rest)
+        dispatch, "run_step", lambda step, *rest: executed.append(step) or run(step, *rest)
     )
-    return seen
+    return executed
 
 
 @pytest.fixture
 def in_memory(tmp_path):
-    """Returns the results and the status."""
+    """Return a function that fits data without a database, and returns the results and status."""
 
     def fit(data, **options):
-        held = memory_job.fit_in_memory(
+        provider = memory_job.fit_in_memory(
             inspect_input(data, Spec.from_options(options), Path(tmp_path))
         )
-        return pl.concat(ResultSet(held).iter_results(Query())), held.status()
+        return pl.concat(ResultSet(provider).iter_results(Query())), provider.status()
 
     return fit

@@ -15,7 +15,8 @@ from tests.support.site import sample
 DATA = sample(30).sample(fraction=1, shuffle=True, seed=1)
 
 
-def apart(results):
+def without_source(results):
+    """Return results as exact text, without the column that names their files."""
     return results.drop("source").write_ndjson()
 
 
@@ -39,10 +40,13 @@ def test_combined_files_give_the_fits_of_the_files_joined(site, sizes, in_memory
 
     job = site.client.fit(paths, combine=True, **options)
     assert job.results().equals(in_memory(paths, combine=True, **options)[0])
-    assert apart(job.results()) == apart(joined)
+    assert without_source(job.results()) == without_source(joined)
     first = data.with_row_index().unique("k", keep="first", maintain_order=True)
-    homes = [f"{max(cut for cut in cuts if cut <= row):04}" for row in first["index"]]
-    assert job.results().unique("k", keep="first", maintain_order=True)["source"].to_list() == homes
+    first_files = [f"{max(cut for cut in cuts if cut <= row):04}" for row in first["index"]]
+    assert (
+        job.results().unique("k", keep="first", maintain_order=True)["source"].to_list()
+        == first_files
+    )
 
 
 def test_small_files_with_one_header_are_parsed_together(site, in_memory, monkeypatch):
@@ -50,18 +54,18 @@ def test_small_files_with_one_header_are_parsed_together(site, in_memory, monkey
         site.write(f"days/{number:03}.csv", rows.write_csv().removesuffix("\n" * (number % 2)))
     together, read = [], joining.read_as_one
     monkeypatch.setattr(
-        joining, "read_as_one", lambda *it: together.append(read(*it)) or together[-1]
+        joining, "read_as_one", lambda *arguments: together.append(read(*arguments)) or together[-1]
     )
     fast, status = in_memory(site.folder / "days", by="k", combine=True)
     assert len(together) == 1 and together[0] is not None
     monkeypatch.setattr(joining, "read_as_one", lambda *_: None)
-    slow, same = in_memory(site.folder / "days", by="k", combine=True)
-    assert fast.equals(slow) and status.guesses == same.guesses
+    slow, slow_status = in_memory(site.folder / "days", by="k", combine=True)
+    assert fast.equals(slow) and status.guesses == slow_status.guesses
 
 
-@pytest.mark.parametrize("below", ["Total,,9\n", "Mean,3,2\n", "\nSigned by the operator\n"])
-def test_each_of_the_small_files_may_have_its_footer(site, in_memory, below):
-    paths = [site.write(f"{n}.csv", f"k,x,y\na,{n},1\na,9,2\nb,{n},3\n{below}") for n in range(3)]
+@pytest.mark.parametrize("footer", ["Total,,9\n", "Mean,3,2\n", "\nSigned by the operator\n"])
+def test_each_of_the_small_files_may_have_its_footer(site, in_memory, footer):
+    paths = [site.write(f"{n}.csv", f"k,x,y\na,{n},1\na,9,2\nb,{n},3\n{footer}") for n in range(3)]
     alone, _ = in_memory(paths[0], by="k")
     combined, _ = in_memory(paths, by="k", combine=True)
     assert combined["series"].equals(alone["series"]) and combined["n"].equals(3 * alone["n"])
@@ -73,7 +77,9 @@ def test_one_refused_file_fails_the_whole_and_retry_reads_it_again(site):
     for _ in range(2):
         status = job.status()
         assert (status.state, status.series_done) == ("failed", 0)
-        assert [(it["what"], it["cause"][:6]) for it in status.failures] == [("1.csv", "line 3")]
+        assert [(failure["what"], failure["cause"][:6]) for failure in status.failures] == [
+            ("1.csv", "line 3")
+        ]
         assert job.retry()
         site.drain()
 
@@ -92,7 +98,7 @@ def test_one_file_settles_what_another_leaves_open(site, sizes, in_memory, first
     assert status.state == "succeeded"
     sizes(pack=1)
     job = site.client.fit(paths, combine=True)
-    assert apart(job.results()) == apart(joined)
+    assert without_source(job.results()) == without_source(joined)
     assert job.residuals()["residual"].abs().max() == pytest.approx(joined["max_residual"][0])
 
 
@@ -144,8 +150,8 @@ def test_folders_are_columns_where_an_option_names_them(site):
     site.write("lake/_SUCCESS", "")
     job = site.client.fit(site.folder / "lake", x="day", y="v", by="site")
     assert job.status().options["combine"] is True
-    found = {row["site"]: row["coefficients"] for row in job.results().to_dicts()}
-    assert found == {name: [0, slope] for slope, name in enumerate(sites.values())}
+    coefficients = {row["site"]: row["coefficients"] for row in job.results().to_dicts()}
+    assert coefficients == {name: [0, slope] for slope, name in enumerate(sites.values())}
     assert set(job.residuals()["site"].fill_null("")) == set(sites.values())
     assert len(site.client.fit(site.folder / "lake").results()) == 9
 
@@ -172,7 +178,8 @@ def test_a_glob_names_files_unless_one_has_that_name(site):
 
 
 def test_no_store_prints_the_same_and_leaves_nothing(site):
-    site.write("logs/1.csv", DATA[:300]), site.write("logs/2.csv", DATA[300:])
+    site.write("logs/1.csv", DATA[:300])
+    site.write("logs/2.csv", DATA[300:])
     (temporary := site.folder / "tmp").mkdir()
     arguments = ("fit", "logs/*.csv", "--by", "k", "--combine", "--format", "json")
     unstored = site.run(*arguments, "--no-store", environment={"TMPDIR": str(temporary)}).stdout

@@ -16,11 +16,13 @@ from tests.support.site import Site, sample
 DATA = sample(60).sample(fraction=1, shuffle=True, seed=1)
 
 
-def space(site):
+def stored_bytes(site):
+    """Add up the sizes of the files in the dataset store."""
     return sum(path.stat().st_size for path in site.files())
 
 
-def spoil(path, harm):
+def damage(path, harm):
+    """Remove a file ("missing"), cut its end off ("short") or change one bit ("flipped")."""
     content = path.read_bytes()
     if harm == "missing":
         path.unlink()
@@ -30,6 +32,7 @@ def spoil(path, harm):
 
 @pytest.fixture(params=["small", "large"])
 def path(request, site, sizes, monkeypatch):
+    """Write an input file, which counts as small or as large enough for splits and merges."""
     if request.param == "large":
         sizes(20_000, 500, 1)
         monkeypatch.setattr(uploads, "SMALL_BYTES", 1000)
@@ -38,14 +41,14 @@ def path(request, site, sizes, monkeypatch):
 
 
 def test_a_refit_reads_no_text_and_stores_nothing_more(site, path, in_memory, monkeypatch):
-    want, _ = in_memory(path, by="k", degree=3, robust="huber")
+    expected, _ = in_memory(path, by="k", degree=3, robust="huber")
     first = site.client.fit(path, by="k")
     files = site.files()
-    assert 0.99 * space(site) < first.status().stored_bytes <= space(site)
+    assert 0.99 * stored_bytes(site) < first.status().stored_bytes <= stored_bytes(site)
     monkeypatch.setattr(series, "read_series", None)
     monkeypatch.setattr(series, "plan_splits", None)
     second = site.client.fit(path, by="k", degree=3, robust="huber")
-    assert second.results().equals(want) and site.files() == files
+    assert second.results().equals(expected) and site.files() == files
 
     first.delete()
     assert site.files() == files
@@ -54,7 +57,7 @@ def test_a_refit_reads_no_text_and_stores_nothing_more(site, path, in_memory, mo
     assert not site.files()
 
 
-def test_other_reading_options_share_the_file_but_not_its_runs(site, path):
+def test_other_read_options_share_the_file_but_not_its_artifacts(site, path):
     jobs = [site.client.fit(path, by="k", x=x, y=y) for x, y in ("xy", "yx")]
     assert site.stored(jobs[0], "source") == site.stored(jobs[1], "source")
     assert not set(site.stored(jobs[0], "scan")) & set(site.stored(jobs[1], "scan"))
@@ -65,7 +68,7 @@ def test_a_submit_that_races_the_delete_of_the_last_job_keeps_its_file(
     any_site, monkeypatch, moment
 ):
     old = any_site.client.fit(DATA, by="k")
-    want, original = old.results(), getattr(*moment)
+    expected, original = old.results(), getattr(*moment)
     deleting = threading.Thread(target=old.delete)
 
     def racing(*arguments):
@@ -78,7 +81,7 @@ def test_a_submit_that_races_the_delete_of_the_last_job_keeps_its_file(
     new = any_site.client.submit(DATA, by="k")
     deleting.join()
     any_site.drain()
-    assert new.results().equals(want)
+    assert new.results().equals(expected)
     new.delete()
     assert not any_site.files()
 
@@ -87,15 +90,15 @@ def test_a_submit_that_races_the_delete_of_the_last_job_keeps_its_file(
     ("kind", "harm"),
     [("scan", "flipped"), ("plan", "missing"), ("merge", "short"), ("all", "missing")],
 )
-def test_retry_rebuilds_what_a_step_made(site, sizes, in_memory, kind, harm):
+def test_retry_rebuilds_a_damaged_artifact(site, sizes, in_memory, kind, harm):
     path = site.write("data.csv", DATA)
     sizes(20_000, 500, 1)
     job = site.client.submit(path, by="k")
     kinds = ["scan", "plan", "merge"] if kind == "all" else [kind]
     while not site.stored(job, kinds[-1]):
         site.drain(1)
-    for file in (file for it in kinds for file in site.stored(job, it)):
-        spoil(file, harm)
+    for file in (file for damaged_kind in kinds for file in site.stored(job, damaged_kind)):
+        damage(file, harm)
     site.drain()
     assert "missing or damaged: retry" in job.status().failures[0]["cause"]
     assert job.retry()
@@ -105,10 +108,10 @@ def test_retry_rebuilds_what_a_step_made(site, sizes, in_memory, kind, harm):
     assert not site.strays()
 
 
-def test_a_new_job_mends_the_damaged_run_of_an_old_one(site, path):
+def test_a_new_job_mends_the_damaged_artifacts_of_an_old_one(site, path):
     old = site.client.fit(path, by="k")
     for file in (*site.stored(old, "scan"), *site.stored(old, "merge")):
-        spoil(file, "flipped")
+        damage(file, "flipped")
     assert site.client.fit(path, by="k").results().equals(old.results())
     old.plot(site.folder / "plot.svg")
 
@@ -116,13 +119,13 @@ def test_a_new_job_mends_the_damaged_run_of_an_old_one(site, path):
 @pytest.mark.parametrize("harm", ["flipped", "missing"])
 def test_a_damaged_file_is_never_called_bad_input_and_a_new_submit_mends_it(site, path, harm):
     job = site.client.submit(path, by="k")
-    spoil(*site.stored(job, "source"), harm)
+    damage(*site.stored(job, "source"), harm)
     site.drain()
     assert "submit the files again" in job.status().failures[0]["cause"]
-    want = site.client.fit(path, by="k").results()
-    assert len(want) == 60 and job.retry()
+    expected = site.client.fit(path, by="k").results()
+    assert len(expected) == 60 and job.retry()
     site.drain()
-    assert job.results().equals(want)
+    assert job.results().equals(expected)
 
 
 def test_a_copy_of_the_database_removes_nothing_until_it_adopts_the_store(site, caplog):
@@ -174,15 +177,15 @@ def test_prune_takes_only_jobs_that_ended_long_enough_ago(any_site):
         connection.exec_driver_sql("UPDATE tasks SET finished_at = finished_at - 7200")
     recent = client.fit(DATA.head(20))
     assert client.prune("3h") == []
-    assert [it.id for it in client.prune("90min", dry_run=True)] == [old.id]
+    assert [job.id for job in client.prune("90min", dry_run=True)] == [old.id]
     assert len(client.jobs()) == 3
-    assert [it.id for it in client.prune(timedelta(0))] == [old.id, recent.id]
-    assert [it.id for it in client.jobs()] == [queued.id]
+    assert [job.id for job in client.prune(timedelta(0))] == [old.id, recent.id]
+    assert [job.id for job in client.jobs()] == [queued.id]
     with pytest.raises(UsageError, match="such as 30d"):
         client.prune("30")
 
 
-def test_the_commands_that_give_space_back(site):
+def test_the_commands_delete_and_prune_give_space_back(site):
     first, second, third = (site.client.fit(DATA, by="k", degree=n) for n in range(3))
     assert " kB" in site.run("jobs").stdout
     site.run("delete", first.id, "typo", status=1)

@@ -1,4 +1,4 @@
-"""Where the cuts fall, and which runner runs the steps, changes nothing."""
+"""Neither the boundaries of splits nor the choice of executor changes a result."""
 
 import gzip
 import random
@@ -14,7 +14,8 @@ ROWS = 1500
 OPTIONS = {"x": "t", "y": "v", "by": "k", "degree": 2}
 
 
-def table(rng, order):
+def make_rows(rng, order):
+    """Return rows of text whose keys are "grouped", "timed" (in rotation), "shuffled" or "one"."""
     keys = [f"s{rng.randrange(40)}" for _ in range(ROWS)]
     if order != "shuffled":
         keys = {"grouped": sorted(keys), "timed": [f"s{n % 7}" for n in range(ROWS)]}.get(
@@ -23,13 +24,14 @@ def table(rng, order):
     return [[key, str(n), f"{rng.gauss(0, 9):.4f}", "-"] for n, key in enumerate(keys)]
 
 
-def text(rows, delimiter=",", end="\n"):
+def to_csv(rows, delimiter=",", end="\n"):
+    """Join rows into the text of a file, below a header."""
     return "".join(delimiter.join(row) + end for row in [["k", "t", "v", "remark"], *rows])
 
 
-def troubled(rng):
-    """A file with any mix of what makes a cut hard."""
-    rows = table(rng, rng.choice(["grouped", "timed", "shuffled", "one"]))
+def make_awkward_file(rng):
+    """Return the bytes and options of a file with a random mix of what makes splitting hard."""
+    rows = make_rows(rng, rng.choice(["grouped", "timed", "shuffled", "one"]))
     delimiter, options = rng.choice(",;\t"), dict(OPTIONS)
     late = rows[rng.choice([-1, -400, 700])]
 
@@ -62,31 +64,34 @@ def troubled(rng):
         rows += rng.choice([[["Total", "", "17", ""]], [[""], ["Exported by the logger"]]])
     if sometimes():
         options["y"] = ["v", "t"] if "/" not in rows[0][1] else "v"
-    content = "Run 7\n\n" * sometimes() + text(rows, delimiter, rng.choice(["\n", "\r\n"]))
+    content = "Run 7\n\n" * sometimes() + to_csv(rows, delimiter, rng.choice(["\n", "\r\n"]))
     return content.encode(rng.choice(["utf-8", "utf-8", "utf-8-sig", "cp1252"])), options
 
 
-def seen(results, status):
+def outcome(results, status):
+    """Return all that a user can see of a finished job."""
     return results.write_ndjson(), status.state, status.failures, status.guesses, status.notes
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_tiny_splits_give_what_one_reading_does(tmp_path, sizes, in_memory, seed):
+def test_tiny_splits_give_the_result_of_reading_the_file_whole(tmp_path, sizes, in_memory, seed):
     rng = random.Random(seed)
-    content, options = troubled(rng)
+    content, options = make_awkward_file(rng)
     (path := tmp_path / "data.csv").write_bytes(content)
-    whole = seen(*in_memory(path, **options))
+    whole = outcome(*in_memory(path, **options))
     sizes(rng.randrange(2000, 9000), rng.choice([200, 5000]), rng.choice([1, 2, 64]))
-    assert seen(*in_memory(path, **options)) == whole
+    assert outcome(*in_memory(path, **options)) == whole
 
 
 @pytest.mark.parametrize("order", ["grouped", "timed", "shuffled", "one"])
 @pytest.mark.parametrize("form", ["csv", "parquet"])
-def test_both_runners_read_a_plain_file_once_in_splits(site, sizes, steps, in_memory, order, form):
-    rows = table(random.Random(1), order)
+def test_both_executors_read_a_plain_file_once_in_splits(
+    site, sizes, steps, in_memory, order, form
+):
+    rows = make_rows(random.Random(1), order)
     for n, row in enumerate(rows):
         row[1], row[3] = f"{datetime(2024, 1, 1) + timedelta(hours=n):%FT%T}", '"two\nlines"'
-    path = site.write("data.csv", text(rows))
+    path = site.write("data.csv", to_csv(rows))
     if form == "parquet":
         pl.read_csv(path).write_parquet(path := path.with_suffix(".parquet"), row_group_size=100)
     whole, _ = in_memory(path, **OPTIONS)
@@ -109,7 +114,9 @@ def test_reads_of_scattered_rows_grow_far_slower_than_runs_times_chunks(
 ):
     reads, read = [], memory_artifacts.MemoryArtifacts.read
     monkeypatch.setattr(
-        memory_artifacts.MemoryArtifacts, "read", lambda *it: reads.append(1) or read(*it)
+        memory_artifacts.MemoryArtifacts,
+        "read",
+        lambda *arguments: reads.append(1) or read(*arguments),
     )
     sizes(8000, points=200, slices=4)
     counts = []
@@ -124,10 +131,10 @@ def test_reads_of_scattered_rows_grow_far_slower_than_runs_times_chunks(
 def test_a_fault_in_any_split_refuses_the_file_by_its_line(site, sizes):
     sizes(4000, 300)
     for line in (40, 800, ROWS):
-        rows = table(random.Random(1), "grouped")
+        rows = make_rows(random.Random(1), "grouped")
         rows[line - 2][2] = "oops"
-        good = site.write("good.csv", text(rows[:30]))
-        job = site.client.fit([site.write("bad.csv", text(rows)), good], **OPTIONS)
+        good = site.write("good.csv", to_csv(rows[:30]))
+        job = site.client.fit([site.write("bad.csv", to_csv(rows)), good], **OPTIONS)
         (failure,) = job.status().failures
         assert failure["what"] == "bad.csv" and failure["cause"].startswith(f"line {line}, ")
         assert set(job.results()["source"]) == {"good.csv"}
@@ -141,8 +148,8 @@ def test_keys_that_recur_in_the_rows_layout_are_numbered_across_splits(site, siz
     assert "s0 (2)" in whole["series"] and in_memory(path, layout="rows")[0].equals(whole)
 
 
-def test_products_that_memory_cannot_hold_go_to_a_file(site, sizes, in_memory, monkeypatch):
-    path = site.write("data.csv", text(table(random.Random(2), "shuffled")))
+def test_artifacts_that_memory_cannot_hold_go_to_a_file(site, sizes, in_memory, monkeypatch):
+    path = site.write("data.csv", to_csv(make_rows(random.Random(2), "shuffled")))
     whole, _ = in_memory(path, **OPTIONS)
     sizes(4000, 150, 2)
     monkeypatch.setattr(memory_artifacts, "_MEMORY_BYTES", 5000)
@@ -150,20 +157,20 @@ def test_products_that_memory_cannot_hold_go_to_a_file(site, sizes, in_memory, m
     assert in_memory(path, **OPTIONS)[0].equals(whole)
 
 
-@pytest.mark.parametrize("packed", [False, True])
-def test_progress_moves_within_one_file(site, sizes, monkeypatch, packed):
+@pytest.mark.parametrize("compressed", [False, True])
+def test_progress_moves_within_one_file(site, sizes, monkeypatch, compressed):
     from bulkfit.store.db import job_status, ledger
 
-    content = text(table(random.Random(3), "grouped") * 40).encode()
-    (path := site.folder / "data").write_bytes(gzip.compress(content, 0) if packed else content)
+    content = to_csv(make_rows(random.Random(3), "grouped") * 40).encode()
+    (path := site.folder / "data").write_bytes(gzip.compress(content, 0) if compressed else content)
     sizes(200_000)
     monkeypatch.setattr("bulkfit.executors.ledger_executor._PROGRESS_SECONDS", 0)
     shares, renew = set(), ledger.renew
 
-    def watched(database, task, *rest):
+    def record_share(database, task, *rest):
         shares.add(job_status.fetch_progress(database, task.job_id).share_read)
         return renew(database, task, *rest)
 
-    monkeypatch.setattr(ledger, "renew", watched)
+    monkeypatch.setattr(ledger, "renew", record_share)
     assert site.client.fit(path, **OPTIONS).status().share_read == 1
     assert len(shares - {0, 1}) > 1

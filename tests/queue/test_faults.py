@@ -1,4 +1,4 @@
-"""An accepted job ends with one fit a series or a recorded failure, whatever is killed."""
+"""An accepted job ends with one fit per series or a recorded failure, whatever is killed."""
 
 import os
 import signal
@@ -16,29 +16,35 @@ from tests.support.site import Site, sample
 DATA = sample()
 SHUFFLED = DATA.sample(fraction=1, shuffle=True, seed=0)
 OPTIONS = {"by": "k", "degree": 3}
-POINTS = ("finish_cut", "write", "finish_scan", "finish_plan", "finish_merge", "finish_fit")
+POINTS = ("finish_divide", "write", "finish_scan", "finish_plan", "finish_merge", "finish_fit")
 
 
 def submit(site, **options):
+    """Submit the sample data."""
     return site.client.submit(DATA, **OPTIONS | options)
 
 
 def assert_as_in_a_calm_run(site, job, **options):
+    """Check that a job ends with the fits of a run without faults, bit for bit."""
     assert job.wait(120).status().state == "succeeded", site.log.read_text()
     with closing(Site(site.folder / "calm")) as calm:
-        want = calm.client.fit(DATA, **OPTIONS | options).results()
-    assert job.results().write_ndjson() == want.write_ndjson()
+        expected = calm.client.fit(DATA, **OPTIONS | options).results()
+    assert job.results().write_ndjson() == expected.write_ndjson()
     assert PASSWORD not in site.log.read_text()
 
 
 def assert_fails(job, words):
+    """Check that a job fails, with these words in its first cause."""
     status = job.wait(120).status()
     assert status.state == "failed"
     assert words in status.failures[0]["cause"]
 
 
 def submit_scattered(site, combined=True):
-    """Shuffled rows in a file of several splits, and maybe small ones: every kind of task."""
+    """Submit a job that needs every kind of task.
+
+    Its rows are shuffled, in a file of several splits and, if `combined`, two small files as well.
+    """
     parts = [SHUFFLED[:2500], SHUFFLED[2500:2800], SHUFFLED[2800:]] if combined else [SHUFFLED]
     for number, rows in enumerate(parts):
         site.write(f"parts/{number}.csv", rows)
@@ -47,10 +53,11 @@ def submit_scattered(site, combined=True):
 
 
 def assert_scattered_is_whole(site, job):
+    """Check that a job of `submit_scattered` used merges, and has the fits of a calm run."""
     assert job.wait(120).status().state == "succeeded", site.log.read_text()
     with closing(Site(site.folder / "calm")) as calm:
-        want = calm.client.fit(SHUFFLED, **OPTIONS).results()
-    assert job.results().drop("source").equals(want.drop("source"))
+        expected = calm.client.fit(SHUFFLED, **OPTIONS).results()
+    assert job.results().drop("source").equals(expected.drop("source"))
     assert site.stored(job, "merge")
 
 
@@ -69,13 +76,17 @@ def test_a_pool_child_is_killed_in_every_kind_of_task(any_site):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("number", "combined"), [(signal.SIGKILL, False), (signal.SIGTERM, True)])
-def test_a_whole_worker_ends_in_every_kind_of_task(site, number, combined):
-    job = submit_scattered(site.sabotage(lease=2 if number == signal.SIGKILL else 600), combined)
+@pytest.mark.parametrize(
+    ("signal_number", "combined"), [(signal.SIGKILL, False), (signal.SIGTERM, True)]
+)
+def test_a_whole_worker_ends_in_every_kind_of_task(site, signal_number, combined):
+    job = submit_scattered(
+        site.sabotage(lease=2 if signal_number == signal.SIGKILL else 600), combined
+    )
     for trap in map(site.trap, POINTS):
         worker = site.worker(environment={"BULKFIT_SHUTDOWN_SECONDS": "0.2"})
         trap.caught()
-        os.killpg(worker.pid, number)
+        os.killpg(worker.pid, signal_number)
         worker.wait(60)
     site.worker("--burst")
     assert_scattered_is_whole(site, job)
@@ -104,20 +115,24 @@ def test_a_whole_worker_is_killed_and_its_embedded_broker_with_it(site, kill):
     site.worker()
     kill(first.pid, signal.SIGKILL)
     assert_as_in_a_calm_run(site, job)
-    assert not [it for it in family if it.is_running() and it.status() != psutil.STATUS_ZOMBIE]
+    assert not [
+        process
+        for process in family
+        if process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    ]
 
 
-def test_submit_is_killed_midway(any_site):
+def test_a_submit_that_is_killed_midway_leaves_no_job_and_no_file(any_site):
     site = any_site.sabotage()
     trap = site.trap("accept")
     site.start("submit", site.write("other.csv", DATA.head(99)), "--by", "k")
     os.kill(trap.caught(), signal.SIGKILL)
-    (left,) = site.files()
+    (abandoned,) = site.files()
     job = submit(site)
     site.worker()
     assert_as_in_a_calm_run(site, job)
-    assert [it.id for it in site.client.jobs()] == [job.id]
-    until(lambda: left not in site.files())
+    assert [listed.id for listed in site.client.jobs()] == [job.id]
+    until(lambda: abandoned not in site.files())
 
 
 @pytest.mark.parametrize("finishes", [True, False])
@@ -136,7 +151,7 @@ def test_sigterm_to_the_group_finishes_or_hands_back(site, finishes):
 
 
 @pytest.mark.parametrize(
-    "point", [POINTS[-1], *(pytest.param(it, marks=pytest.mark.slow) for it in POINTS[:-1])]
+    "point", [POINTS[-1], *(pytest.param(point, marks=pytest.mark.slow) for point in POINTS[:-1])]
 )
 def test_a_worker_frozen_past_its_lease_cannot_store_its_result(cluster, point):
     job = submit_scattered(cluster.sabotage())
@@ -153,7 +168,7 @@ def test_a_worker_frozen_past_its_lease_cannot_store_its_result(cluster, point):
 
 
 @pytest.mark.parametrize("fault", ["killed", "flushed", "frozen"])
-def test_redis_fails(cluster, broker, fault):
+def test_jobs_survive_a_failure_of_redis(cluster, broker, fault):
     trap, job = cluster.sabotage().trap("finish_fit"), submit(cluster)
     cluster.worker()
     trap.caught()
@@ -171,7 +186,7 @@ def test_redis_fails(cluster, broker, fault):
 
 
 @pytest.mark.parametrize("points", [POINTS[-1:], pytest.param(POINTS, marks=pytest.mark.slow)])
-def test_postgres_is_restarted(tmp_path, points):
+def test_a_job_survives_restarts_of_postgres(tmp_path, points):
     with Postgres() as server, closing(Site(tmp_path, database_url=server.new_database())) as site:
         job = submit_scattered(site.sabotage())
         traps = [site.trap(point) for point in points]
@@ -186,7 +201,7 @@ def test_postgres_is_restarted(tmp_path, points):
         assert_scattered_is_whole(site, job)
 
 
-def test_messages_are_delivered_twice(cluster, broker):
+def test_repeated_wakeups_run_no_task_twice(cluster, broker):
     job = submit(cluster.sabotage())
     redis = broker.client()
     (queue,) = redis.scan_iter(_type="list")
@@ -228,7 +243,7 @@ def test_a_poisonous_task_fails_visibly_and_harms_no_other_job(site, poison, wor
     assert bad.wait(120).status().counts == {"ok": 1}
 
 
-def test_retry_rebuilds_a_run_and_redoes_only_what_failed(site):
+def test_retry_rebuilds_an_artifact_and_redoes_only_what_failed(site):
     job = submit_scattered(site.sabotage())
     trap = site.trap("finish_plan")
     site.worker()
@@ -241,7 +256,7 @@ def test_retry_rebuilds_a_run_and_redoes_only_what_failed(site):
     assert site.log.read_text().count("attempt 2: started") == 1
 
 
-def test_a_dataset_store_that_cannot_be_written(site):
+def test_a_store_that_cannot_be_written_refuses_submits_and_fails_jobs(site):
     job = submit(site.sabotage())
     # Permissions do not stop root, but a file in the place of each folder does.
     (folder,) = site.home.glob(f"datasets/*/{FILES_FOLDER}")

@@ -11,7 +11,8 @@ from tests.support.site import ROOT, sample
 DATA = sample(5)
 
 
-def parse(text):
+def parse_metrics(text):
+    """Return the samples of Prometheus text by name. Check that each is declared a gauge."""
     samples = dict(line.split() for line in text.splitlines() if not line.startswith("#"))
     assert all(f"# TYPE {name.partition('{')[0]} gauge\n" in text for name in samples)
     return {name.removeprefix("bulkfit_"): float(value) for name, value in samples.items()}
@@ -19,9 +20,9 @@ def parse(text):
 
 def test_an_idle_site_has_every_sample_at_zero(site):
     site.client.fit(DATA)
-    found = parse(site.run("metrics").stdout)
-    assert {'tasks{state="queued"}', "oldest_queued_seconds", "workers"} <= found.keys()
-    assert set(found.values()) == {0}
+    metrics = parse_metrics(site.run("metrics").stdout)
+    assert {'tasks{state="queued"}', "oldest_queued_seconds", "workers"} <= metrics.keys()
+    assert set(metrics.values()) == {0}
 
 
 def test_the_backlog_is_counted(any_site):
@@ -38,17 +39,17 @@ def test_the_backlog_is_counted(any_site):
                 column.table.update().where(job == old.id).values({column: column - 500})
             )
     with leases.heartbeat(database, "worker", 60, concurrency=3):
-        found = parse(prometheus_text(database))
-    assert [found[f'tasks{{state="{it}"}}'] for it in ("queued", "running")] == [2, 1]
-    assert found['tasks{state="cancelled"}'] > 0
-    assert 500 <= found["oldest_queued_seconds"] < 800
-    assert (found["workers"], found["worker_slots"]) == (1, 3)
+        metrics = parse_metrics(prometheus_text(database))
+    assert [metrics[f'tasks{{state="{state}"}}'] for state in ("queued", "running")] == [2, 1]
+    assert metrics['tasks{state="cancelled"}'] > 0
+    assert 500 <= metrics["oldest_queued_seconds"] < 800
+    assert (metrics["workers"], metrics["worker_slots"]) == (1, 3)
 
     (query,) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)
     with database.read() as connection:
         assert connection.scalar(sa.text(query)) == 3
         total = connection.scalar(sa.select(sa.func.count()).select_from(schema.tasks))
-    assert sum(value for name, value in found.items() if name.startswith("tasks")) == total
+    assert sum(value for name, value in metrics.items() if name.startswith("tasks")) == total
 
 
 def test_a_wait_counts_from_when_a_task_could_first_run(any_site):
@@ -59,13 +60,14 @@ def test_a_wait_counts_from_when_a_task_could_first_run(any_site):
             connection.execute(schema.jobs.update().values(created_at=database.now - 5000))
             connection.execute(schema.tasks.update().values(not_before=0))
 
-    def wait():
-        return parse(prometheus_text(database))["oldest_queued_seconds"]
+    def oldest_wait():
+        return parse_metrics(prometheus_text(database))["oldest_queued_seconds"]
 
     age_the_job()
-    assert wait() >= 5000
-    job.cancel(), job.retry()
-    assert wait() < 1000
+    assert oldest_wait() >= 5000
+    job.cancel()
+    job.retry()
+    assert oldest_wait() < 1000
     age_the_job()
     any_site.drain(1)
-    assert job.status().state == "running" and wait() < 1000
+    assert job.status().state == "running" and oldest_wait() < 1000

@@ -16,7 +16,10 @@ DATA = sample()
 
 @pytest.fixture
 def network():
-    """Some CI machines do not allow it either, so there too this skips."""
+    """Run the test on the hub of a private network.
+
+    Some CI machines do not allow namespaces, so this skips in CI too.
+    """
     with closing(Network()) as network:
         if refusal := network.open():
             pytest.skip(refusal)
@@ -26,7 +29,7 @@ def network():
 
 @pytest.fixture
 def hub(network, tmp_path, monkeypatch):
-    """A site whose database, broker and store listen on the bridge."""
+    """Yield a site whose database, broker and store listen on the bridge."""
     postgres, redis, s3 = servers = Postgres(), Redis(), S3()
     with ExitStack() as stack:
         for server in servers:
@@ -50,27 +53,27 @@ def test_a_host_is_cut_off_in_mid_task_and_comes_back(network, hub):
     def submit():
         return hub.run("submit", path, "--by", "k", "--degree", 3).stdout.strip()
 
-    def fits(job):
+    def wait_for_fits(job):
         hub.run("status", job, "--wait")
         return hub.records("results", job)
 
     path, trap = hub.write("data.csv", DATA), hub.trap("finish_fit")
-    first, stranded = submit(), start_worker("a")
+    first, cut_off_worker = submit(), start_worker("a")
     trap.caught()
     network.cut_off("a")
-    trap.release()  # it now sends its fits into the void
+    trap.release()  # it now tries to commit, and its packets are dropped
     other = start_worker("b")
-    found = fits(first)
+    before_reconnecting = wait_for_fits(first)
     assert f"job {first}: took back a task" in hub.log.read_text()
     until(lambda: "bulkfit_workers 1\n" in hub.run("metrics").stdout)
 
     network.reconnect("a")
-    # It is turned away or, if the cable was out for longer than a lease, has given up by now.
+    # Its result is dropped or, if it was cut off for longer than a lease, it has given up by now.
     until(lambda: re.search("attempt 1: (dropped|cannot use the database)", hub.log.read_text()))
     other.send_signal(signal.SIGTERM)
     assert other.wait(60) == 0
     second = submit()
     with closing(Site(hub.folder)) as calm:
-        want = calm.records("fit", path, "--by", "k", "--degree", 3)
-    assert fits(second) == fits(first) == found == want
-    assert stranded.poll() is None and "Traceback" not in hub.log.read_text()
+        expected = calm.records("fit", path, "--by", "k", "--degree", 3)
+    assert wait_for_fits(second) == wait_for_fits(first) == before_reconnecting == expected
+    assert cut_off_worker.poll() is None and "Traceback" not in hub.log.read_text()

@@ -1,4 +1,4 @@
-"""Workers, clusters and waiting, on a calm day."""
+"""Workers, clusters and waiting for jobs, in ordinary operation."""
 
 import os
 import shutil
@@ -43,10 +43,10 @@ def test_a_small_job_overtakes_a_huge_one(site):
     trap.release()
     huge.wait(120)
     finished = [line for line in site.log.read_text().splitlines() if "finished" in line]
-    places = [index for index, line in enumerate(finished) if small.id in line]
+    positions = [index for index, line in enumerate(finished) if small.id in line]
     assert len(finished) > 20
     # After the huge one's scan, plan and trapped fit, the two jobs take turns.
-    assert len(places) == 3 and places[-1] < 3 + 2 * len(places)
+    assert len(positions) == 3 and positions[-1] < 3 + 2 * len(positions)
 
 
 def test_cancel_stops_a_running_job_and_retry_resumes_it(site):
@@ -63,13 +63,13 @@ def test_cancel_stops_a_running_job_and_retry_resumes_it(site):
 
 
 @pytest.mark.parametrize(
-    ("number", "state"),
+    ("signal_number", "state"),
     [(signal.SIGINT, "cancelled"), (signal.SIGTERM, "cancelled"), (signal.SIGKILL, "failed")],
 )
-def test_an_interrupted_fit_leaves_no_job_that_looks_alive(site, number, state):
+def test_an_interrupted_fit_leaves_no_job_that_looks_alive(site, signal_number, state):
     trap = site.sabotage().trap("finish_fit")
     process = site.start("fit", site.write("data.csv", DATA), "--by", "k")
-    os.kill(trap.caught(), number)
+    os.kill(trap.caught(), signal_number)
     process.wait(30)
     until(lambda: site.client.job().status().state == state)
     site.worker()
@@ -98,7 +98,7 @@ def test_a_mistyped_broker_url_is_refused(cluster, broker, ending, status):
 
 
 @pytest.mark.slow
-def test_hosts_that_share_only_postgres_redis_and_s3(cluster):
+def test_a_job_runs_on_hosts_that_share_only_postgres_redis_and_s3(cluster):
     with S3() as s3:
         keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
         endpoint = s3.environment["AWS_ENDPOINT_URL"]
@@ -112,7 +112,7 @@ def test_hosts_that_share_only_postgres_redis_and_s3(cluster):
         assert len(cluster.records("results", "last")) == 100
         cluster.run("plot", "last", "--series", "s1", "-o", "s1.svg")
         cluster.run("delete", "last")
-        assert all("/bulkfit-store" in it.key for it in bucket.objects.all())
+        assert all("/bulkfit-store" in entry.key for entry in bucket.objects.all())
 
 
 def test_a_broker_behind_tls_is_verified(tmp_path):

@@ -1,4 +1,4 @@
-"""A worker among other people's settings, and on the kinds of Redis that they run."""
+"""A worker runs beside other programs' settings, and on many kinds of Redis."""
 
 import os
 import subprocess
@@ -20,6 +20,7 @@ SLOTS = 16384
 
 
 def has_ended(process):
+    """Tell whether a process has ended, even if its parent has not yet waited for it."""
     try:
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
@@ -27,6 +28,7 @@ def has_ended(process):
 
 
 def assert_runs_a_job(site, *arguments, **options):
+    """Check that a worker with these arguments runs a job, and logs no warning."""
     job = site.client.submit(DATA, by="k")
     done = site.run("worker", "--burst", "--concurrency", 1, *arguments, **options)
     assert "WARNING" not in done.stderr and "ERROR" not in done.stderr, done.stderr
@@ -34,7 +36,7 @@ def assert_runs_a_job(site, *arguments, **options):
 
 
 @pytest.mark.parametrize(
-    ("script", "is_taken"),
+    ("script", "is_used"),
     [
         ("echo Redis server v=7.0.15 sha=0", True),
         ("echo Valkey server v=10.0.0 sha=0", True),
@@ -42,10 +44,10 @@ def assert_runs_a_job(site, *arguments, **options):
         ("exit 1", False),
     ],
 )
-def test_the_machines_broker_comes_before_the_bundled_one(site, monkeypatch, script, is_taken):
-    (own := site.write("bin/redis-server", f"#!/bin/sh\n{script}")).chmod(0o755)
-    monkeypatch.setenv("PATH", str(own.parent))
-    assert server_binary() == (str(own) if is_taken else bundled_binary())
+def test_the_machines_broker_comes_before_the_bundled_one(site, monkeypatch, script, is_used):
+    (program := site.write("bin/redis-server", f"#!/bin/sh\n{script}")).chmod(0o755)
+    monkeypatch.setenv("PATH", str(program.parent))
+    assert server_binary() == (str(program) if is_used else bundled_binary())
 
 
 def test_a_machine_without_a_broker_runs_a_job(site):
@@ -59,7 +61,7 @@ def test_spawned_children_work_log_and_end_with_the_worker(site):
     assert job.wait(100).status().series_done == 5
     site.logged(f"job {job.id}")
     family = psutil.Process(worker.pid).children(recursive=True)
-    assert any("spawn_main" in " ".join(it.cmdline()) for it in family)
+    assert any("spawn_main" in " ".join(process.cmdline()) for process in family)
     assert "WARNING" not in site.log.read_text() and "ERROR" not in site.log.read_text()
     worker.kill()
     until(lambda: all(map(has_ended, family)))
@@ -79,15 +81,15 @@ def test_celery_reads_neither_the_homes_settings_nor_djangos(tmp_path):
 def test_numbas_switches_reach_only_the_users_own_code(tmp_path):
     program = """import bulkfit, numba
 assert bulkfit.fit([0, 1, 2], [1, 3, 5]).coefficients.tolist() == [[1, 2]]
-assert numba.njit(own := lambda: 1) is own"""
+assert numba.njit(function := lambda: 1) is function"""
     switches = dict.fromkeys(["NUMBA_DISABLE_JIT", "NUMBA_BOUNDSCHECK", "NUMBA_DEBUGINFO"], "1")
     environment = os.environ | switches | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
     assert list(tmp_path.glob("bulkfit-kernels/*.o"))
 
 
-def node(folder):
-    """A Redis in cluster mode, which has no slots yet."""
+def cluster_node(folder):
+    """Return a Redis in cluster mode, which has no slots yet."""
     bus = free_port()
     files = ["--dir", folder, "--cluster-config-file", f"{bus}.conf"]
     server = Redis("--cluster-enabled", "yes", "--cluster-port", bus, *files)
@@ -96,27 +98,28 @@ def node(folder):
 
 
 def form_cluster(*nodes):
-    for number, it in enumerate(nodes):
+    """Share the slots among some nodes, and wait until they form a cluster."""
+    for number, node in enumerate(nodes):
         first, end = (SLOTS * n // len(nodes) for n in (number, number + 1))
-        it.client().execute_command("CLUSTER", "ADDSLOTS", *range(first, end))
-        it.client().execute_command("CLUSTER", "MEET", "127.0.0.1", nodes[0].port, nodes[0].bus)
-    for it in nodes:
-        until(lambda it=it: "state:ok" in str(it.client().execute_command("CLUSTER", "INFO")))
+        node.client().execute_command("CLUSTER", "ADDSLOTS", *range(first, end))
+        node.client().execute_command("CLUSTER", "MEET", "127.0.0.1", nodes[0].port, nodes[0].bus)
+    for node in nodes:
+        until(lambda node=node: "state:ok" in str(node.client().execute_command("CLUSTER", "INFO")))
 
 
 def test_a_cluster_is_used_through_the_node_that_holds_the_keys(tmp_path):
     with ExitStack() as stack:
-        nodes = [stack.enter_context(node(tmp_path)) for _ in range(2)]
+        nodes = [stack.enter_context(cluster_node(tmp_path)) for _ in range(2)]
         form_cluster(*nodes)
         site = stack.enter_context(closing(Site(tmp_path)))
-        identity = site.client.fit(DATA) and next(site.home.glob("datasets/*")).name
-        slot = nodes[0].client().execute_command("CLUSTER", "KEYSLOT", identity)
+        installation_id = site.client.fit(DATA) and next(site.home.glob("datasets/*")).name
+        slot = nodes[0].client().execute_command("CLUSTER", "KEYSLOT", installation_id)
         holder, other = nodes if slot < SLOTS // 2 else nodes[::-1]
 
         (refusal,) = site.run("worker", "--broker-url", other.url, status=1).stderr.splitlines()
         assert f"name 127.0.0.1:{holder.port}" in refusal and PASSWORD not in refusal
         with pytest.raises(WrongUrlError, match="in /0"):
-            Broker(Settings(site.home, broker_url=holder.url[:-1] + "1"), identity).check()
+            Broker(Settings(site.home, broker_url=holder.url[:-1] + "1"), installation_id).check()
         assert_runs_a_job(site, "--broker-url", holder.url)
 
 
@@ -137,7 +140,9 @@ def test_a_refusal_that_lasts_ends_a_running_worker(cluster, broker):
     broker.client().config_set("requirepass", "changed")
     assert worker.wait(60) == 1
     lines = cluster.log.read_text().splitlines()
-    assert "password" in lines[-1] and len([it for it in lines if "INFO" not in it]) < 6, lines
+    assert "password" in lines[-1] and len([line for line in lines if "INFO" not in line]) < 6, (
+        lines
+    )
 
 
 def test_a_semicolon_in_the_password_works_and_stays_hidden(tmp_path, caplog):
@@ -151,7 +156,7 @@ def test_a_semicolon_in_the_password_works_and_stays_hidden(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("mark", "#?/")
-def test_a_password_that_cuts_the_url_short_is_refused_unseen(tmp_path, mark):
+def test_a_password_that_cuts_the_url_short_is_refused_and_not_shown(tmp_path, mark):
     with pytest.raises(UsageError, match="percent-encoded"):
         Broker(Settings(tmp_path, broker_url=f"redis://:4711{mark}rest@127.0.0.1/0"), "a")
 

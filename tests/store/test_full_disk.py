@@ -34,6 +34,7 @@ class Disk:
         self.home = Path(f"/proc/{holder}/root{site.home}")
 
     def run(self, *arguments, status=0):
+        """Run a command that sees this file system, and check its exit status."""
         command = [*self.enter, BULKFIT, *map(str, arguments)]
         environment = os.environ | self.site.environment
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
@@ -41,12 +42,15 @@ class Disk:
         return done
 
     def free(self):
+        """Return the free space, in bytes."""
         return shutil.disk_usage(self.home).free
 
     def size(self):
+        """Return the size of the database, in bytes."""
         return (self.home / "bulkfit.db").stat().st_size
 
     def fill(self):
+        """Use up all free space."""
         with suppress(OSError), (self.home / "filler").open("ab", buffering=0) as stream:
             while True:
                 stream.write(bytes(MB))
@@ -55,6 +59,7 @@ class Disk:
 
 @pytest.fixture
 def disk(site):
+    """Yield a Disk of 64 MB, or skip where none can be mounted."""
     if not shutil.which("unshare"):
         pytest.skip("needs unshare")
     site.home.mkdir()
@@ -66,8 +71,8 @@ def disk(site):
         yield Disk(site, holder.pid)
 
 
-def short_series(site, count):
-    """Their fits take far more room than their points."""
+def write_short_series(site, count):
+    """Write a file of series whose fits take far more room than their points."""
     rng = np.random.default_rng(0)
     key = rng.permutation(count).repeat(3)
     rows = pl.DataFrame({"k": key, "x": [0, 1, 2] * count, "y": rng.integers(0, 9, len(key))})
@@ -78,9 +83,9 @@ def short_series(site, count):
 def test_delete_frees_a_disk_that_something_else_filled(site, disk, store):
     if store == "elsewhere":
         site.environment["BULKFIT_DATA_URL"] = str(site.folder / "store")
-    disk.run("fit", short_series(site, 60_000), "--by", "k", "--name", "big")
+    disk.run("fit", write_short_series(site, 60_000), "--by", "k", "--name", "big")
     disk.run("fit", site.write("small.csv", sample()), "--by", "k", "--name", "small")
-    want, before = disk.run("results", "small", "--format", "csv").stdout, disk.size()
+    expected, before = disk.run("results", "small", "--format", "csv").stdout, disk.size()
     disk.fill()
     assert "big" in disk.run("jobs").stdout
     disk.fill()
@@ -89,12 +94,14 @@ def test_delete_frees_a_disk_that_something_else_filled(site, disk, store):
 
     assert "keeps its size" not in disk.run("delete", "big").stderr
     assert disk.size() < MB < before / 10 and disk.free() > before - 2 * MB
-    assert disk.run("results", "small", "--format", "csv").stdout == want
+    assert disk.run("results", "small", "--format", "csv").stdout == expected
 
 
 def test_delete_frees_a_disk_that_the_job_filled(site, disk):
     site.environment["BULKFIT_DATA_URL"] = str(site.folder / "store")
-    done = disk.run("fit", short_series(site, 200_000), "--by", "k", "--name", "big", status=1)
+    done = disk.run(
+        "fit", write_short_series(site, 200_000), "--by", "k", "--name", "big", status=1
+    )
     assert "space" in done.stderr and disk.size() > 10 * MB
     disk.fill()
     disk.run("delete", "big")

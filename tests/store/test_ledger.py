@@ -18,7 +18,7 @@ DATA = sample(5)
 EXPIRED = -1.0
 
 
-def steps(count, kind="fit"):
+def make_steps(count, kind="fit"):
     """Return some steps of the first stage, which are claimed and finished but never run."""
     nothing = ByteRange(0, 0)
     params = FitParams("plan", 2, SourceRange(0, 0), None, nothing, nothing)
@@ -36,6 +36,7 @@ def finish(database, task, next_steps=()):
 
 
 def finish_fit(database, task, insert):
+    """Finish a fit task, calling `insert` inside its transaction."""
     ledger.finish_fit(database, task, ledger.PreparedFits(insert, counts={}, notes={}))
 
 
@@ -51,7 +52,7 @@ def test_a_newer_database_is_refused_untouched(any_site):
 def test_racing_workers_claim_each_task_once(any_site):
     database = any_site.database
     any_site.client.submit(DATA)
-    finish(database, ledger.claim(database, "w", 60), steps(100))
+    finish(database, ledger.claim(database, "w", 60), make_steps(100))
 
     def drain(worker):
         return [task.id for task in iter(lambda: ledger.claim(database, worker, 60), None)]
@@ -63,7 +64,7 @@ def test_racing_workers_claim_each_task_once(any_site):
 
 def test_a_stage_starts_once_when_the_one_before_it_is_done(any_site):
     database, job = any_site.database, any_site.client.submit(DATA)
-    finish(database, ledger.claim(database, "w", 60), steps(8, kind="scan"))
+    finish(database, ledger.claim(database, "w", 60), make_steps(8, kind="scan"))
     first, *others = (ledger.claim(database, "w", 60) for _ in range(8))
     ledger.fail(database, first, "broken")
     with ThreadPoolExecutor(4) as pool:
@@ -71,7 +72,7 @@ def test_a_stage_starts_once_when_the_one_before_it_is_done(any_site):
     assert job.status().state == "failed" and ledger.claim(database, "w", 60) is None
 
     assert job.retry()
-    finish(database, ledger.claim(database, "w", 60), steps(8, kind="scan"))
+    finish(database, ledger.claim(database, "w", 60), make_steps(8, kind="scan"))
     last = [ledger.claim(database, "w", 60) for _ in range(8)]
     with ThreadPoolExecutor(8) as pool:
         assert sum(pool.map(lambda task: finish(database, task), last)) == 1
@@ -85,10 +86,10 @@ def test_a_late_worker_cannot_renew_finish_or_fail(any_site):
     current = ledger.claim(database, "current", 60)
     assert ledger.rescue(database) == []
     assert not ledger.renew(database, late, 60)
-    assert finish(database, late, steps(2)) is None
+    assert finish(database, late, make_steps(2)) is None
     ledger.fail(database, late, "too late")
-    assert finish(database, current, steps(1)) == 1
-    assert finish(database, current, steps(1)) is None
+    assert finish(database, current, make_steps(1)) == 1
+    assert finish(database, current, make_steps(1)) is None
     assert (job.status().series, job.status().failures) == (1, [])
 
 
@@ -105,7 +106,9 @@ def test_a_failed_insert_leaves_the_task_running(any_site):
     database, job = any_site.database, any_site.client.submit(DATA)
     task = ledger.claim(database, "w", 60)
     with pytest.raises(StoreError):
-        finish_fit(database, task, lambda it: it.exec_driver_sql("INSERT INTO nowhere"))
+        finish_fit(
+            database, task, lambda connection: connection.exec_driver_sql("INSERT INTO nowhere")
+        )
     assert job.status().state == "running"
 
 
@@ -149,11 +152,11 @@ def test_a_key_makes_submit_repeatable(any_site):
 
 
 def test_delete_removes_rows_and_files_of_one_job(any_site):
-    doomed, kept = (any_site.client.fit(DATA, by="k", name="twin") for _ in range(2))
+    deleted, kept = (any_site.client.fit(DATA, by="k", name="twin") for _ in range(2))
     assert any_site.client.job("twin").id == kept.id
-    doomed.delete()
+    deleted.delete()
     with pytest.raises(NotFoundError):
-        any_site.client.job(doomed.id)
+        any_site.client.job(deleted.id)
     with any_site.database.read() as connection:
         for table in (schema.fits, schema.tasks, schema.sources):
             assert set(connection.scalars(sa.select(table.c.job_id))) == {kept.id}

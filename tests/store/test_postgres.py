@@ -18,6 +18,7 @@ DATA = sample(20)
 
 
 def execute(url, *statements):
+    """Run some statements on a connection that is not bulkfit's."""
     with psycopg.connect(url, autocommit=True) as connection:
         for statement in statements:
             connection.execute(statement)
@@ -27,29 +28,29 @@ def test_pgbouncer_in_transaction_mode_changes_no_bit(site, postgres):
     needs(PgBouncer.binary, "needs pgbouncer")
     url = postgres.new_database()
     execute(url, f"ALTER DATABASE {url.rpartition('/')[2]} SET extra_float_digits = 0")
-    want = site.client.fit(DATA, by="k", degree=3).results()
+    expected = site.client.fit(DATA, by="k", degree=3).results()
     with (
         PgBouncer(postgres) as pooler,
-        closing(Site(site.folder, database_url=pooler.before(url))) as pooled,
+        closing(Site(site.folder, database_url=pooler.route(url))) as pooled,
         Client(**pooled.settings) as other,
     ):
-        jobs = [it.submit(DATA, by="k", degree=3) for it in [pooled.client, other] * 6]
+        jobs = [client.submit(DATA, by="k", degree=3) for client in [pooled.client, other] * 6]
         assert "WARNING" not in pooled.run("worker", "--burst", "--concurrency", 2).stderr
         for job in jobs:
-            assert job.results().equals(want)
+            assert job.results().equals(expected)
         jobs[0].delete()
 
 
-def test_a_denied_schema_is_told_what_to_grant(tmp_path, postgres):
+def test_a_user_without_rights_on_the_schema_learns_what_to_grant(tmp_path, postgres):
     url, user = postgres.new_database(), f"user_{secrets.token_hex(4)}"
     execute(url, f"CREATE USER {user} PASSWORD '{PASSWORD}'")
-    theirs = url.replace("admin", user)
+    user_url = url.replace("admin", user)
     for denial in ("CREATE", "USAGE"):
         execute(url, f"REVOKE {denial} ON SCHEMA public FROM PUBLIC")
         with pytest.raises(StoreError, match="GRANT USAGE, CREATE ON SCHEMA public"):
-            Client(home=tmp_path, database_url=theirs).jobs()
+            Client(home=tmp_path, database_url=user_url).jobs()
     execute(url, f"GRANT USAGE, CREATE ON SCHEMA public TO {user}")
-    with Client(home=tmp_path, database_url=theirs) as client:
+    with Client(home=tmp_path, database_url=user_url) as client:
         assert len(client.fit(DATA, by="k").results()) == 20
         client.job().delete()
     assert not list(tmp_path.glob(f"datasets/*/{FILES_FOLDER}/*/*"))
@@ -84,7 +85,7 @@ def test_listed_hosts_may_lack_ports_and_a_password_may_hold_a_comma():
         assert with_hosts_in_query(single) == single
 
 
-def test_a_schema_of_its_own_lets_it_share_a_database(tmp_path, postgres):
+def test_a_schema_of_its_own_lets_bulkfit_share_a_database(tmp_path, postgres):
     url = postgres.new_database()
     execute(url, "CREATE TABLE alembic_version (version_num text)", "CREATE SCHEMA fitting")
     with Client(home=tmp_path, database_url=f"{url}?options=-csearch_path=fitting") as client:
@@ -92,7 +93,7 @@ def test_a_schema_of_its_own_lets_it_share_a_database(tmp_path, postgres):
 
 
 @pytest.mark.parametrize("series", ["a\0b", secrets.token_hex(3000)], ids=["NUL", "long"])
-def test_a_value_that_it_cannot_hold_is_no_outage(cluster, series):
+def test_a_value_that_postgres_cannot_hold_is_no_outage(cluster, series):
     row = {"job_id": "a", "source_id": 0, "position": 0, "task_id": 0, "series": series}
     row |= {"status": "ok", "n": 0, "n_dropped": 0, "n_downweighted": 0}
     with pytest.raises(RefusedError, match="cannot hold"), cluster.database.write() as connection:

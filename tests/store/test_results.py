@@ -1,4 +1,4 @@
-"""Fits in SQL and back, on both databases."""
+"""Fits are stored in SQL and read back exactly, on both databases."""
 
 import json
 import re
@@ -18,7 +18,7 @@ from tests.support.site import ROOT, sample
 MEASURES = ("rss", "residual_sd", "max_residual", "r2", "adj_r2", "aic", "bic")
 MEASURES += ("x_min", "x_max", "condition")
 
-AWKWARD = [
+AWKWARD_KEYS = [
     "",
     "NULL",
     "\\N",
@@ -34,22 +34,22 @@ AWKWARD = [
 
 def test_floats_and_keys_come_back_exactly(any_site):
     rng = np.random.default_rng(0)
-    keys = [*AWKWARD, *map(str, range(440))]
+    keys = [*AWKWARD_KEYS, *map(str, range(440))]
     x, y = rng.normal(size=(2, len(keys), 6))
     y *= 10.0 ** rng.integers(-150, 150, (len(keys), 1))
     frame = pl.DataFrame({"k": np.repeat(keys, 6), "x": x.ravel(), "y": y.ravel()})
-    got, want = any_site.client.fit(frame, by="k", degree=3).results(), bulkfit.fit(x, y, 3)
-    assert got["series"].to_list() == got["k"].to_list() == keys
+    actual, expected = any_site.client.fit(frame, by="k", degree=3).results(), bulkfit.fit(x, y, 3)
+    assert actual["series"].to_list() == actual["k"].to_list() == keys
     for name in ("coefficients", "stderr", *MEASURES, "digits", "n"):
-        assert got[name].to_list() == getattr(want, name).tolist(), name
+        assert actual[name].to_list() == getattr(expected, name).tolist(), name
 
 
-def test_filters_orders_and_limits(any_site):
+def test_results_can_be_filtered_sorted_and_limited(any_site):
     job = any_site.client.fit(sample(), by="k", degree=3)
     everything = job.results()
     assert set(everything["status"]) == {"ok", "too_few_points"}
     r2, n = pl.col("r2"), pl.col("n")
-    for query, want in [
+    for query, expected in [
         ({"where": "r2 < 0.3 AND n>=10.5"}, everything.filter(r2 < 0.3, n >= 10.5)),
         (
             {"where": ["c1 > 0", "status = 'ok'"]},
@@ -61,7 +61,7 @@ def test_filters_orders_and_limits(any_site):
         ({"sort": "r2"}, everything.sort("r2", nulls_last=True, maintain_order=True)),
         ({"sort": ["-n", "series"], "limit": 9}, everything.sort(-n, "series").head(9)),
     ]:
-        assert len(want) and job.results(**query).equals(want), query
+        assert len(expected) and job.results(**query).equals(expected), query
     assert job.results(limit=0).schema == everything.schema
 
 
@@ -99,11 +99,13 @@ def test_thousands_of_names_take_no_more_queries_than_one(any_site):
     frame = pl.DataFrame({"k": range(5000), "x": 1, "y": range(5000)})
     job, statements = any_site.client.fit(frame, by="k", degree=0), []
     with any_site.database.read() as connection:
-        sa.event.listen(connection.engine, "before_execute", lambda *it: statements.append(it))
+        sa.event.listen(
+            connection.engine, "before_execute", lambda *event: statements.append(event)
+        )
     job.results(series=["7"])
     for_one = len(statements)
-    found = job.results(series=[str(k) for k in range(500, 4500)], flat=True)
-    assert found["c0"].to_list() == list(range(500, 4500))
+    rows = job.results(series=[str(k) for k in range(500, 4500)], flat=True)
+    assert rows["c0"].to_list() == list(range(500, 4500))
     assert 0 < len(statements) - for_one <= for_one
 
 
@@ -112,18 +114,18 @@ def test_pandas_reads_the_view_through_an_engine(any_site):
     job = any_site.client.fit(path, by=["site", "k"], degree=3, name="demo")
     url = any_site.settings.get("database_url", f"sqlite:///{any_site.home}/bulkfit.db")
     engine = sa.create_engine(url, poolclass=sa.NullPool)
-    found = pd.read_sql("SELECT * FROM results ORDER BY position", engine)
-    assert found.iloc[0, :3].to_dict() == {
+    rows = pd.read_sql("SELECT * FROM results ORDER BY position", engine)
+    assert rows.iloc[0, :3].to_dict() == {
         "job_id": job.id,
         "job_name": "demo",
         "source": "data.csv",
     }
-    assert json.loads(found["key_values"][9]) == ["east", "s9"]
-    want = job.results(flat=True)
-    assert found["series"].to_list() == want["series"].to_list()
+    assert json.loads(rows["key_values"][9]) == ["east", "s9"]
+    expected = job.results(flat=True)
+    assert rows["series"].to_list() == expected["series"].to_list()
     for name in ("n", "c0", "c3", "se3", *MEASURES):
-        np.testing.assert_array_equal(found[name], want[name].to_numpy())
-    assert pd.read_sql_table("results", engine).shape == found.shape
+        np.testing.assert_array_equal(rows[name], expected[name].to_numpy())
+    assert pd.read_sql_table("results", engine).shape == rows.shape
 
 
 def test_the_documented_queries_run(any_site):

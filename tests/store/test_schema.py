@@ -10,21 +10,26 @@ from bulkfit.store.db import schema
 from bulkfit.store.db.migration import migrations_folder, run_alembic
 
 
-def described(connection):
-    """Columns keep their order, since `SELECT *` shows it."""
-    inspector, found = sa.inspect(connection), {}
+def describe_schema(connection):
+    """Return all that a database's schema consists of.
+
+    Columns keep their order, since `SELECT *` shows it.
+    """
+    inspector, parts = sa.inspect(connection), {}
     for name in (*inspector.get_table_names(), *inspector.get_view_names()):
-        found[name] = [it | {"type": str(it["type"])} for it in inspector.get_columns(name)]
-        found[f"key of {name}"] = inspector.get_pk_constraint(name)
+        parts[name] = [
+            column | {"type": str(column["type"])} for column in inspector.get_columns(name)
+        ]
+        parts[f"key of {name}"] = inspector.get_pk_constraint(name)
         for part in ("indexes", "foreign_keys", "unique_constraints", "check_constraints"):
-            found[f"{part} of {name}"] = sorted(map(str, getattr(inspector, f"get_{part}")(name)))
+            parts[f"{part} of {name}"] = sorted(map(str, getattr(inspector, f"get_{part}")(name)))
     if connection.dialect.name == "sqlite":
-        counted = "SELECT name FROM sqlite_master WHERE sql LIKE '%AUTOINCREMENT%' ORDER BY 1"
-        found["never reuse an id"] = connection.exec_driver_sql(counted).all()
-    else:  # which spells a view in its own way, however it was written
-        found["view"] = inspector.get_view_definition("results")
+        query = "SELECT name FROM sqlite_master WHERE sql LIKE '%AUTOINCREMENT%' ORDER BY 1"
+        parts["never reuse an id"] = connection.exec_driver_sql(query).all()
+    else:  # PostgreSQL spells a view in its own way, however it was written
+        parts["view"] = inspector.get_view_definition("results")
     rows = "SELECT version_num, length(id), has_store FROM alembic_version, installation"
-    return found | {"rows": connection.exec_driver_sql(rows).all()}
+    return parts | {"rows": connection.exec_driver_sql(rows).all()}
 
 
 def test_a_new_database_equals_a_migrated_one(any_site, request):
@@ -36,8 +41,8 @@ def test_a_new_database_equals_a_migrated_one(any_site, request):
         sa.create_engine(url, poolclass=sa.NullPool).begin() as old,
     ):
         run_alembic(old)
-        assert described(new) == described(old)
-        assert described(new).keys() >= {"results", *schema.metadata.tables}
+        assert describe_schema(new) == describe_schema(old)
+        assert describe_schema(new).keys() >= {"results", *schema.metadata.tables}
 
 
 def test_every_revision_is_named():

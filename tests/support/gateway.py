@@ -5,11 +5,15 @@ import threading
 from collections import Counter
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-_ERROR = "<Error><Code>{}</Code><Message>said the gateway</Message></Error>"
+_ERROR = "<Error><Code>{}</Code><Message>refused by the gateway</Message></Error>"
 
 
 class Gateway:
-    """`fault(method, path)` may return "denied", "down" or "cut", which ends a body early."""
+    """Forwards requests to an S3 server, and counts them by method in `requests`.
+
+    Set `fault` to a function of the method and the path. It may return "denied" to refuse the
+    request, "down" to close the connection without a response, or "cut" to send half of the body.
+    """
 
     def __init__(self, s3):
         self.requests, self.fault = Counter(), lambda method, path: None
@@ -30,11 +34,15 @@ class Gateway:
                     content = _ERROR.format("AccessDenied").encode()
                     status, headers = 403, [("Content-Length", str(len(content)))]
                 else:
-                    behind = http.client.HTTPConnection("127.0.0.1", s3.port)
-                    behind.request(self.command, self.path, body, dict(self.headers))
-                    answer = behind.getresponse()
-                    status, headers, content = answer.status, answer.getheaders(), answer.read()
-                    behind.close()
+                    upstream = http.client.HTTPConnection("127.0.0.1", s3.port)
+                    upstream.request(self.command, self.path, body, dict(self.headers))
+                    response = upstream.getresponse()
+                    status, headers, content = (
+                        response.status,
+                        response.getheaders(),
+                        response.read(),
+                    )
+                    upstream.close()
                 self.send_response_only(status)
                 for name, value in headers:
                     self.send_header(name, value)

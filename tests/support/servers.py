@@ -21,7 +21,7 @@ PASSWORD = "s3cret-Passw0rd"
 
 
 def needs(available, reason):
-    """Skip where something is absent, but never in CI."""
+    """Skip the test if something that it needs is absent. In CI, fail it instead."""
     if not available:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
@@ -36,7 +36,10 @@ def until(condition, seconds=90):
 
 
 def free_port():
-    """One below the ephemeral range, so that no client takes it while its server restarts."""
+    """Return a port that is not in use.
+
+    It lies below the ephemeral range, so that no client takes it while its server restarts.
+    """
     while True:
         with socket.socket() as probe:
             try:
@@ -47,6 +50,8 @@ def free_port():
 
 
 class Server:
+    """A server process on a free port, which runs for the length of a `with` block."""
+
     stop_signal = signal.SIGKILL
     host = "127.0.0.1"
 
@@ -55,16 +60,19 @@ class Server:
         self.process = None
 
     def launch(self, *command, **options):
+        """Start a command, and wait until it accepts connections."""
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         self.process = subprocess.Popen(list(map(str, command)), **quiet, **options)
-        until(lambda: self.process.poll() is not None or self.answers())
+        until(lambda: self.process.poll() is not None or self.is_up())
         assert self.process.poll() is None, f"{command[0]} did not start"
 
-    def answers(self):
+    def is_up(self):
+        """Tell whether the server accepts connections."""
         with socket.socket() as probe:
             return probe.connect_ex((self.host, self.port)) == 0
 
     def stop(self):
+        """Stop the server abruptly, and wait until it has ended."""
         self.process.send_signal(self.stop_signal)
         self.process.wait()
 
@@ -77,6 +85,8 @@ class Server:
 
 
 class Redis(Server):
+    """A Redis or Valkey that needs a password and saves nothing."""
+
     binary = server_binary()
 
     def __init__(self, *options, password=PASSWORD):
@@ -85,37 +95,43 @@ class Redis(Server):
 
     @property
     def url(self):
+        """The URL for BULKFIT_BROKER_URL."""
         return f"redis://:{self.password}@{self.host}:{self.port}/0"
 
     def start(self):
+        """Start the server, empty."""
         options = ["--bind", self.host, "--save", "", "--requirepass", self.password]
         self.launch(self.binary, "--port", self.port, *options, *self.options)
 
     def client(self):
+        """Return a new client of this server."""
         return redis.Redis.from_url(self.url, socket_timeout=5)
 
 
-def _postgres_programs():
-    """Debian keeps the server off PATH, and a client's package has pg_config but no server."""
-    places = [Path(found).resolve().parent] if (found := shutil.which("initdb")) else []
+def _find_postgres_programs():
+    """Return the folder of PostgreSQL's server programs, or None.
+
+    Debian keeps them off PATH, and a client's package has pg_config but no server.
+    """
+    folders = [Path(initdb).resolve().parent] if (initdb := shutil.which("initdb")) else []
     versions = Path("/usr/lib/postgresql").glob("[0-9]*/bin")
-    places += sorted(versions, key=lambda it: float(it.parent.name), reverse=True)
+    folders += sorted(versions, key=lambda folder: float(folder.parent.name), reverse=True)
     if shutil.which("pg_config"):
-        said = subprocess.run(["pg_config", "--bindir"], capture_output=True, text=True).stdout
-        places.append(Path(said.strip()))
-    return next((place for place in places if (place / "postgres").is_file()), None)
+        output = subprocess.run(["pg_config", "--bindir"], capture_output=True, text=True).stdout
+        folders.append(Path(output.strip()))
+    return next((folder for folder in folders if (folder / "postgres").is_file()), None)
 
 
 class Postgres(Server):
-    """A cluster of its own, run with the machine's programs."""
+    """A new PostgreSQL cluster in a temporary folder, run with the machine's programs."""
 
     stop_signal = signal.SIGQUIT  # as in a crash: the next start recovers from the log
-    bin = _postgres_programs()
+    bin = _find_postgres_programs()
 
     def __enter__(self):
         needs(self.bin, "needs PostgreSQL's server, as from `apt-get install postgresql`")
         self.folder, self.user = Path(tempfile.mkdtemp(prefix="bulkfit-postgres-")), {}
-        if os.geteuid() == 0:  # as which PostgreSQL refuses to run
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root
             self.user = {"user": 65534, "group": 65534, "extra_groups": [], "cwd": "/"}
             os.chown(self.folder, 65534, 65534)
         (self.folder / "password").write_text(PASSWORD)
@@ -130,13 +146,16 @@ class Postgres(Server):
         shutil.rmtree(self.folder)
 
     def start(self):
+        """Start the server on the data that it had before."""
         options = ["-p", self.port, "-h", self.host, "-k", ""]
         self.launch(self.bin / "postgres", "-D", self.folder / "data", *options, **self.user)
 
     def url(self, database="postgres"):
+        """Return the URL of a database."""
         return f"postgresql://admin:{PASSWORD}@{self.host}:{self.port}/{database}"
 
-    def answers(self):
+    def is_up(self):
+        """Tell whether the server has finished its recovery and accepts logins."""
         try:
             psycopg.connect(self.url()).close()
         except psycopg.OperationalError:
@@ -144,6 +163,7 @@ class Postgres(Server):
         return True
 
     def new_database(self, options=""):
+        """Create a database with these SQL options, and return its URL."""
         name = f"test_{secrets.token_hex(4)}"
         with psycopg.connect(self.url(), autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name} {options}")
@@ -151,7 +171,7 @@ class Postgres(Server):
 
 
 class PgBouncer(Server):
-    """In transaction mode, with few sessions, so that its clients keep swapping them."""
+    """A pooler in transaction mode, with so few sessions that its clients keep swapping them."""
 
     binary = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
 
@@ -160,6 +180,7 @@ class PgBouncer(Server):
         self.postgres = postgres
 
     def start(self):
+        """Start the pooler."""
         with tempfile.TemporaryDirectory() as folder:
             Path(folder).chmod(0o755)
             Path(folder, "users").write_text(f'"admin" "{PASSWORD}"\n')
@@ -172,16 +193,21 @@ class PgBouncer(Server):
             )
             self.launch(self.binary, f"{folder}/ini", **self.postgres.user)
 
-    def before(self, url):
+    def route(self, url):
+        """Return the URL that reaches the same database through the pooler."""
         return url.replace(f":{self.postgres.port}/", f":{self.port}/")
 
 
 class S3(Server):
+    """An S3 server, which is moto's."""
+
     def start(self):
+        """Start the server, with no buckets."""
         self.launch(sys.executable, "-m", "moto.server", "-H", self.host, "-p", self.port)
 
     @property
     def environment(self):
+        """The variables that point an S3 client at this server, and at nothing else."""
         return {
             "AWS_ENDPOINT_URL": f"http://{self.host}:{self.port}",
             "AWS_ACCESS_KEY_ID": "test",

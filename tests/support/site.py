@@ -22,6 +22,7 @@ BULKFIT = str(Path(sys.executable).with_name("bulkfit"))
 
 
 def sample(series=100, seed=0):
+    """Return a table of noisy sine waves: a key `k`, and 2 to 59 points `x`, `y` for each."""
     rng = np.random.default_rng(seed)
     key = np.repeat([f"s{n}" for n in range(series)], rng.integers(2, 60, series))
     x = 2000 + rng.uniform(0, 20, len(key))
@@ -29,29 +30,39 @@ def sample(series=100, seed=0):
 
 
 class Site:
+    """An installation in a folder, with its settings, a client and the processes it started."""
+
     def __init__(self, folder, **settings):
         self.folder = folder
         self.home = folder / "home"
-        self.settings = {"home": self.home} | {k: v for k, v in settings.items() if v}
-        self.environment = {f"BULKFIT_{k.upper()}": str(v) for k, v in self.settings.items()}
+        self.settings = {"home": self.home} | {
+            name: value for name, value in settings.items() if value
+        }
+        self.environment = {
+            f"BULKFIT_{name.upper()}": str(value) for name, value in self.settings.items()
+        }
         self.processes = []
         self.log = folder / "log"
 
     @functools.cached_property
     def client(self):
+        """A client in this process."""
         return bulkfit.Client(**self.settings)
 
     @property
     def database(self):
+        """The client's database."""
         return self.client._services.database
 
     def write(self, name, content):
+        """Write text, or a frame as CSV, to a file in the folder. Return its path."""
         path = self.folder / name
         path.parent.mkdir(exist_ok=True, parents=True)
         path.write_text(content if isinstance(content, str) else content.write_csv(), "utf-8")
         return path
 
     def run(self, *arguments, status=0, environment=None, **options):
+        """Run a command to its end. Check its exit status, and that it shows no traceback."""
         done = subprocess.run(
             [BULKFIT, *map(str, arguments)],
             env=os.environ | self.environment | (environment or {}),
@@ -66,6 +77,7 @@ class Site:
         return done
 
     def records(self, *arguments, **options):
+        """Run a command, and return the rows of its output as dicts."""
         lines = self.run(*arguments, "--format", "jsonl", **options).stdout
         return [json.loads(line) for line in lines.split("\n")[:-1]]
 
@@ -84,23 +96,25 @@ class Site:
         return process
 
     def worker(self, *arguments, **options):
+        """Start a worker that runs one task at a time."""
         return self.start("worker", "--concurrency", 1, *arguments, **options)
 
-    def drain(self, most=10_000):
-        """Run the tasks that are due, or some of them, here and one at a time."""
+    def drain(self, limit=10_000):
+        """Run the tasks that are due, up to a limit, one at a time in this process."""
         executor = LedgerExecutor(self.client._services)
-        while most and executor.run_next("here") is not None:
-            most -= 1
+        while limit and executor.run_next("here") is not None:
+            limit -= 1
 
     def logged(self, text):
+        """Wait until the log contains a text."""
         return until(lambda: text in self.log.read_text())
 
     def files(self):
-        """The files of the dataset store that hold objects."""
+        """List the files of the dataset store that hold objects."""
         return sorted(self.home.glob(f"datasets/*/{FILES_FOLDER}/*/*"))
 
     def stored(self, job, kind):
-        """The files that hold the products of one kind of a job's tasks, or its "source"s."""
+        """List the files that hold a job's artifacts of one kind, or its inputs for "source"."""
         table, key = ("sources", "content") if kind == "source" else ("tasks", "product")
         query = (
             f"SELECT objects.file FROM {table} JOIN objects ON objects.key = {key}"
@@ -112,13 +126,13 @@ class Site:
             return [root / name for name in connection.exec_driver_sql(query).scalars()]
 
     def strays(self):
-        """The files that no object names."""
+        """List the files that no object names."""
         with self.database.read() as connection:
             named = set(connection.exec_driver_sql("SELECT file FROM objects").scalars())
         return [path for path in self.files() if "/".join(path.parts[-3:]) not in named]
 
     def sabotage(self, lease=2):
-        """From now on processes make small chunks, hold short leases and can be trapped."""
+        """Make the processes started from now on use small chunks, short leases and traps."""
         (self.folder / "traps").mkdir()
         self.environment |= {
             "PYTHONPATH": str(Path(__file__).with_name("saboteur")),
@@ -128,9 +142,11 @@ class Site:
         return self
 
     def trap(self, point):
+        """Arm a trap at one of the points that `saboteur/sitecustomize.py` names."""
         return Trap(self.folder / "traps" / point)
 
     def close(self):
+        """Kill the processes that are still running, and close the client."""
         for process in self.processes:
             if process.poll() is None:
                 with suppress(ProcessLookupError):
@@ -140,14 +156,17 @@ class Site:
 
 
 class Trap:
+    """Holds the first process that reaches a point, until it is released."""
+
     def __init__(self, path):
         self.path = path
         path.touch()
 
     def caught(self):
         """Wait for a process to be caught, and return its id."""
-        note = self.path.with_suffix(".pid")
-        return int(until(lambda: note.exists() and note.read_text()))
+        pid_file = self.path.with_suffix(".pid")
+        return int(until(lambda: pid_file.exists() and pid_file.read_text()))
 
     def release(self):
+        """Let the process that was caught go on."""
         self.path.with_suffix(".held").unlink()

@@ -1,7 +1,8 @@
-"""Loaded into the processes under test, to stop them at the worst moment.
+"""Hold a process under test at a chosen point, so that a fault can strike it there.
 
-A test arms a trap by creating a file under $TRAPS that is named after a point in `install`.
-The first process to get there leaves its process id, and waits until it is released.
+Python loads this file at start-up, through PYTHONPATH. A test arms a trap by creating a file under
+$TRAPS that is named after a point in `install`. The first process to get there leaves its process
+id, and waits until it is released.
 """
 
 import os
@@ -14,6 +15,7 @@ POISON_DEGREE = 7
 
 
 def spring(point):
+    """Wait here until released, if a trap is armed at this point."""
     trap = Path(os.environ["TRAPS"], point)
     try:
         trap.rename(held := trap.with_suffix(".held"))
@@ -24,12 +26,13 @@ def spring(point):
         time.sleep(0.02)
 
 
-def spring_at_end(_database, task, result):
-    """A large file's first scan only cuts it into splits."""
-    spring("finish_cut" if task.kind == "scan" and result.next_steps else f"finish_{task.kind}")
+def spring_at_finish(_database, task, result):
+    """Spring the trap before a commit. The scan that divides a file has a trap of its own."""
+    spring("finish_divide" if task.kind == "scan" and result.next_steps else f"finish_{task.kind}")
 
 
 def poison(model):
+    """Make a fit of POISON_DEGREE go wrong in the way that the file $TRAPS/poison names."""
     recipe = Path(os.environ["TRAPS"], "poison")
     if model.degree == POISON_DEGREE and recipe.exists():
         match recipe.read_text():
@@ -41,7 +44,8 @@ def poison(model):
                 time.sleep(600)
 
 
-def before(owner, name, action):
+def call_before(owner, name, action):
+    """Patch a function so that `action` is called first, with its positional arguments."""
     original = getattr(owner, name)
 
     def replacement(*arguments, **keywords):
@@ -52,23 +56,21 @@ def before(owner, name, action):
 
 
 def install():
+    """Shrink the units of work, and add the points at which traps can be armed."""
     from bulkfit.ingest import grouping
     from bulkfit.steps import file_groups, partition, solve
     from bulkfit.store.blobs import checksums
     from bulkfit.store.db import job_changes, ledger
 
     # Many splits, chunks and merges from little data.
-    grouping.GROUP_POINTS, file_groups.SPLIT_BYTES, file_groups.PACK_BYTES, partition.SLICES = (
-        1000,
-        30_000,
-        30_000,
-        3,
-    )
-    before(solve, "fit_batch", lambda _, model: poison(model))
-    before(job_changes, "accept", lambda *_: spring("accept"))
-    before(ledger, "finish", spring_at_end)
-    before(ledger, "finish_fit", lambda *_: spring("finish_fit"))
-    before(checksums.ChecksumWriter, "finish", lambda *_: spring("write"))
+    grouping.GROUP_POINTS = 1000
+    file_groups.SPLIT_BYTES = file_groups.PACK_BYTES = 30_000
+    partition.SLICES = 3
+    call_before(solve, "fit_batch", lambda _, model: poison(model))
+    call_before(job_changes, "accept", lambda *_: spring("accept"))
+    call_before(ledger, "finish", spring_at_finish)
+    call_before(ledger, "finish_fit", lambda *_: spring("finish_fit"))
+    call_before(checksums.ChecksumWriter, "finish", lambda *_: spring("write"))
 
 
 if "bulkfit.queue.consumer" in sys.orig_argv:

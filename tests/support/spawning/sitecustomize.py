@@ -1,4 +1,4 @@
-"""Gives Celery the default that billiard has on macOS."""
+"""Make Celery spawn its children and not fork them, as it does on macOS."""
 
 import sys
 
