@@ -2,8 +2,8 @@
 
     python check_job.py README.md RESULTS.jsonl
 
-Run it in a folder that holds `examples`, with `python` and `bulkfit` on the PATH. The queued job's
-fits are written to RESULTS.jsonl, so that installations can be compared.
+Precompile the kernels first. Run it in a folder that holds `examples`, with `python` and `bulkfit`
+on the PATH. The queued job's fits go to RESULTS.jsonl, so that installations can be compared.
 """
 
 import json
@@ -15,15 +15,26 @@ from pathlib import Path
 # The README's commands that install bulkfit or run its tests.
 SET_UP = re.compile(r"(pip|make|conda|micromamba|docker|git|wsl) ")
 
-# A line with one outlier, which the fit must ignore. Cached kernels must load without Numba.
+# Every kernel must be in the cache, and must run without Numba, whose import is slow.
+LOAD_KERNELS = """
+import subprocess, sys
+from bulkfit.solvers import native
+listing = "from bulkfit.solvers import native; print(*native.kernel_names())"
+names = subprocess.check_output([sys.executable, "-c", listing], text=True).split()
+assert names
+for name in names:
+    native._load(name)
+    assert "numba" not in sys.modules, f"the {name} kernel was not cached, or needs Numba's runtime"
+"""
+
+# A line with one outlier, which the fit must ignore.
 ROBUST_FIT = """
-import sys, bulkfit, numpy
+import bulkfit, numpy
 x = numpy.arange(20.0)
 y = 1 + 2 * x + 0.01 * (-1) ** x + 100 * (x == 7)
 fit = bulkfit.fit(x, y, degree=1, robust="huber")
 numpy.testing.assert_allclose(fit.coefficients, [[1, 2]], atol=0.02)
 assert "site-packages" in bulkfit.__file__, bulkfit.__file__
-assert "numba" not in sys.modules
 """
 
 QUEUED_JOB = """
@@ -55,6 +66,7 @@ def run_readme(text: str) -> None:
 
 
 def main(readme: str, results: str) -> None:
+    run("python", "-c", LOAD_KERNELS)
     run_readme(Path(readme).read_text("utf-8"))
     run("python", "-c", ROBUST_FIT)
     run("bash", "-exc", QUEUED_JOB, "bash", results)
