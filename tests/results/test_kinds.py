@@ -234,7 +234,7 @@ def test_every_command_agrees_with_statsmodels(site, run, name, tmp_path, monkey
 
 
 def test_the_jobs_of_the_first_release_answer_as_new_ones_do(tmp_path):
-    with tarfile.open(ROOT / "tests/release/sqlite.tar.xz") as archive:
+    with tarfile.open(ROOT / "tests/release/first/sqlite.tar.xz") as archive:
         archive.extractall(tmp_path / "home", filter="data")
     inputs = {"dated": "dated.csv", "wide": "wide.csv"}
     with closing(Site(tmp_path)) as site:

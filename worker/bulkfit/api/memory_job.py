@@ -19,7 +19,8 @@ from bulkfit.results.query.memory_results import MemoryResults
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.read_overrides import options_to_read_again
 from bulkfit.status import JobStatus, Progress, SourceSummary
-from bulkfit.steps.step import ChunkFits, SourceResult
+from bulkfit.steps.solve import ChunkFits
+from bulkfit.steps.step import SourceResult
 
 
 def make_executor(job_input: JobInput) -> MemoryExecutor:

@@ -11,7 +11,8 @@ from bulkfit.executors import first_release
 from bulkfit.executors.stored_artifacts import TaskArtifacts
 from bulkfit.spec import Spec
 from bulkfit.steps import dispatch, solve
-from bulkfit.steps.step import ChunkFits, Step, StepResult
+from bulkfit.steps.solve import ChunkFits
+from bulkfit.steps.step import Step, StepResult
 from bulkfit.steps.stored_form import NewerFormatError
 from bulkfit.store.blobs.dataset_store import DamagedError
 from bulkfit.store.db import catalog, insertion, objects

@@ -27,7 +27,8 @@ from bulkfit.spec import ReadOptions, Spec
 from bulkfit.spec.read_overrides import ReadOverrides
 from bulkfit.steps import chunk, solve
 from bulkfit.steps.chunk import Chunk, RawChunk
-from bulkfit.steps.step import ChunkFits, SourceResult
+from bulkfit.steps.solve import ChunkFits
+from bulkfit.steps.step import SourceResult
 
 _SAMPLE_ROWS = 1000  # most frames that are not grouped show it within these
 _CONVERTED_TYPES = (pl.Binary, pl.Float16, pl.Object)  # which the reader converts first

@@ -18,7 +18,8 @@ from bulkfit.status import Progress
 from bulkfit.steps import chunk, dispatch, file_groups
 from bulkfit.steps.chunk import Chunk
 from bulkfit.steps.params import FitParams, ScanParams, Source
-from bulkfit.steps.step import ChunkFits, FinishedScan, SourceResult, Step, StepResult
+from bulkfit.steps.solve import ChunkFits
+from bulkfit.steps.step import FinishedScan, SourceResult, Step, StepResult
 
 _Stage = tuple[str, int]  # a file group, and the number of a stage in it
 

@@ -9,7 +9,8 @@ from bulkfit.spec import Spec
 from bulkfit.steps import chunk, merge, plan, scan, scan_review, solve
 from bulkfit.steps.artifacts import ArtifactStore
 from bulkfit.steps.params import FitParams, MergeParams, PlanParams, ScanParams
-from bulkfit.steps.step import ChunkFits, FinishedScan, Step, StepResult
+from bulkfit.steps.solve import ChunkFits
+from bulkfit.steps.step import FinishedScan, Step, StepResult
 
 # Returns the scans of a step's file group, in the stages before its own. Only a plan calls it.
 FetchScans = Callable[[Step], Sequence[FinishedScan]]

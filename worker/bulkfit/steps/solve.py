@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -10,12 +11,31 @@ import polars as pl
 from bulkfit.fields import RESULT_FIELDS, FieldType, Producer, ResultField
 from bulkfit.ingest.values import origins
 from bulkfit.solvers.batch_fits import STATUS_MESSAGES, BatchFits, fit_batch
+from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import METHODS, Status
 from bulkfit.spec import Spec
 from bulkfit.steps.chunk import Chunk
-from bulkfit.steps.step import ChunkFits
 
 _SOLVER_FIELDS = [field for field in RESULT_FIELDS if field.producer is Producer.SOLVER]
+
+
+@dataclass(frozen=True)
+class ChunkFits:
+    """What a fit step gives back: the fits of one chunk."""
+
+    rows: pl.DataFrame  # of the table `fits`, without job_id, task_id and curve
+    _curves: Curves
+    counts: dict[str, int]  # of series, by status
+    notes: dict[str, int]  # how many rows each note concerns; a job adds up those of its chunks
+
+    @property
+    def curves(self) -> list[bytearray | None]:
+        """The curves as a database stores them."""
+        return self._curves.pack(self.rows["condition"].to_numpy())
+
+    def curve_column(self) -> pl.Series:
+        """Return the curves as results in memory hold them."""
+        return pl.Series(self._curves.words)
 
 
 def solve_chunk(chunk: Chunk, spec: Spec) -> ChunkFits:

@@ -4,15 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bulkfit.spec.read_overrides import ReadOverrides
 from bulkfit.steps.params import ByteRange, Params, ScanParams
-
-if TYPE_CHECKING:
-    import polars as pl
-
-    from bulkfit.solvers.curves import Curves
 
 
 @dataclass(frozen=True)
@@ -111,24 +106,3 @@ class StepResult:
     scan_manifest: ScanManifest | None = None
     next_steps: Sequence[Step] = ()
     source_results: Sequence[SourceResult] = ()
-
-
-@dataclass(frozen=True)
-class ChunkFits:
-    """What a fit step gives back: the fits of one chunk."""
-
-    rows: pl.DataFrame  # of the table `fits`, without job_id, task_id and curve
-    _curves: Curves
-    counts: dict[str, int]  # of series, by status
-    notes: dict[str, int]  # how many rows each note concerns; a job adds up those of its chunks
-
-    @property
-    def curves(self) -> list[bytearray | None]:
-        """The curves as a database stores them."""
-        return self._curves.pack(self.rows["condition"].to_numpy())
-
-    def curve_column(self) -> pl.Series:
-        """Return the curves as results in memory hold them."""
-        import polars as pl
-
-        return pl.Series(self._curves.words)

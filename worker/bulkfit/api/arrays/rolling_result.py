@@ -21,10 +21,10 @@ class Rolling(Windowed):
 
     Attributes
     ----------
-    coefficients : ndarray, shape (*y.shape, degree + 1)
+    coefficients : ndarray, shape y.shape + (degree + 1,)
         Ascending powers of the distance from the point's own x. So the first is the smoothed
         value, and the second is the slope.
-    stderr : ndarray, shape (*y.shape, degree + 1)
+    stderr : ndarray, shape y.shape + (degree + 1,)
         The standard error of each coefficient.
     n : ndarray of int, shape y.shape
         The number of usable rows in the window.

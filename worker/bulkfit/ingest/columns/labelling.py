@@ -14,10 +14,6 @@ from bulkfit.ingest.table import quote_text
 from bulkfit.ingest.values.cells import escape_surrogates, fold_name
 from bulkfit.spec import ReadOptions
 
-# The longest label that PostgreSQL can index without compressing it. A btree entry holds 2,704
-# bytes, of which its header takes 8, the job's id 16 and the label's length 4. Whether a longer
-# label fits depends on the server's method of compression, so none is accepted.
-LABEL_BYTES = 2_676
 _Y_NAME_CHARACTERS = limits.KEY_BYTES // 8  # a label takes no more of a y column's name
 
 _NULL_TEXT = pl.Series([None], dtype=pl.String)
@@ -120,7 +116,7 @@ def _check_label_lengths(
 ) -> None:
     """Refuse a key that, joined to the name of a y column, is too long for PostgreSQL to index.
 
-    Keys and names have limits of their own, but escaping and joining them can pass LABEL_BYTES.
+    Keys and names have limits of their own, but escaping and joining them can pass a label's.
     """
     if not key_columns:
         return
@@ -128,10 +124,10 @@ def _check_label_lengths(
     longest = name_bytes.index(max(name_bytes))
     # Escaping at most doubles a key, and a slash follows it. This bound spares building the labels.
     key_bytes = sum(2 * int(cells.str.len_bytes().to_numpy().max()) + 1 for cells in key_columns)
-    if key_bytes + name_bytes[longest] <= LABEL_BYTES:
+    if key_bytes + name_bytes[longest] <= limits.LABEL_BYTES:
         return
     labels = keys.join_labels([*key_columns, pl.Series([names[longest]])])
-    too_long = (labels.str.len_bytes() > LABEL_BYTES).arg_true()
+    too_long = (labels.str.len_bytes() > limits.LABEL_BYTES).arg_true()
     if len(too_long):
         row = too_long[0]
         key_sizes = [len(cells[row].encode()) for cells in key_columns]
@@ -141,6 +137,6 @@ def _check_label_lengths(
             f"column {quote_text(selection.column_names[selection.by[part]])}: "
             f"{quote_text(key_columns[part][row])} "
             f"and the name of column {selection.ys[longest] + 1}, "
-            f"{quote_text(names[longest])}, make a label longer than the limit of {LABEL_BYTES:,} "
+            f"{quote_text(names[longest])}, make a label longer than the limit of {limits.LABEL_BYTES:,} "
             "bytes: shorten the key or the name"
         )

@@ -128,9 +128,8 @@ def _open_member(file: File, options: ReadOptions, member: str, section: Section
     if unread and member == tables[0]:  # one note is enough for the whole zip
         names = ", ".join(map(quote_text, unread[:_MAX_LISTED]))
         table.add_note(f"These members of the zip were not read: {names}.")
-    return replace(
-        table, plan_splits=None, split_blocks=None
-    )  # a member unpacks only from its start
+    # A member can be unpacked only from its start, so it has no splits.
+    return replace(table, plan_splits=None, split_blocks=None)
 
 
 def _enumerate_names(names: list[str]) -> str:
