@@ -7,7 +7,7 @@ COMPILE := $(BIN)/python -m compileall -q worker
 PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 DEMO := build/demo
 
-.PHONY: demo test test-slow test-windows test-arm lint soak bench bench-scale clean
+.PHONY: demo test test-slow test-windows test-arm lint docs soak bench bench-scale clean
 
 demo: export BULKFIT_HOME := $(DEMO)/home
 demo: $(VENV)/.core
@@ -37,6 +37,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs . build/docs
+	@echo "Open build/docs/docs/index.html to read them."
+
 soak: $(VENV)/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
@@ -59,6 +63,6 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
 	touch $@
