@@ -97,15 +97,15 @@ def infer_options(
     One file may show that its dates put the day first, while another has only days up to 12.
     Each pack comes with the options for each of its sources. No pack is read again twice.
     """
-    evidence = _Evidence([scan for pack in packs for scan in pack.source_scans])
+    proven = _ProvenOptions([scan for pack in packs for scan in pack.source_scans])
     for pack in packs:
-        inferred = tuple(evidence.options_for(scan) for scan in pack.source_scans)
+        inferred = tuple(proven.options_for(scan) for scan in pack.source_scans)
         is_worthwhile = any(map(_would_change, inferred, pack.source_scans))
         if is_worthwhile and pack.params.inferred_options is None:
             yield pack, inferred
 
 
-class _Evidence:
+class _ProvenOptions:
     """The decimal marks and date orders that some of the combined files prove.
 
     A decimal mark counts only for files of the same format and delimiter. 1.013 between commas is

@@ -189,9 +189,8 @@ _build_cached_model = lru_cache(typed=True)(Model.from_options)
 def _build_model(**options: Any) -> Model:
     """Build the model, from a cache if possible: checking options takes longer than a short fit."""
     if options["through"] is not None or options["x_range"] is not None:
-        return Model.from_options(
-            **options
-        )  # the cache cannot tell apart the types within a sequence
+        # The cache cannot tell apart the types within a sequence.
+        return Model.from_options(**options)
     try:
         return _build_cached_model(**options)
     except TypeError:  # an unhashable option is a wrong one, and this raises the proper error

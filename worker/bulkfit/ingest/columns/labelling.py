@@ -137,6 +137,6 @@ def _check_label_lengths(
             f"column {quote_text(selection.column_names[selection.by[part]])}: "
             f"{quote_text(key_columns[part][row])} "
             f"and the name of column {selection.ys[longest] + 1}, "
-            f"{quote_text(names[longest])}, make a label longer than the limit of {limits.LABEL_BYTES:,} "
-            "bytes: shorten the key or the name"
+            f"{quote_text(names[longest])}, make a label longer than the limit of "
+            f"{limits.LABEL_BYTES:,} bytes: shorten the key or the name"
         )

@@ -17,11 +17,8 @@ SPACE = " "  # as a delimiter, it stands for any number of spaces and tabs
 
 # What laboratories write for an amount that was too small to measure.
 _UNDETECTED = re.compile(r"n\.? ?[dq]\.?|b[dq]l|lo[dq]|tr(?:ace)?|not? detect.*", re.IGNORECASE)
-_NUMBER = (
-    CellKind.NUMBER
-)  # looking up an enum's member takes longer than classifying a plain number
-# Of a long row only the ends are counted, this many cells of each.
-_COUNTED_CELLS = 20
+# Looking up an enum's member takes longer than classifying a plain number.
+_NUMBER = CellKind.NUMBER
 
 
 def classify_with_options(text: str, options: ReadOptions) -> CellKind:
