@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import bulkfit
-from bulkfit.solvers.roots import Roots
+from bulkfit.solvers.roots import RootFinder
 from tests.support import oracle
 
 RNG = np.random.default_rng(0)
@@ -24,8 +24,8 @@ def exact_at(exact, x, order=0):
 
 def find_roots(fits, which, y):
     """Return a table whose row i has each x at which fit ``which[i]`` equals ``y[i]``."""
-    finder = Roots.of(fits.curves, np.column_stack([fits.x_min, fits.x_max]))
-    return finder.at(np.array(which), np.array(y, float))
+    finder = RootFinder.from_curves(fits.curves, np.column_stack([fits.x_min, fits.x_max]))
+    return finder.find(np.array(which), np.array(y, float))
 
 
 @pytest.mark.parametrize("start", [0, 1.7e9])

@@ -28,12 +28,12 @@ def exact_p_value(t, freedom):
 
 @pytest.mark.parametrize("freedom", FREEDOMS)
 def test_p_values_lose_no_more_than_the_rounding_of_t_does(freedom):
-    p_values = student.tails(-T, np.array(freedom))
+    p_values = student.compute_p_values(-T, np.array(freedom))
     for t, p in zip(T, p_values, strict=True):
         expected = exact_p_value(t, freedom)
         tolerance = 5e-15 * (1 - math.log(expected or 1))
         assert p == pytest.approx(expected, rel=tolerance, abs=0), t
-        assert p == student.tails(np.array([t]), np.array([freedom]))[0]
+        assert p == student.compute_p_values(np.array([t]), np.array([freedom]))[0]
 
 
 @pytest.mark.parametrize("level", [1e-6, 0.5, 0.95, 0.999, 1 - 1e-15])
@@ -45,6 +45,8 @@ def test_the_critical_value_leaves_the_right_probability_in_the_tails(level):
 
 
 def test_what_is_undefined_is_nan():
-    assert np.isnan(student.tails(np.array([np.nan, 1, 1]), np.array([3, 0, np.nan]))).all()
+    assert np.isnan(
+        student.compute_p_values(np.array([np.nan, 1, 1]), np.array([3, 0, np.nan]))
+    ).all()
     assert np.isnan(student.t_critical(0.95, np.array([0, -1, np.nan]))).all()
     assert student.t_critical(0.95, np.array([])).size == 0

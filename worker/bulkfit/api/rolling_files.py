@@ -82,7 +82,7 @@ class RollingFiles:
         spec = self.job_input.spec
         raw = chunk.load_raw_chunk(params, self.job.artifacts)
         points = chunk.prepare_chunk(raw, spec.read_options, scratch=None).batch
-        batch = preparation.prepared(points, spec.model, None, self.notes)
+        batch = preparation.prepare_batch(points, spec.model, None, self.notes)
         file_names = pl.Series("source", [file.name for file in self.job_input.files])
         sources = file_names.gather(raw.series["source_id"])
 
@@ -106,7 +106,7 @@ class RollingFiles:
         ).to_frame()
 
         labels = SeriesLabels(self.job_input.roles, spec.read_options.layout)
-        series_of_row = points.owners()
+        series_of_row = points.series_of_rows()
         identity = [
             sources,
             raw.series["series"],

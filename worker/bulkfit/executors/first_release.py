@@ -113,6 +113,8 @@ def _parse_again(storage: Storage, task: Row[Any], options: ReadOptions) -> Chun
                 raw = _as_raw_chunk(group, row.id, first_position)
                 parts.append(chunk.prepare_chunk(raw, options, scratch))
             first_position += len(group.series)
+    if sum(len(part.series) for part in parts) != task.series:
+        raise DamagedError(f"the lost file {task.file} comes out otherwise with this release")
     batches = [part.batch for part in parts]
     names = "xy" if batches[0].w is None else "xyw"
     columns = [np.concatenate([getattr(batch, name) for batch in batches]) for name in names]
@@ -137,12 +139,14 @@ def _fetch(storage: Storage, name: str, digest: str) -> Iterator[Path]:
             path = store.volume.root / name
         else:
             path = Path(stack.enter_context(scratch_directory(storage.settings)), "download")
-            download = stack.enter_context(path.open("wb", buffering=0))
+            download = stack.enter_context(path.open("wb"))
         for start in range(0, store.size_on_volume(name) or 0, _READ_BYTES):
             piece = store.read_unchecked(name, start, _READ_BYTES)
             actual.update(piece)
             if download:
                 download.write(piece)
+        if download:
+            download.close()  # so that a full disk shows now
         if actual.hexdigest() != digest:
             raise store.damaged_error(name)
         yield path

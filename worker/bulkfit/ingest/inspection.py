@@ -18,7 +18,7 @@ from bulkfit.ingest.formats import detection
 from bulkfit.ingest.naming import make_unique
 from bulkfit.ingest.table import File, Table
 from bulkfit.ingest.values import dates, durations
-from bulkfit.solvers.preparation import ranges_of
+from bulkfit.solvers.preparation import parse_x_ranges
 from bulkfit.spec import ReadOptions, Spec
 from bulkfit.spec.column_roles import ColumnRoles
 from bulkfit.spec.model import WEIGHT_FORMULAS
@@ -97,7 +97,7 @@ def _settle_ranges(spec: Spec, table: Table) -> Spec:
     def to_seconds(end: str) -> float:
         return float(dates.parse_date_option(end, options, "--x-range").seconds[0])
 
-    ranges_of("--x-range", spec.model.x_range, to_seconds if selection.is_dated else None)
+    parse_x_ranges("--x-range", spec.model.x_range, to_seconds if selection.is_dated else None)
     return spec
 
 

@@ -25,7 +25,7 @@ def solve(solutions: Solutions, batch: Batch, threads: int) -> Floats:
     """Turn least-squares fits into baselines, and return the scatter table of `layout`."""
     least_squares = replace(solutions, summary=solutions.summary.copy())
     degree = solutions.model.highest_degree
-    usable, row_series = batch.find_usable_rows(), batch.owners()
+    usable, row_series = batch.find_usable_rows(), batch.series_of_rows()
     weights = np.where(usable, 1.0 if batch.w is None else batch.w, np.nan)
     y = np.where(usable, batch.y, np.nan)
     lowered = replace(batch, y=y.copy(), w=weights, weighting=layout.REWEIGHT)

@@ -16,7 +16,7 @@ from bulkfit.solvers.layout import REWEIGHT, UNWEIGHTED, WEIGHT, BatchView
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
-BLOCK = 1 << 20  # the most rows to copy at a time, where memory must stay bounded
+BLOCK_ROWS = 1 << 20  # the most rows to copy at a time, where memory must stay bounded
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ class Batch:
         """Return the number of series."""
         return len(self.offsets) - 1
 
-    def blocks(self, series: int) -> Iterator[tuple[Floats, Floats, Floats]]:
+    def iter_blocks(self, series: int) -> Iterator[tuple[Floats, Floats, Floats]]:
         """Yield the x, y and w of one series' usable rows, a block of rows at a time.
 
         Without weights, w is all ones.
         """
         start, end = self.offsets[series : series + 2]
-        for first in range(start, end, BLOCK):
-            last = min(first + BLOCK, end)
+        for first in range(start, end, BLOCK_ROWS):
+            last = min(first + BLOCK_ROWS, end)
             x = self.x[first - start : last - start] if self.shared_x else self.x[first:last]
             y = self.y[first:last]
             w = np.ones(len(y)) if self.w is None else self.w[first:last]
@@ -53,7 +53,7 @@ class Batch:
             if self.weighting in (WEIGHT, REWEIGHT):
                 usable &= w != 0
             yield x[usable], y[usable], w[usable]
-            self.evict()
+            self.release_pages()
 
     def to_view(self, through: tuple[float, float] | None = None) -> BatchView:
         """Return the batch as a kernel takes it, with the point that the fits must pass through."""
@@ -80,7 +80,7 @@ class Batch:
         """Return an x for each row, repeating a shared x for every series."""
         return np.tile(self.x, len(self)) if self.shared_x else self.x
 
-    def owners(self) -> Indices:
+    def series_of_rows(self) -> Indices:
         """Return the index of the series to which each row belongs."""
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
@@ -89,7 +89,7 @@ class Batch:
         usable = np.isfinite(self.expand_x()) & np.isfinite(self.y)
         return usable if self.w is None else usable & np.isfinite(self.w) & (self.w != 0)
 
-    def evict(self) -> None:
+    def release_pages(self) -> None:
         """Give the pages of the mapped file back to the system. They are read again when needed."""
         if self.mapping is not None:
             system.release_pages(self.mapping)

@@ -24,7 +24,7 @@ from bulkfit.solvers import (
     preparation,
     robust,
 )
-from bulkfit.solvers.batch import BLOCK, Batch, Floats, Indices
+from bulkfit.solvers.batch import BLOCK_ROWS, Batch, Floats, Indices
 from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import METHODS, Solutions, Status
 from bulkfit.spec import Model
@@ -107,8 +107,10 @@ def fit_batch(
     Where x is a date, `ranges` replaces the model's `x_range` with its value in each series' own
     x. If `notes` is passed, the rows that are left out are counted in it, by reason.
     """
-    batch = preparation.prepared(raw_batch, model, ranges, Counter() if notes is None else notes)
-    solutions = Solutions.blank(len(batch), preparation.on_fitted_scale(model))
+    batch = preparation.prepare_batch(
+        raw_batch, model, ranges, Counter() if notes is None else notes
+    )
+    solutions = Solutions.allocate(len(batch), preparation.transform_model(model))
     if model.degree == "auto":
         degree.solve(solutions, batch, threads)
     else:
@@ -120,7 +122,9 @@ def fit_batch(
         reweighting = baseline if model.robust == "baseline" else robust
         scatter = reweighting.solve(solutions, batch, threads)
     if model.x_transform:  # x_min and x_max are reported in the user's x
-        solutions.summary[[layout.X_MIN, layout.X_MAX]] = preparation.extent(raw_batch, batch)
+        solutions.summary[[layout.X_MIN, layout.X_MAX]] = preparation.find_x_extent(
+            raw_batch, batch
+        )
     fits = _diagnose(solutions, batch, scatter)
     if clipped is not None:
         fits.n_downweighted[:] = clipped
@@ -131,10 +135,10 @@ def fit_batch(
 def _diagnose(solutions: Solutions, batch: Batch, scatter: Floats | None) -> BatchFits:
     """Compute the diagnostics of solved series. `scatter` is what a robust fit reported, if any."""
     summary = solutions.summary
-    measures = np.empty((layout.MEASURES, len(batch)))
-    counts = np.empty((layout.COUNTS, len(batch)), np.int64)
+    measures = np.empty((layout.MEASURE_ROWS, len(batch)))
+    counts = np.empty((layout.COUNT_ROWS, len(batch)), np.int64)
     has_weights, has_scatter = batch.w is not None, scatter is not None
-    outcome = layout.Outcome(
+    outcome = layout.DiagnosisInput(
         batch.offsets,
         solutions.status,
         solutions.degree,
@@ -144,7 +148,9 @@ def _diagnose(solutions: Solutions, batch: Batch, scatter: Floats | None) -> Bat
         has_scatter,
         scatter if has_scatter else 0,
     )
-    native.call("diagnose", solutions.for_kernel, outcome, layout.Diagnosis(measures, counts))
+    native.call(
+        "diagnose", solutions.packed_tables, outcome, layout.DiagnosisTables(measures, counts)
+    )
     return BatchFits(
         n=counts[layout.USED],
         n_dropped=counts[layout.DROPPED],
@@ -173,8 +179,8 @@ def _sum_log_weights(batch: Batch) -> Floats:
     """Return Σ log w over each series' usable rows, which a weighted likelihood needs."""
     assert batch.w is not None
     sums = np.zeros(len(batch))
-    for first in range(0, batch.offsets[-1], BLOCK):
-        rows = np.arange(first, min(first + BLOCK, batch.offsets[-1]))
+    for first in range(0, batch.offsets[-1], BLOCK_ROWS):
+        rows = np.arange(first, min(first + BLOCK_ROWS, batch.offsets[-1]))
         block = slice(first, first + len(rows))
         with np.errstate(all="ignore"):
             logs = np.log(batch.w[block])
@@ -183,6 +189,6 @@ def _sum_log_weights(batch: Batch) -> Floats:
         counts = np.diff(batch.offsets.clip(first, first + len(rows)))
         # Adding one row at a time makes the sum independent of where the blocks happen to fall.
         np.add.at(sums, np.repeat(np.arange(len(batch)), counts), logs)
-        batch.evict()
+        batch.release_pages()
     # A sigma stands for the weight 1/σ².
     return -2 * sums if batch.weighting == layout.SIGMA else sums

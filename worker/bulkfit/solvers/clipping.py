@@ -28,7 +28,7 @@ def solve(solutions: Solutions, batch: Batch, threads: int) -> tuple[Batch, Indi
     residuals, clipped = np.empty(len(kept.y)), np.zeros(len(batch), np.int64)
     active = np.arange(len(batch))  # the series that may still have outliers
     rows = np.flatnonzero(batch.find_usable_rows())
-    row_series = batch.owners()[rows]
+    row_series = batch.series_of_rows()[rows]
     while len(active := active[solutions.status[active] == Status.ok]):
         is_active = np.isin(row_series, active, kind="table")
         rows, row_series = rows[is_active], row_series[is_active]
@@ -50,9 +50,9 @@ def solve(solutions: Solutions, batch: Batch, threads: int) -> tuple[Batch, Indi
     return kept, clipped
 
 
-def outliers(batch: Batch, model: Model) -> np.ndarray:
+def find_clipped_rows(batch: Batch, model: Model) -> np.ndarray:
     """Return a mask of the rows that a fit of this model clips. This repeats the whole fit."""
-    solutions = Solutions.blank(len(batch), model)
+    solutions = Solutions.allocate(len(batch), model)
     fallback.solve(solutions, batch, np.arange(len(batch)), model.highest_degree, 1)
     kept, _ = solve(solutions, batch, 1)
     return np.isnan(kept.y) & ~np.isnan(batch.y)

@@ -65,7 +65,8 @@ def solve(solutions: Solutions, batch: Batch, series: int, terms: int) -> None:
     If even the highest precision is not enough, the kernel's answer stays.
     """
     x, y, w = (
-        _to_decimals(np.concatenate(parts)) for parts in zip(*batch.blocks(series), strict=True)
+        _to_decimals(np.concatenate(parts))
+        for parts in zip(*batch.iter_blocks(series), strict=True)
     )
     centre, scale, offset, anchor = _to_decimals(solutions.curves[series, : layout.STDERR_SCALE])
     for precision in PRECISIONS:

@@ -116,7 +116,7 @@ def _has_full_rank(
 ) -> bool:
     """Return whether a series has at least `terms` distinct x, besides that of a fixed point."""
     distinct = np.empty(0)
-    for x, _, _ in batch.blocks(series):
+    for x, _, _ in batch.iter_blocks(series):
         distinct = np.union1d(distinct, x if through is None else x[x != through[0]])
         if len(distinct) >= terms:
             return True

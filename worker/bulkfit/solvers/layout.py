@@ -53,16 +53,16 @@ SUMMARY_ROWS = 11
 FINAL_ROUNDING = 2.3e-16
 
 # The rows of the two tables that `kernels.diagnose` fills, with a column for each series.
-MEASURES = 4
-RESIDUAL_SD, ADJUSTED_R2, AIC, BIC = range(MEASURES)
-COUNTS = 5
+MEASURE_ROWS = 4
+RESIDUAL_SD, ADJUSTED_R2, AIC, BIC = range(MEASURE_ROWS)
+COUNT_ROWS = 5
 (
     USED,  # rows in the fit
     DROPPED,  # rows left out
     DOWNWEIGHTED,  # rows that a robust fit treats as outliers
     DIGITS,  # correct digits, by the error bound
     TERMS,  # free coefficients, or 0 if there is no fit
-) = range(COUNTS)
+) = range(COUNT_ROWS)
 
 # The rows of the scatter table, in which a robust fit describes its residuals. It has a column for
 # each series. `kernels.reweight` defines the scale and ψ.
@@ -143,7 +143,7 @@ class SolutionTables(NamedTuple):
     wants_misfits: bool
 
 
-class Outcome(NamedTuple):
+class DiagnosisInput(NamedTuple):
     """What the `diagnose` kernel reads besides the `SolutionTables`."""
 
     offsets: Integers  # of the batch
@@ -156,7 +156,7 @@ class Outcome(NamedTuple):
     scatter: Doubles  # the scatter table; not read unless `is_robust`
 
 
-class Diagnosis(NamedTuple):
+class DiagnosisTables(NamedTuple):
     """The tables that the `diagnose` kernel fills, with a column for each series."""
 
     measures: Doubles  # the rows RESIDUAL_SD to BIC

@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bulkfit.errors import UsageError
-from bulkfit.solvers import layout, scales
+from bulkfit.solvers import layout, transforms
 from bulkfit.solvers.batch import Batch, Floats, Indices
-from bulkfit.solvers.scales import SCALES
+from bulkfit.solvers.transforms import TRANSFORMS_BY_NAME
 from bulkfit.spec import Model
 from bulkfit.spec.checks import parse_finite_float, split_range
 
 # An end of a range of x is one number for all series, or an array with one for each.
-End: TypeAlias = float | Floats
-Ranges: TypeAlias = Sequence[tuple[End, End]]
+RangeEnd: TypeAlias = float | Floats
+Ranges: TypeAlias = Sequence[tuple[RangeEnd, RangeEnd]]
 
 
-def ranges_of(
-    option: str, spans: Sequence[str], date: Callable[[str], End] | None = None
+def parse_x_ranges(
+    option: str, spans: Sequence[str], date: Callable[[str], RangeEnd] | None = None
 ) -> Ranges:
     """Parse ranges written as "LOW..HIGH". An end that is left out is infinite.
 
@@ -31,7 +31,7 @@ def ranges_of(
     converts the text of an end to x.
     """
 
-    def parse_end(text: str, default: float) -> End:
+    def parse_end(text: str, default: float) -> RangeEnd:
         if not text:
             return default
         value = date(text) if date else parse_finite_float(text)
@@ -48,7 +48,7 @@ def ranges_of(
     return ranges
 
 
-def inside(x: Floats, ranges: Ranges, row_series: Indices) -> NDArray[np.bool_]:
+def is_in_ranges(x: Floats, ranges: Ranges, row_series: Indices) -> NDArray[np.bool_]:
     """Return a mask of the x that lie in any of the ranges, or of all x if there is no range.
 
     `row_series` is the series to which each x belongs. A range includes its ends.
@@ -60,7 +60,7 @@ def inside(x: Floats, ranges: Ranges, row_series: Indices) -> NDArray[np.bool_]:
     return is_inside
 
 
-def on_fitted_scale(model: Model) -> Model:
+def transform_model(model: Model) -> Model:
     """Return the model for already transformed points, with its fixed point transformed too."""
     if not (model.x_transform or model.y_transform):
         return model
@@ -68,13 +68,13 @@ def on_fitted_scale(model: Model) -> Model:
     if model.through:
         x, y = np.array(model.through)[:, None]
         through = (
-            SCALES[model.x_transform].forward(x).item(),
-            SCALES[model.y_transform].forward(y).item(),
+            TRANSFORMS_BY_NAME[model.x_transform].forward(x).item(),
+            TRANSFORMS_BY_NAME[model.y_transform].forward(y).item(),
         )
     return replace(model, through=through, no_intercept=None, x_transform=None, y_transform=None)
 
 
-def prepared(batch: Batch, model: Model, ranges: Ranges | None, notes: Counter[str]) -> Batch:
+def prepare_batch(batch: Batch, model: Model, ranges: Ranges | None, notes: Counter[str]) -> Batch:
     """Return the batch that is to be fitted, with the model's ranges, weights and transforms.
 
     Every row keeps its place, and one that is left out gets NaN for y. Rows that a transform or a
@@ -86,8 +86,8 @@ def prepared(batch: Batch, model: Model, ranges: Ranges | None, notes: Counter[s
     x, y, w, weighting = batch.expand_x(), batch.y, batch.w, batch.weighting
     kept = np.isfinite(x) & np.isfinite(y)
     if model.x_range:
-        ranges = ranges_of("--x-range", model.x_range) if ranges is None else ranges
-        kept &= inside(x, ranges, batch.owners())
+        ranges = parse_x_ranges("--x-range", model.x_range) if ranges is None else ranges
+        kept &= is_in_ranges(x, ranges, batch.series_of_rows())
 
     def drop_undefined(values: Floats, reason: str) -> Floats:
         """Leave out the rows whose value is not finite, count them, and return the values."""
@@ -96,21 +96,27 @@ def prepared(batch: Batch, model: Model, ranges: Ranges | None, notes: Counter[s
             kept[is_undefined] = False
         return values
 
-    u = drop_undefined(SCALES[model.x_transform].forward(x), f"their x has no {model.x_transform}")
-    v = drop_undefined(SCALES[model.y_transform].forward(y), f"their y has no {model.y_transform}")
+    u = drop_undefined(
+        TRANSFORMS_BY_NAME[model.x_transform].forward(x), f"their x has no {model.x_transform}"
+    )
+    v = drop_undefined(
+        TRANSFORMS_BY_NAME[model.y_transform].forward(y), f"their y has no {model.y_transform}"
+    )
     if formula := model.weight_formula:
-        w = drop_undefined(scales.weights(formula, x, y), f"their weight {formula} is infinite")
+        w = drop_undefined(
+            transforms.compute_weights(formula, x, y), f"their weight {formula} is infinite"
+        )
         weighting = layout.WEIGHT
     elif w is not None and weighting == layout.SIGMA and model.y_transform:
-        slope = SCALES[model.y_transform].slope(y)  # carries sigma over, to first order
+        slope = TRANSFORMS_BY_NAME[model.y_transform].slope(y)  # carries sigma over, to first order
         w = w * drop_undefined(slope, f"their sigma is infinite after {model.y_transform}")
     return Batch(u, np.where(kept, v, np.nan), batch.offsets, w, weighting)
 
 
-def extent(raw_batch: Batch, fitted: Batch) -> Floats:
+def find_x_extent(raw_batch: Batch, fitted: Batch) -> Floats:
     """Return the least and the greatest x that each series' fit used, in the user's units."""
     is_used = fitted.find_usable_rows()
-    x, row_series = raw_batch.expand_x()[is_used], raw_batch.owners()[is_used]
+    x, row_series = raw_batch.expand_x()[is_used], raw_batch.series_of_rows()[is_used]
     limits = np.full((2, len(raw_batch)), np.nan)
     np.fmin.at(limits[0], row_series, x)
     np.fmax.at(limits[1], row_series, x)

@@ -25,7 +25,7 @@ _MAX_TERM = 1e250  # the search stays where a curve's terms are below this, to a
 
 
 @dataclass(frozen=True)
-class Roots:
+class RootFinder:
     """Some curves with their knots, ready for any number of searches."""
 
     curves: Curves
@@ -34,7 +34,7 @@ class Roots:
     knots: Floats  # a row of ascending x for each curve, padded with NaN
 
     @classmethod
-    def of(cls, curves: Curves, marks: Floats) -> Roots:
+    def from_curves(cls, curves: Curves, marks: Floats) -> RootFinder:
         """Find the knots of some curves.
 
         `marks` has a row of further knots for each curve: the ends of its data, and any other x
@@ -43,13 +43,15 @@ class Roots:
         coefficients, slopes, knots = curves.coefficients(), curves.derivative(), marks
         if coefficients[:, 2:].any():  # only a curve of degree two or more can turn
             all_curves = np.arange(len(marks))
-            turning_points = cls.of(slopes, marks).at(all_curves, np.zeros(len(all_curves)))
+            turning_points = cls.from_curves(slopes, marks).find(
+                all_curves, np.zeros(len(all_curves))
+            )
             knots = np.hstack([marks, turning_points])
         knots = np.sort(knots)
         knots[:, 1:][knots[:, 1:] == knots[:, :-1]] = np.nan  # drop duplicates
         return cls(replace(curves, is_guarded=False), slopes, coefficients, _compact_rows(knots))
 
-    def at(self, which: Indices, y: Floats) -> Floats:
+    def find(self, which: Indices, y: Floats) -> Floats:
         """Return a table whose row i has every x at which curve ``which[i]`` equals ``y[i]``.
 
         Each row ascends, and is padded with NaN.

@@ -43,7 +43,7 @@ class Solutions:
     misfits: Floats
 
     @classmethod
-    def blank(cls, series_count: int, model: Model) -> Solutions:
+    def allocate(cls, series_count: int, model: Model) -> Solutions:
         """Allocate arrays for this many series. Their numbers are undefined until solved."""
         width = model.highest_degree + 1
         return cls(
@@ -64,7 +64,7 @@ class Solutions:
         return self.degree + (1 - self.model.lowest_degree)
 
     @cached_property
-    def for_kernel(self) -> bytes:
+    def packed_tables(self) -> bytes:
         """The arrays as packed `layout.SolutionTables`, ready to pass to `native.call`."""
         series_count, width = self.coefficients.shape
         tables = layout.SolutionTables(
@@ -89,7 +89,7 @@ class Solutions:
         points = batch.to_view(self.model.through)
 
         def fit_part(part: Indices) -> None:
-            native.call(kernel, points, terms, part, len(part), self.for_kernel)
+            native.call(kernel, points, terms, part, len(part), self.packed_tables)
 
         if threads == 1:
             fit_part(selected)

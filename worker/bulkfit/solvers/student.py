@@ -34,7 +34,7 @@ _DENSITIES_AT_ZERO = np.array(
 )
 
 
-def tails(t: Floats, freedom: Floats) -> Floats:
+def compute_p_values(t: Floats, freedom: Floats) -> Floats:
     """Return the two-sided p-value of each t, or NaN unless t is finite and `freedom` > 0."""
     t, f = np.broadcast_arrays(abs(t), np.minimum(freedom, _INFINITE_FREEDOM))
     p = np.full(t.shape, np.nan)

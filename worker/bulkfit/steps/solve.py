@@ -41,7 +41,7 @@ class ChunkFits:
 def solve_chunk(chunk: Chunk, spec: Spec) -> ChunkFits:
     """Fit the job's model to each series of the chunk."""
     notes = Counter[str]()
-    ranges = origins.parse_x_ranges(
+    ranges = origins.parse_ranges_by_series(
         "--x-range", spec.model.x_range, chunk.series, spec.read_options
     )
     fits = fit_batch(chunk.batch, spec.model, ranges=ranges, notes=notes)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bulkfit.errors import UsageError
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.solvers.layout import SIGMA, UNWEIGHTED, WEIGHT
 
@@ -49,7 +49,7 @@ class FlatSeries:
 
 def flatten_series(x: Any, y: Any, axis: int, offsets: Any, weight: Any, sigma: Any) -> FlatSeries:
     """Check the arguments that `fit` documents under these names, and flatten them."""
-    xs, ys = wrappers.unwrapped("x", x), wrappers.numbers("y", y)
+    xs, ys = array_conversion.to_array("x", x), array_conversion.to_floats("y", y)
     axis = _normalize_axis(axis, ys)
     length, shape = ys.shape[axis], ys.shape[:axis] + ys.shape[axis + 1 :]
     shared_x = ys.ndim > 1 and xs.shape == (length,)
@@ -63,7 +63,7 @@ def flatten_series(x: Any, y: Any, axis: int, offsets: Any, weight: Any, sigma: 
     w_name, w_argument = ("weight", weight) if sigma is None else ("sigma", sigma)
     w, weighting = None, UNWEIGHTED
     if w_argument is not None:
-        wrappers.check_unit("sigma", sigma, "y", wrappers.unit_of(y))
+        array_conversion.check_unit("sigma", sigma, "y", array_conversion.get_unit(y))
         w = _flatten(_broadcast_weights(w_name, w_argument, ys, axis), axis)
         weighting = WEIGHT if sigma is None else SIGMA
 
@@ -148,7 +148,7 @@ def _transpose_in_blocks(series: np.ndarray) -> np.ndarray:
 
 def _broadcast_weights(name: str, argument: Any, y: Floats, axis: int) -> Floats:
     """Return the weights or sigmas in the shape of y. Like x, a 1-D array runs along the axis."""
-    w = wrappers.numbers(name, argument)
+    w = array_conversion.to_floats(name, argument)
     later_axes = (1,) * (y.ndim - axis - 1)
     try:
         return _broadcast_like(w.reshape(-1, *later_axes) if w.ndim == 1 else w, y)

@@ -13,7 +13,7 @@ from bulkfit.api.arrays import time_axis
 from bulkfit.api.arrays.arguments import flatten_series, warn_caller
 from bulkfit.api.arrays.fits import FitContext, Fits, build_fits
 from bulkfit.errors import UsageError, reword_flags_as_keywords
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
 from bulkfit.solvers.batch_fits import fit_batch
 from bulkfit.spec import Model
 from bulkfit.spec.model import RangeLike
@@ -176,7 +176,7 @@ def fit(
     setting = FitContext(
         model,
         has_sigma=sigma is not None,
-        x_unit=wrappers.unit_of(x),
+        x_unit=array_conversion.get_unit(x),
         shape=series.shape or (len(flat_fits),),
         names=_get_series_names(y, axis),
     )

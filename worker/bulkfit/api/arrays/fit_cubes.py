@@ -19,7 +19,7 @@ from bulkfit.api.signatures import expand_options
 from bulkfit.errors import UsageError, reword_flags_as_keywords
 from bulkfit.fields import GRID_FIELDS
 from bulkfit.ingest.formats import xarray_support
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
 from bulkfit.solvers.solutions import Status
 from bulkfit.spec.model import WEIGHT_FORMULAS
 
@@ -150,7 +150,7 @@ def _resolve_argument(data: Any, dim: Hashable, role: str, argument: Any) -> xr.
         if argument not in (*data.dims, *getattr(data, "variables", data.coords)):
             raise UsageError(f"{role}={argument!r} names no coordinate or variable of the data")
         array = data[argument]
-    elif (values := wrappers.unwrapped(role, argument)).shape in ((), (data.sizes[dim],)):
+    elif (values := array_conversion.to_array(role, argument)).shape in ((), (data.sizes[dim],)):
         array = xr.DataArray(np.broadcast_to(values, data.sizes[dim]), dims=[dim])
     else:
         raise UsageError(f"{role} must be a DataArray, or one value for each {dim!r}")
@@ -172,7 +172,9 @@ def _fit_variable(
 ) -> xr.Dataset:
     """Fit one variable, given its arrays by role. `prefix` starts each name in the result."""
     xr = xarray_support.import_extra()
-    wrappers.check_unit("sigma", inputs.get("sigma"), "the data", wrappers.unit_of(inputs["y"]))
+    array_conversion.check_unit(
+        "sigma", inputs.get("sigma"), "the data", array_conversion.get_unit(inputs["y"])
+    )
     attrs = {}
     if calendar := xarray_support.find_calendar(inputs["x"]):
         # numpy cannot hold the dates of a model calendar, so they are fitted as durations.
@@ -182,7 +184,10 @@ def _fit_variable(
         )
         inputs = inputs | {"x": inputs["x"].copy(data=elapsed)}
         attrs = {"time_origin": origin, "calendar": calendar}
-    arrays = [_join_chunks(wrappers.decoded(array).variable, dim) for array in inputs.values()]
+    arrays = [
+        _join_chunks(array_conversion.decode_variable(array).variable, dim)
+        for array in inputs.values()
+    ]
 
     # A fit of no series refuses a bad option now, and not once a cluster has started to compute.
     # It also shows the dtype and the shape of each field.
@@ -282,7 +287,7 @@ def _fit_cells(
     `templates` has an empty array for each field to return, which gives its dtype and shape.
     """
     arrays = tuple(
-        array if type(array) is np.ndarray else wrappers.unwrapped(role, array)
+        array if type(array) is np.ndarray else array_conversion.to_array(role, array)
         for role, array in zip(roles, arrays, strict=True)
     )
     *shape, length = np.broadcast_shapes(*(array.shape for array in arrays))

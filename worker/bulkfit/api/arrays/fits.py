@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from bulkfit.api.arrays import time_axis
 from bulkfit.errors import UsageError
 from bulkfit.results.query import inference
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.solvers.batch_fits import BatchFits
-from bulkfit.solvers.scales import SCALES
 from bulkfit.solvers.solutions import Status
+from bulkfit.solvers.transforms import TRANSFORMS_BY_NAME
 from bulkfit.spec import Model, ReadOptions, Spec
 
 if TYPE_CHECKING:
@@ -167,19 +167,23 @@ class Fits(BatchFits):
         array([[ 21.,  41.],
                [ -6., -16.]])
         """
-        wrappers.check_unit("x", x, "the fitted x was", self._setting.x_unit)
+        array_conversion.check_unit("x", x, "the fitted x was", self._setting.x_unit)
         is_dated = self._clock is not None and self._clock.origins is not None
-        x_array = wrappers.unwrapped("x", time_axis.parse_date_strings(x) if is_dated else x)
+        x_array = array_conversion.to_array("x", time_axis.parse_date_strings(x) if is_dated else x)
         numbers = x_array.ravel()
         if x_array.dtype.kind != "f":
             if self._clock is None:
                 raise UsageError("these fits are over numbers, not times: give numbers")
             numbers = self._clock.convert_times(numbers)
         model = self._setting.model
-        numbers = SCALES[model.x_transform].forward(numbers)
+        numbers = TRANSFORMS_BY_NAME[model.x_transform].forward(numbers)
         points = np.broadcast_to(numbers, (self.n.size, x_array.size)).ravel()
         values, _ = self.curves.at(points, np.arange(self.n.size + 1) * x_array.size)
-        return SCALES[model.y_transform].back(values).reshape(self.shape + x_array.shape)
+        return (
+            TRANSFORMS_BY_NAME[model.y_transform]
+            .inverse(values)
+            .reshape(self.shape + x_array.shape)
+        )
 
     @overload
     def __getitem__(self, index: slice | list[int] | np.ndarray) -> Fits: ...

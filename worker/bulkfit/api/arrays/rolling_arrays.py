@@ -19,8 +19,8 @@ from bulkfit.api.arrays import time_axis
 from bulkfit.api.arrays.arguments import FlatSeries, flatten_series
 from bulkfit.api.arrays.rolling_result import Rolling
 from bulkfit.errors import UsageError, reword_flags_as_keywords
-from bulkfit.solvers import rolling as solver
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
+from bulkfit.solvers import rolling_fits as solver
 from bulkfit.solvers.batch import Batch, Floats, Indices
 from bulkfit.spec import Model
 from bulkfit.spec.read_options import SECONDS_PER_UNIT
@@ -108,7 +108,7 @@ def rolling(
     """
     window_spec = build_window(window, span, degree, center, min_points)
     Model().check_weighting(weight=weight is not None, sigma=sigma is not None)
-    wrappers.check_unit("span", span, "x", wrappers.unit_of(x))
+    array_conversion.check_unit("span", span, "x", array_conversion.get_unit(x))
     series = flatten_series(x, y, axis, offsets, weight, sigma)
 
     def describe_row(row: int) -> str:
@@ -162,14 +162,16 @@ def fit_rolling_batch(
     Where x was times, it counts ticks of `tick` seconds, and the coefficients are converted to
     the time `unit`. Otherwise both are None. `describe_row` locates a row for an error message.
     """
-    if (row := solver.first_descent(batch)) is not None:
+    if (row := solver.find_first_descent(batch)) is not None:
         raise UsageError(f"x falls at {describe_row(row)}: sort each series by x")
-    if (row := solver.first_invalid_weight(batch)) is not None:
+    if (row := solver.find_first_invalid_weight(batch)) is not None:
         raise UsageError(
             f"a weight is negative or a sigma not positive at {describe_row(row)}: "
             "mend or empty that cell"
         )
-    fits = solver.roll(batch, window, None if span is None else _convert_span(span, unit, tick))
+    fits = solver.fit_windows(
+        batch, window, None if span is None else _convert_span(span, unit, tick)
+    )
     if unit and tick:
         ticks_per_unit = float(SECONDS_PER_UNIT[unit] / tick)
         for power in range(1, window.degree + 1):  # the coefficient of xᵏ is scaled k times
@@ -221,7 +223,7 @@ def _parse_span(span: Any) -> Fraction | float:
     if isinstance(span, str) and (match := _DURATION.fullmatch(span)):
         return Fraction(match[1]) * _SPAN_UNITS[match[2].lower()]
     try:
-        array = wrappers.unwrapped("span", [span])
+        array = array_conversion.to_array("span", [span])
     except UsageError:
         return math.nan
     if array.size != 1:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bulkfit.solvers.rolling import Windowed
+from bulkfit.solvers.rolling_fits import RollingFits
 
 if TYPE_CHECKING:
     import polars as pl
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rolling(Windowed):
+class Rolling(RollingFits):
     """The fit of each point's window, as arrays. `rolling` returns one.
 
     Where a point's window has no fit, all arrays but `n` hold NaN.

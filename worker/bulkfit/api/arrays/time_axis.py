@@ -13,9 +13,9 @@ import numpy as np
 
 from bulkfit.api.arrays.arguments import FlatSeries
 from bulkfit.errors import UsageError
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
 from bulkfit.solvers.batch import Floats
-from bulkfit.solvers.preparation import Ranges, ranges_of
+from bulkfit.solvers.preparation import Ranges, parse_x_ranges
 from bulkfit.spec import ReadOptions
 
 if TYPE_CHECKING:
@@ -52,8 +52,8 @@ class TimeAxis:
         Over dates the ends may be dates. Over durations they are numbers of the time unit.
         """
         if self.origins is None:
-            return ranges_of("x_range", spans)
-        return ranges_of(
+            return parse_x_ranges("x_range", spans)
+        return parse_x_ranges(
             "x_range", spans, lambda end: self.convert_times(_parse_date("x_range", end))[:, 0]
         )
 
@@ -138,7 +138,7 @@ def _parse_date(name: str, value: Any) -> np.ndarray:
         # Nanoseconds are used only if needed, since they cannot reach beyond the year 2262.
         unit, per_second = ("ns", 10**9) if nanos % 1000 else ("us", 10**6)
         return np.array(seconds * per_second + nanos * per_second // 10**9, f"datetime64[{unit}]")
-    array = wrappers.unwrapped(name, [value])
+    array = array_conversion.to_array(name, [value])
     if array.dtype.kind != "M" or array.size != 1 or np.isnat(array).any():
         raise UsageError(f"{name} must be one date, such as '2024-01-31T12:00Z', not {value!r}")
     return array.reshape(())

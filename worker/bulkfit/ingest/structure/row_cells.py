@@ -19,6 +19,8 @@ SPACE = " "  # as a delimiter, it stands for any number of spaces and tabs
 _UNDETECTED = re.compile(r"n\.? ?[dq]\.?|b[dq]l|lo[dq]|tr(?:ace)?|not? detect.*", re.IGNORECASE)
 # Looking up an enum's member takes longer than classifying a plain number.
 _NUMBER = CellKind.NUMBER
+# Of a long row only the ends are counted, this many cells of each.
+_COUNTED_CELLS = 20
 
 
 def classify_with_options(text: str, options: ReadOptions) -> CellKind:

@@ -12,7 +12,7 @@ import polars as pl
 
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.solvers.preparation import Ranges, ranges_of
+from bulkfit.solvers.preparation import Ranges, parse_x_ranges
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.read_options import SECONDS_PER_UNIT
 
@@ -49,7 +49,7 @@ def add_elapsed(origins: Instants, x: np.ndarray, unit: str) -> Instants:
     return Instants(np.where(is_date, seconds, np.nan), np.where(is_date, nanos, np.nan))
 
 
-def parse_x_ranges(
+def parse_ranges_by_series(
     option: str, texts: Sequence[str], series: pl.DataFrame, options: ReadOptions
 ) -> Ranges:
     """Parse the ranges that were given to an option, such as --x-range, into values of x.
@@ -58,9 +58,9 @@ def parse_x_ranges(
     the ranges are dates too, and each becomes a different x for each series.
     """
     if not texts or not series["time_unit"].count():
-        return ranges_of(option, texts)
+        return parse_x_ranges(option, texts)
     origins, unit = parse_origins(series), series["time_unit"].drop_nulls()[0]
-    return ranges_of(
+    return parse_x_ranges(
         option,
         texts,
         lambda end: dates.parse_date_option(end, options, option).measure_from(origins, unit),

@@ -55,13 +55,15 @@ def _clip_chunk(chunk: Chunk, fit_rows: pl.DataFrame, spec: Spec) -> pl.DataFram
     series = chunk.series.select(pl.col("source_id", "position").cast(pl.Int64))
     fit_of_series = series.join(fit_rows, series.columns, "left", maintain_order="left")["fit"]
     batch = chunk.batch
-    ranges = origins.parse_x_ranges(
+    ranges = origins.parse_ranges_by_series(
         "--x-range", spec.model.x_range, chunk.series, spec.read_options
     )
-    prepared = preparation.prepared(batch, spec.model, ranges, Counter())
-    clipped = np.flatnonzero(clipping.outliers(prepared, preparation.on_fitted_scale(spec.model)))
+    prepared = preparation.prepare_batch(batch, spec.model, ranges, Counter())
+    clipped = np.flatnonzero(
+        clipping.find_clipped_rows(prepared, preparation.transform_model(spec.model))
+    )
     points = {
-        "fit": fit_of_series[batch.owners()[clipped]].cast(pl.Int64),
+        "fit": fit_of_series[batch.series_of_rows()[clipped]].cast(pl.Int64),
         "x": batch.x[clipped],
         "y": batch.y[clipped],
         "w": np.ones(len(clipped)) if batch.w is None else batch.w[clipped],

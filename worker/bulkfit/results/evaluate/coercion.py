@@ -13,7 +13,7 @@ import polars as pl
 from bulkfit.errors import UsageError
 from bulkfit.ingest.values import dates, durations
 from bulkfit.ingest.values.dates import Instants
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.checks import parse_finite_float
 from bulkfit.spec.read_options import SECONDS_PER_UNIT
@@ -31,7 +31,7 @@ def to_numbers(option: str, values: Any, role: str, unit: str | None = None) -> 
             items = [durations.rewrite_as_number(str(item), unit) for item in items]
         invalid = [item for item in items if parse_finite_float(item) is None]
     else:
-        items = wrappers.unwrapped(option, items)
+        items = array_conversion.to_array(option, items)
         if unit and items.dtype.kind == "m":
             items = items / np.timedelta64(SECONDS_PER_UNIT[unit], "s")
         invalid = [] if items.dtype.kind == "f" else list(items.ravel())
@@ -49,7 +49,7 @@ def has_dates(values: Any) -> bool:
         return any(
             isinstance(item, str) and parse_finite_float(item) is None for item in np.ravel(items)
         )
-    return wrappers.unwrapped("x", items).dtype.kind == "M"
+    return array_conversion.to_array("x", items).dtype.kind == "M"
 
 
 def to_instants(option: str, values: Any, options: ReadOptions) -> Instants:
@@ -58,7 +58,7 @@ def to_instants(option: str, values: Any, options: ReadOptions) -> Instants:
     iso_reader = dates.DateReader(ReadOptions(timezone=options.timezone), None)
     awareness = _find_zone_awareness(items)
     if not _has_text(items) and has_dates(items) and len(awareness) == 1:
-        times = wrappers.unwrapped(option, items).ravel()
+        times = array_conversion.to_array(option, items).ravel()
         cells = pl.Series(times if times.dtype == "M8[ns]" else times.astype("M8[us]"))
         parsed = iso_reader.parse(cells.dt.replace_time_zone("UTC" if True in awareness else None))
         if isinstance(parsed, Instants):

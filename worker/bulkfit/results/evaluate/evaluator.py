@@ -18,10 +18,10 @@ from bulkfit.ingest.values import origins
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.results.query.derived_columns import compute_row_dof
 from bulkfit.results.query.result_set import ResultSet
-from bulkfit.solvers import scales, student
+from bulkfit.solvers import student, transforms
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.solvers.curves import Curves
-from bulkfit.solvers.scales import SCALES, Scale
+from bulkfit.solvers.transforms import TRANSFORMS_BY_NAME, Transform
 from bulkfit.spec import Spec
 from bulkfit.spec.query import Query
 
@@ -99,14 +99,14 @@ class FitEvaluator:
         return self.result_set.spec
 
     @property
-    def x_scale(self) -> Scale:
+    def x_scale(self) -> Transform:
         """The transform of x, which may be the identity."""
-        return SCALES[self.spec.model.x_transform]
+        return TRANSFORMS_BY_NAME[self.spec.model.x_transform]
 
     @property
-    def y_scale(self) -> Scale:
+    def y_scale(self) -> Transform:
         """The transform of y, which may be the identity."""
-        return SCALES[self.spec.model.y_transform]
+        return TRANSFORMS_BY_NAME[self.spec.model.y_transform]
 
     @property
     def time_unit(self) -> str:
@@ -180,7 +180,7 @@ class FitEvaluator:
         """Return y minus the curve at each point, in the user's units."""
         scaled_x = self.x_scale.forward(x)
         if self.spec.model.y_transform:
-            return y - self.y_scale.back(self.curves.each(fit_indices, scaled_x))
+            return y - self.y_scale.inverse(self.curves.each(fit_indices, scaled_x))
         return 0.0 - self.curves.each(fit_indices, scaled_x, y)  # negating could give -0.0
 
     def compute_noise(
@@ -196,7 +196,7 @@ class FitEvaluator:
             return np.where(sigma > 0, sigma * self.y_scale.slope(y), np.nan)
         residual_sd = self.get_numbers("residual_sd")[fit_indices]
         if formula := self.spec.model.weight_formula:
-            weights = scales.weights(formula, x, y)
+            weights = transforms.compute_weights(formula, x, y)
         if weights is None:
             return residual_sd
         is_valid = (weights > 0) & (weights < np.inf)

@@ -24,8 +24,8 @@ from bulkfit.results.evaluate.query_points import Pairs
 from bulkfit.results.query import inference
 from bulkfit.results.query.result_set import ResultSet
 from bulkfit.solvers.batch import Floats, Indices
-from bulkfit.solvers.preparation import End
-from bulkfit.solvers.roots import Roots
+from bulkfit.solvers.preparation import RangeEnd
+from bulkfit.solvers.roots import RootFinder
 from bulkfit.spec.checks import parse_int, parse_ranges
 
 # Every column that `_Inversion` may return.
@@ -70,7 +70,7 @@ class _RootSearch:
     """What is needed to find the roots of some fits, whatever y is."""
 
     fits: FitEvaluator
-    roots: Roots
+    roots: RootFinder
     # A row for each fit: x_min, x_max, and the two ends of the window, which may be infinite.
     bounds: Floats
 
@@ -113,7 +113,7 @@ class _Inversion:
         error /= abs(fits.differentiate(self.derivative + 1).each(fit_indices, scaled_x))
 
         t_critical = fits.compute_t_critical(self.level)[fit_indices]
-        x_low, x_high = fits.x_scale.interval(scaled_x, t_critical * error)
+        x_low, x_high = fits.x_scale.invert_interval(scaled_x, t_critical * error)
         x_column = build_finite_column("x", x)
         extrapolated = pl.Series("extrapolated", fits.is_extrapolated(fit_indices, x))
         columns = [
@@ -134,14 +134,14 @@ class _Inversion:
         if self._last_search is not None and self._last_search.fits is fits:
             return self._last_search
         fitted_range = fits.get_numbers("x_min"), fits.get_numbers("x_max")
-        window: tuple[End, End] = fitted_range
+        window: tuple[RangeEnd, RangeEnd] = fitted_range
         if self.window and len(fits):
-            (window,) = origins.parse_x_ranges(
+            (window,) = origins.parse_ranges_by_series(
                 "--within", self.window, fits.rows, fits.spec.read_options
             )
         bounds = np.column_stack(np.broadcast_arrays(*fitted_range, *window))
         knots = fits.x_scale.forward(np.where(np.isinf(bounds), np.nan, bounds))
-        roots = Roots.of(fits.differentiate(self.derivative), knots)
+        roots = RootFinder.from_curves(fits.differentiate(self.derivative), knots)
         self._last_search = _RootSearch(fits, roots, bounds)
         return self._last_search
 
@@ -149,8 +149,8 @@ class _Inversion:
 def _choose_roots(search: _RootSearch, fit_indices: Indices, scaled_y: Floats) -> _ChosenRoots:
     """Return each pair's roots in the window. With none there, return the nearest, or else NaN."""
     scale, bounds = search.fits.x_scale, search.bounds[fit_indices]
-    scaled_x = search.roots.at(fit_indices, scaled_y)  # a row of roots for each pair
-    x = scale.back(scaled_x)
+    scaled_x = search.roots.find(fit_indices, scaled_y)  # a row of roots for each pair
+    x = scale.inverse(scaled_x)
     if search.fits.spec.model.x_transform:
         # A root that lies on a bound must stay there, although the transform and its inverse round.
         for bound in bounds.T:

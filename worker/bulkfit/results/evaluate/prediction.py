@@ -45,10 +45,10 @@ def _predict(level: float, derivative: int, pairs: Pairs) -> Evaluation:
     x = fits.to_numbers(fit_indices, pairs.values)
     t_critical = fits.compute_t_critical(level)[fit_indices]
     scaled_y, error = fits.evaluate(fit_indices, x, derivative)
-    y = fits.y_scale.back(scaled_y)
+    y = fits.y_scale.inverse(scaled_y)
     noise = np.nan if derivative else fits.compute_noise(fit_indices, x, y, pairs.weights)
-    ci_low, ci_high = fits.y_scale.interval(scaled_y, t_critical * error)
-    pi_low, pi_high = fits.y_scale.interval(scaled_y, t_critical * np.hypot(error, noise))
+    ci_low, ci_high = fits.y_scale.invert_interval(scaled_y, t_critical * error)
+    pi_low, pi_high = fits.y_scale.invert_interval(scaled_y, t_critical * np.hypot(error, noise))
     y_column = build_finite_column("y", y)
     extrapolated = pl.Series("extrapolated", fits.is_extrapolated(fit_indices, x))
     columns = [

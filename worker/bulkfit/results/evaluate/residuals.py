@@ -161,7 +161,7 @@ class _ResidualsBuilder:
             x = repeat_for_each_y(points.x)
         if self.gives_fitted_values:
             scaled_x = self.fits.x_scale.forward(x)
-            values = self.fits.y_scale.back(self.fits.curves.each(flat_indices, scaled_x))
+            values = self.fits.y_scale.inverse(self.fits.curves.each(flat_indices, scaled_x))
         else:
             values = self.fits.compute_residuals(flat_indices, x, y.ravel())
         return values.reshape(y.shape).T.copy() if is_row_layout else values.reshape(y.shape)
@@ -171,7 +171,7 @@ class _ResidualsBuilder:
         fits, model = self.fits, self.fits.spec.model
         x, y = fits.to_numbers(fit_indices, points.x), points.y[:, 0]
         scaled_fitted, error = fits.evaluate(fit_indices, x)
-        fitted = fits.y_scale.back(scaled_fitted)
+        fitted = fits.y_scale.inverse(scaled_fitted)
         scaled_residuals = fits.compute_scaled_residuals(fit_indices, x, y)
         # Adding zero turns -0.0 into 0.0.
         residuals = y - fitted if model.y_transform else scaled_residuals + 0.0
@@ -183,7 +183,7 @@ class _ResidualsBuilder:
             fit_indices, scaled_residuals / noise, error / noise, clipped
         )
         if model.x_range:
-            studentized[~preparation.inside(x, self._x_ranges, fit_indices)] = np.nan
+            studentized[~preparation.is_in_ranges(x, self._x_ranges, fit_indices)] = np.nan
         columns = [
             build_finite_column("fitted", fitted),
             build_finite_column("residual", residuals),
@@ -238,7 +238,7 @@ class _ResidualsBuilder:
         """The ranges of --x-range, in each fit's own x."""
         spec = self.fits.spec
         spans = spec.model.x_range if len(self.fits) else ()
-        return origins.parse_x_ranges("--x-range", spans, self.fits.rows, spec.read_options)
+        return origins.parse_ranges_by_series("--x-range", spans, self.fits.rows, spec.read_options)
 
     @cached_property
     def _clipped_points(self) -> pl.DataFrame:

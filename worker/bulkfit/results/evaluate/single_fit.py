@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from bulkfit.errors import UsageError
 from bulkfit.fields import FIT_FIELDS
-from bulkfit.solvers import wrappers
+from bulkfit.solvers import array_conversion
 from bulkfit.solvers.curves import Curves
-from bulkfit.solvers.scales import SCALES
+from bulkfit.solvers.transforms import TRANSFORMS_BY_NAME
 from bulkfit.spec import Model, ReadOptions, Spec
 from bulkfit.spec.read_options import SECONDS_PER_UNIT
 
@@ -151,9 +151,9 @@ class Fit:
         """
         self._require_curve()
         model, numbers = self._spec.model, self._to_numbers(x)
-        scaled_x = SCALES[model.x_transform].forward(numbers.ravel())
+        scaled_x = TRANSFORMS_BY_NAME[model.x_transform].forward(numbers.ravel())
         values = self._curves.each(np.zeros(len(scaled_x), np.int64), scaled_x)
-        return SCALES[model.y_transform].back(values).reshape(numbers.shape)
+        return TRANSFORMS_BY_NAME[model.y_transform].inverse(values).reshape(numbers.shape)
 
     def to_polynomial(self) -> Polynomial:
         """Return the curve as a numpy polynomial.
@@ -219,7 +219,7 @@ class Fit:
                 origin = coercion.to_instants("time_origin", self.time_origin, ReadOptions())
                 times = coercion.to_instants("x", x, self._spec.read_options)
                 return times.measure_from(origin, str(self.time_unit)).reshape(np.shape(x))
-        values = wrappers.unwrapped("x", [x] if np.ndim(x) == 0 else x).reshape(np.shape(x))
+        values = array_conversion.to_array("x", [x] if np.ndim(x) == 0 else x).reshape(np.shape(x))
         if values.dtype.kind == "m" and self.time_unit:
             values = values / np.timedelta64(SECONDS_PER_UNIT[self.time_unit], "s")
         if values.dtype.kind != "f":

@@ -17,7 +17,7 @@ from bulkfit.render.previews import UNITS
 from bulkfit.results.evaluate.clipped_points import find_clipped_points, is_clipped
 from bulkfit.results.evaluate.evaluator import FitEvaluator
 from bulkfit.results.query.result_set import ResultSet
-from bulkfit.solvers import preparation, scales
+from bulkfit.solvers import preparation, transforms
 from bulkfit.solvers.batch import Floats, Indices
 from bulkfit.spec import Spec
 from bulkfit.spec.query import Query
@@ -81,8 +81,10 @@ def _build_panel(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -
         residuals=residuals,
         parts=parts,
         grid=grid,
-        curve=fits.y_scale.back(curve),
-        band=fits.y_scale.interval(curve, error * fits.compute_t_critical(_BAND_LEVEL)[index]),
+        curve=fits.y_scale.inverse(curve),
+        band=fits.y_scale.invert_interval(
+            curve, error * fits.compute_t_critical(_BAND_LEVEL)[index]
+        ),
         is_outside=is_extrapolated,
         is_log=(is_log_x, is_log_y),
         zone=zone,
@@ -134,25 +136,27 @@ def _read_point_blocks(
 ) -> Iterator[Floats]:
     """Yield one fit's stored points in blocks, with their residuals and their `Part`."""
     model, fit = fits.spec.model, fits.rows.row(index, named=True)
-    ranges = origins.parse_x_ranges(
+    ranges = origins.parse_ranges_by_series(
         "--x-range", model.x_range, fits.rows[index], fits.spec.read_options
     )
     is_this_series = (pl.col("source_id") == fit["source_id"]) & (
         pl.col("position") == fit["position"]
     )
     with fits.result_set.provider.chunk(fit["task_id"]) as chunk:
-        for x, y, w in chunk.batch.blocks(chunk.series.select(is_this_series.arg_true()).item()):
+        for x, y, w in chunk.batch.iter_blocks(
+            chunk.series.select(is_this_series.arg_true()).item()
+        ):
             fit_indices = np.full(len(x), index)
             with np.errstate(all="ignore"):
                 parts = _classify_points(fits, fit_indices, x, y, w, clipped)
                 if model.weight_formula:
-                    w = scales.weights(model.weight_formula, x, y)
+                    w = transforms.compute_weights(model.weight_formula, x, y)
                 residuals = _compute_weighted_residuals(fits, fit_indices, x, y, w)
             residuals[np.isinf(residuals)] = np.nan
             scaled_x, scaled_y = fits.x_scale.forward(x), fits.y_scale.forward(y)
             is_usable = np.isfinite(scaled_x) & np.isfinite(scaled_y) & np.isfinite(w)
             # The ranges are those of this fit alone, so its index among them is 0.
-            is_in_range = preparation.inside(x, ranges, np.zeros_like(fit_indices))
+            is_in_range = preparation.is_in_ranges(x, ranges, np.zeros_like(fit_indices))
             parts[~(is_usable & is_in_range)] = Part.OUT_OF_RANGE
             yield np.array([x, y, residuals, w, parts])
 

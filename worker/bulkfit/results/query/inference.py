@@ -33,7 +33,7 @@ def compute_t_values(coefficients: Floats, stderr: Floats) -> Floats:
 
 def compute_p_values(t: Floats, dof: Floats) -> Floats:
     """Return the two-sided p-value of each t. It is NaN without a t or a degree of freedom."""
-    return student.tails(t, dof)
+    return student.compute_p_values(t, dof)
 
 
 def check_level(level: float) -> None:

@@ -15,7 +15,13 @@ from math import e, inf, isfinite, isnan, log, nan, pi, sqrt
 from bulkfit.solvers import layout
 from bulkfit.solvers.kernels.jit import inline
 from bulkfit.solvers.kernels.memory import Pointer, doubles_at, integers_at
-from bulkfit.solvers.layout import FINAL_ROUNDING, Diagnosis, Outcome, SolutionTables, Status
+from bulkfit.solvers.layout import (
+    FINAL_ROUNDING,
+    DiagnosisInput,
+    DiagnosisTables,
+    SolutionTables,
+    Status,
+)
 
 OK, NOT_CONVERGED = int(Status.ok), int(Status.not_converged)
 
@@ -51,7 +57,7 @@ def _blank_unused(
         stderr[k] = nan if not has_errors else 0.0 if k > degree else _finite_or_nan(stderr[k])
 
 
-def kernel(tables: SolutionTables, inputs: Outcome, out: Diagnosis) -> None:
+def kernel(tables: SolutionTables, inputs: DiagnosisInput, out: DiagnosisTables) -> None:
     """Fill `out` for every series, and blank what is undefined in `tables`."""
     count, width = tables.series_count, tables.width
     cached_n = log_n = normaliser = nan

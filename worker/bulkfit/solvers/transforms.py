@@ -16,25 +16,25 @@ ArrayFunction = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
-class Scale:
+class Transform:
     """A transform, with its inverse and its derivative."""
 
     forward: ArrayFunction  # from the user's units to the fitted scale
-    back: ArrayFunction  # from the fitted scale to the user's units
+    inverse: ArrayFunction  # from the fitted scale to the user's units
     slope: ArrayFunction  # the absolute value of the derivative of `forward`
     lower_limit: float = -np.inf  # the least value on the fitted scale
     has_pole: bool = False  # whether the inverse is infinite at zero; it must then be decreasing
 
-    def interval(self, centre: Floats, margin: Floats) -> tuple[Floats, Floats]:
+    def invert_interval(self, centre: Floats, margin: Floats) -> tuple[Floats, Floats]:
         """Convert centre ± margin on the fitted scale to its two ends in the user's units.
 
         An end is NaN if the interval is unbounded on that side.
         """
         low, high = centre - margin, centre + margin
         if not self.has_pole:
-            return self.back(np.maximum(low, self.lower_limit)), self.back(high)
+            return self.inverse(np.maximum(low, self.lower_limit)), self.inverse(high)
         low, high = (np.where(end * np.sign(centre) > 0, end, np.nan) for end in (low, high))
-        return self.back(high), self.back(low)
+        return self.inverse(high), self.inverse(low)
 
 
 def _nan_outside_domain(function: ArrayFunction) -> ArrayFunction:
@@ -51,18 +51,18 @@ def _nan_outside_domain(function: ArrayFunction) -> ArrayFunction:
 _RECIPROCAL = _nan_outside_domain(lambda v: 1 / v)
 
 # By the name that the user gives. None is no transform.
-SCALES: dict[str | None, Scale] = {
-    None: Scale(lambda v: v, lambda v: v, np.ones_like),
-    "log": Scale(_nan_outside_domain(np.log), _nan_outside_domain(np.exp), _RECIPROCAL),
-    "log10": Scale(
+TRANSFORMS_BY_NAME: dict[str | None, Transform] = {
+    None: Transform(lambda v: v, lambda v: v, np.ones_like),
+    "log": Transform(_nan_outside_domain(np.log), _nan_outside_domain(np.exp), _RECIPROCAL),
+    "log10": Transform(
         _nan_outside_domain(np.log10),
         _nan_outside_domain(lambda v: 10.0**v),
         _nan_outside_domain(lambda v: 1 / (v * np.log(10))),
     ),
-    "reciprocal": Scale(
+    "reciprocal": Transform(
         _RECIPROCAL, _RECIPROCAL, _nan_outside_domain(lambda v: v**-2.0), has_pole=True
     ),
-    "sqrt": Scale(
+    "sqrt": Transform(
         _nan_outside_domain(np.sqrt),
         _nan_outside_domain(lambda v: np.where(v >= 0, v * v, np.nan)),
         _nan_outside_domain(lambda v: 0.5 / np.sqrt(v)),
@@ -71,7 +71,7 @@ SCALES: dict[str | None, Scale] = {
 }
 
 
-def weights(formula: str, x: Floats, y: Floats) -> Floats:
+def compute_weights(formula: str, x: Floats, y: Floats) -> Floats:
     """Return the weights by one of `spec.model.WEIGHT_FORMULAS`, from untransformed x and y."""
     base = x if "x" in formula else y
     with np.errstate(all="ignore"):

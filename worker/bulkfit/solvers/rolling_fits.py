@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bulkfit.solvers import layout, native
-from bulkfit.solvers.batch import BLOCK, Batch, Floats, Indices
+from bulkfit.solvers.batch import BLOCK_ROWS, Batch, Floats, Indices
 from bulkfit.solvers.batch_fits import fit_batch
 from bulkfit.spec import Model
 from bulkfit.spec.window import Window
@@ -22,7 +22,7 @@ TOLERANCE = 1e-14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Windowed:
+class RollingFits:
     """The fit of each point's window, a row for each point. Without a fit, all but `n` are NaN."""
 
     coefficients: Floats
@@ -32,7 +32,7 @@ class Windowed:
     r2: Floats
 
 
-def first_descent(batch: Batch) -> int | None:
+def find_first_descent(batch: Batch) -> int | None:
     """Return the first row whose x is below an earlier x of its series, or None."""
     rows = np.flatnonzero(np.isfinite(batch.x))
     descents = np.flatnonzero(np.diff(batch.x[rows]) < 0)
@@ -41,7 +41,7 @@ def first_descent(batch: Batch) -> int | None:
     return _get_first(rows[descents[series_before == series_after] + 1])
 
 
-def first_invalid_weight(batch: Batch) -> int | None:
+def find_first_invalid_weight(batch: Batch) -> int | None:
     """Return the first row with x and y whose weight is negative or sigma not positive, or None."""
     if batch.w is None:
         return None
@@ -54,7 +54,7 @@ def _get_first(rows: Indices) -> int | None:
     return int(rows[0]) if len(rows) else None
 
 
-def roll(batch: Batch, window: Window, span: float | None) -> Windowed:
+def fit_windows(batch: Batch, window: Window, span: float | None) -> RollingFits:
     """Fit the window at each row of a batch.
 
     x must ascend within each series, and the weights must be valid. `span` is the window's width in
@@ -94,10 +94,10 @@ def roll(batch: Batch, window: Window, span: float | None) -> Windowed:
             inaccurate = inaccurate[~(is_constant & np.isnan(out.error_bound[inaccurate]))]
         if len(inaccurate):
             # Refitting copies each window's points, so take about one block of rows at a time.
-            part_count = min(len(inaccurate), 1 + n[inaccurate].sum() // BLOCK)
+            part_count = min(len(inaccurate), 1 + n[inaccurate].sum() // BLOCK_ROWS)
             for part in np.array_split(inaccurate, part_count):
                 _refit(points, starts[part], ends[part], batch.x[part], part, out)
-    return Windowed(out.coefficients, out.stderr, n, out.rss, out.r2)
+    return RollingFits(out.coefficients, out.stderr, n, out.rss, out.r2)
 
 
 def _count_changes(values: Floats, starts: Indices, ends: Indices) -> Indices:

@@ -21,9 +21,9 @@ from bulkfit.solvers.batch import Floats
 _PLAIN_NUMBER_TYPES = {float, int, bool, np.float64, np.float32, np.int64, np.int32}
 
 
-def numbers(name: str, values: Any) -> Floats:
+def to_floats(name: str, values: Any) -> Floats:
     """Convert values to float64, with NaN for missing ones. Dates and durations are refused."""
-    array = unwrapped(name, values)
+    array = to_array(name, values)
     if array.dtype.kind in "mM":
         raise UsageError(
             f"{name} holds times, whose unit would be hidden: pass numbers such as "
@@ -32,7 +32,7 @@ def numbers(name: str, values: Any) -> Floats:
     return array
 
 
-def unwrapped(name: str, values: Any) -> np.ndarray:
+def to_array(name: str, values: Any) -> np.ndarray:
     """Convert values to float64, datetime64 in UTC, or timedelta64. Missing ones are NaN or NaT."""
     if type(values) is np.ndarray and values.dtype == np.float64:
         return values
@@ -44,10 +44,10 @@ def unwrapped(name: str, values: Any) -> np.ndarray:
         raise UsageError(f"{name} must be an array of numbers: {error}") from None
 
 
-def unit_of(values: Any) -> Any:
+def get_unit(values: Any) -> Any:
     """Return the unit of an astropy, pint or unyt quantity, or of a list of them, or else None."""
     if isinstance(values, list | tuple):
-        return unit_of(values[0]) if values else None
+        return get_unit(values[0]) if values else None
     if hasattr(type(values), "dims"):  # xarray
         values = getattr(values, "data", None)
     if not hasattr(type(values), "to"):
@@ -61,7 +61,7 @@ def check_unit(name: str, values: Any, other: str, unit: Any) -> None:
     Converting is left to the user, because a difference of temperatures converts differently from a
     temperature.
     """
-    actual = unit_of(values)
+    actual = get_unit(values)
     if actual is not None and unit is not None and actual != unit:
         raise UsageError(f"{name} is in {actual}, and {other} in {unit}: convert one with .to()")
 
@@ -71,7 +71,7 @@ def _convert(name: str, values: Any) -> np.ndarray:
     if isinstance(values, list | tuple) and not set(map(type, values)) <= _PLAIN_NUMBER_TYPES:
         return _stack_items(name, values)
     if hasattr(type(values), "dims") and hasattr(values, "attrs"):
-        values = decoded(values).data
+        values = decode_variable(values).data
     if hasattr(type(values), "jd1"):  # astropy's Time and TimeDelta
         raise UsageError(f"{name} is astropy's time: choose a scale, as in t.utc.mjd or dt.sec")
     if hasattr(type(values), "unmasked"):  # astropy's Masked
@@ -98,7 +98,7 @@ def _convert(name: str, values: Any) -> np.ndarray:
     return np.asarray(array, None if array.dtype.kind in "mM" else np.float64)
 
 
-def decoded(variable: Any) -> Any:
+def decode_variable(variable: Any) -> Any:
     """Apply an xarray variable's fill values, scale and offset, if it was opened undecoded."""
     if not variable.attrs.keys() & {"_FillValue", "missing_value", "scale_factor", "add_offset"}:
         return variable
@@ -115,7 +115,7 @@ def _stack_items(name: str, items: list[Any] | tuple[Any, ...]) -> np.ndarray:
     if set(map(type, items)) <= _PLAIN_NUMBER_TYPES | {type(None)}:
         return np.array(items, np.float64)
     present = {index: item for index, item in enumerate(items) if not _is_missing(item)}
-    units = [unit_of(item) for item in present.values()]
+    units = [get_unit(item) for item in present.values()]
     if others := [unit for unit in units if unit != units[0]]:
         raise UsageError(
             f"{name} mixes the units {units[0] or 'none'} and {others[0] or 'none'}: "
