@@ -186,7 +186,7 @@ def _explain(error: BaseException, task: Task) -> str:
         case BulkfitError():
             return str(error)
         case OSError():
-            return f"{error}: check the free space and permissions of BULKFIT_HOME and TMPDIR, then retry"
+            return f"{error}: check the space and permissions of BULKFIT_HOME and TMPDIR, and retry"
         case _:
             return (
                 f"{error!r}, which is a fault in bulkfit: please report it, with the worker's log"
