@@ -1,16 +1,16 @@
-"""Where a command's data goes, and in which format."""
+"""Write a command's data where `-o` says, in the format that `--format` or the extension says."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from glob import iglob
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
-from bulkfit.cli.output_options import FORMATS
+from bulkfit.cli.options.output_flags import FORMATS
 from bulkfit.errors import UsageError
 from bulkfit.render import files, terminal_tables
 from bulkfit.spec.query import Query
@@ -20,99 +20,127 @@ if TYPE_CHECKING:
 
     from bulkfit.results.query.result_set import ResultSet
 
-_EXTENSIONS = {f".{name}": name for name in FORMATS[1:]} | {
+_FORMAT_BY_EXTENSION = {f".{name}": name for name in FORMATS if name != "table"} | {
     ".ndjson": "jsonl",
     ".txt": "table",
     ".nc": "netcdf",
 }
-_FIRST_ROWS = 50
+_BINARY_FORMATS = ("parquet", "xlsx", "netcdf")
+
+# A table on stdout stops after this many. Files and exports are never abridged.
+_MAX_PRINTED_FITS = 20
+_MAX_PRINTED_ROWS = 50
 
 
 @dataclass(frozen=True)
 class Output:
-    format: str
-    path: Path | None
+    """The destination and format of a command's data."""
+
+    format: str  # one of FORMATS
+    path: Path | None  # None for stdout
 
     @classmethod
-    def of(cls, format_: str | None, path: Path | None) -> Output:
+    def from_options(cls, format_: str | None, path: Path | None) -> Output:
+        """Check the values of `--format` and `-o`. A command does this before any other work."""
         if path is None or str(path) == "-":
-            if format_ in ("parquet", "xlsx", "netcdf") and sys.stdout.isatty():
+            if format_ in _BINARY_FORMATS and sys.stdout.isatty():
                 raise UsageError(f"{format_} is binary: give -o FILE.{format_}, or redirect it")
             return cls(format_ or "table", None)
-        files.check_target(path)
-        if not (format_ := format_ or _EXTENSIONS.get(path.suffix.lower())):
+        files.check_output_path(path)
+        format_ = format_ or _FORMAT_BY_EXTENSION.get(path.suffix.lower())
+        if not format_:
             raise UsageError(
                 f"cannot tell the format of {path}: give --format, or end it in "
-                + " ".join(_EXTENSIONS)
+                + " ".join(_FORMAT_BY_EXTENSION)
             )
         return cls(format_, path)
 
-    def spare(self, inputs: Iterable[str]) -> None:
-        """Refuse to write over one of these files or globs."""
-        if self.path and self.path.exists():
-            named = (it for name in inputs for it in (name, *iglob(name, recursive=True)))  # noqa: PTH207
-            if any(Path(it).exists() and self.path.samefile(it) for it in named):
+    def check_is_not_input(self, inputs: Iterable[str]) -> None:
+        """Raise UsageError if the output would overwrite one of these files or globs."""
+        if self.path is None or not self.path.exists():
+            return
+        for pattern in inputs:
+            names = (pattern, *iglob(pattern, recursive=True))  # noqa: PTH207
+            if any(Path(name).exists() and self.path.samefile(name) for name in names):
                 raise UsageError(f"-o {self.path} would overwrite an input: choose another name")
 
-    @contextmanager
-    def _stream(self) -> Iterator[IO[bytes]]:
-        if self.path is None:
-            yield sys.stdout.buffer
-        else:
-            with files.writing(self.path) as stream:
-                yield stream
-
-    def text(self, text: str) -> None:
-        if self.path is None:
-            print(text)
-        else:
-            with self._stream() as stream:
-                stream.write(f"{text}\n".encode())
-
-    def export(self, batches: Iterable[pl.DataFrame]) -> None:
+    def write_fits(
+        self, result_set: ResultSet, query: Query | None = None, columns: Sequence[str] = ()
+    ) -> None:
+        """Write the fits that a query selects. `columns` replaces the default fields."""
         from bulkfit.render import exports
+        from bulkfit.results.figures import summaries
 
-        if self.format == "netcdf":
-            raise UsageError("NetCDF holds fits on a grid, not rows: choose Parquet or CSV")
-        with self._stream() as stream:
-            exports.write(batches, self.format, stream)
+        query = query or Query()
+        if self.format == "table":
+            max_rows = None if self.path else _MAX_PRINTED_FITS
+            self._write_text(summaries.format_fits(result_set, query, columns or None, max_rows))
+        elif self.format == "netcdf":
+            if columns:
+                raise UsageError("NetCDF has a variable for every field: leave out --columns")
+            self._write_netcdf(result_set, query)
+        else:
+            is_flat = self.format in exports.FLAT
+            self.export(result_set.iter_results(query, is_flat, columns or None))
 
-    def rows(
+    def write_rows(
         self,
         batches: Iterable[pl.DataFrame],
-        table: Callable[[pl.DataFrame, bool], str] = terminal_tables.table,
+        formatter: Callable[[pl.DataFrame, bool], str] = terminal_tables.table,
     ) -> None:
-        """Any rows. A `table` is told whether it has them all, which in a file it does."""
+        """Write rows that are not fits, such as predictions.
+
+        For the format "table", `formatter` gets the rows to show and whether they are all of them.
+        """
         import polars as pl
 
         if self.format != "table":
             self.export(batches)
             return
-        most, first = sys.maxsize if self.path else _FIRST_ROWS, []
+        max_rows = sys.maxsize if self.path else _MAX_PRINTED_ROWS
+        first_batches = []
         for batch in batches:
-            first.append(batch)
-            if sum(map(len, first)) > most:
+            first_batches.append(batch)
+            if sum(map(len, first_batches)) > max_rows:
                 break
-        rows = pl.concat(first)
-        self.text(table(rows[:most], len(rows) <= most))
+        rows = pl.concat(first_batches)
+        self._write_text(formatter(rows[:max_rows], len(rows) <= max_rows))
 
-    def fits(
-        self, fitted: ResultSet, query: Query | None = None, columns: Sequence[str] = ()
-    ) -> None:
+    def export(self, batches: Iterable[pl.DataFrame]) -> None:
+        """Write batches of rows as they come, in a format other than "table"."""
         from bulkfit.render import exports
-        from bulkfit.results.figures import summaries
 
-        query = query or Query()
         if self.format == "netcdf":
-            from bulkfit.results.figures import netcdf_export
+            raise UsageError("NetCDF holds fits on a grid, not rows: choose Parquet or CSV")
+        with self._open_stream() as stream:
+            exports.write(batches, self.format, stream)
 
-            if columns:
-                raise UsageError("NetCDF has a variable for every field: leave out --columns")
-            with self._stream() as stream, fitted.provider.scratch() as folder:
-                netcdf_export.write_netcdf(fitted, query, stream, Path(folder))
-        elif self.format != "table":
-            flat = self.format in exports.FLAT
-            self.export(fitted.iter_results(query, flat, columns or None))
+    def _write_netcdf(self, result_set: ResultSet, query: Query) -> None:
+        """Write fits as NetCDF, by way of a file in a scratch folder."""
+        from bulkfit.results.figures import netcdf_export
+
+        with ExitStack() as stack:
+            # The folder comes first: while the output is open, any OSError is blamed on it.
+            try:
+                folder = stack.enter_context(result_set.provider.scratch())
+            except OSError as error:
+                raise files.write_error(error.filename or "a scratch folder", error) from None
+            with self._open_stream() as stream:
+                netcdf_export.write_netcdf(result_set, query, stream, Path(folder))
+
+    def _write_text(self, text: str) -> None:
+        """Write text and a newline: to a file in UTF-8, or to stdout in its own encoding."""
+        if self.path is None:
+            print(text)
         else:
-            most = None if self.path else terminal_tables.FIRST_ROWS
-            self.text(summaries.format_fits(fitted, query, columns or None, most))
+            with self._open_stream() as stream:
+                stream.write(f"{text}\n".encode())
+
+    @contextmanager
+    def _open_stream(self) -> Iterator[IO[bytes]]:
+        """Open the destination for bytes. A file appears only if the block succeeds."""
+        if self.path is None:
+            yield sys.stdout.buffer
+        else:
+            with files.write_atomically(self.path) as stream:
+                yield stream

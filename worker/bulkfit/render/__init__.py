@@ -1,1 +1,5 @@
-"""Tables, exports, plots and the report. Users' text stays text in every one of them."""
+"""Turn results into terminal tables, exports, plots and the HTML report.
+
+Keys and column names come from users' files. Each format escapes them, so that they cannot act as
+markup, formulas or terminal escape sequences.
+"""

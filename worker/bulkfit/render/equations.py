@@ -1,58 +1,91 @@
-"""One fit as text: its equation, the tests of its coefficients, and its diagnostics."""
+"""Format one fit as text: its equation, the tests of its coefficients, and its diagnostics."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bulkfit.render.previews import UNITS
-from bulkfit.render.safe_text import aligned, cell, visible
+from bulkfit.render.safe_text import align_columns, format_cell, visible
 from bulkfit.spec import Model
 
+_TEST_FIELDS = ("stderr", "t", "p")
+_DIAGNOSTIC_LINES = (
+    ("n", "n_dropped", "n_downweighted", "x_min", "x_max"),
+    ("r2", "adj_r2", "aic", "bic"),
+    ("rss", "residual_sd", "max_residual"),
+    ("solver", "condition", "digits"),
+)
 
-def transformed(name: str, transform: str | None) -> str:
+
+def format_transformed(name: str, transform: str | None) -> str:
+    """Write a variable with its transform applied, such as "log(x)" or "(1/x)"."""
     if transform == "reciprocal":
         return f"(1/{name})" if name.isidentifier() else f"(1/({name}))"
     return f"{transform}({name})" if transform else name
 
 
-def summary(fit: Mapping[str, Any], x: str, y: str, model: Model) -> str:
-    x, y = visible(x), visible(y)
-    parts = [
-        f"Series {cell(fit['series'])}" + f" of {visible(fit['source'])}" * bool(fit["source"])
-    ]
+def summary(fit: Mapping[str, Any], x_name: str, y_name: str, model: Model) -> str:
+    """Format a fit, given as its result fields by name. The text starts with "Series"."""
+    x_name, y_name = visible(x_name), visible(y_name)
+    title = f"Series {format_cell(fit['series'])}"
+    if fit["source"]:
+        title += f" of {visible(fit['source'])}"
+    paragraphs = [title]
     if fit["message"]:
-        parts.append(f"{fit['status']}: {fit['message']}")
-    if values := fit["coefficients"]:
-        name = x if x.isidentifier() and not fit["time_unit"] else "x"
-        base = transformed(name, model.x_transform)
-        terms = ["1", base, *(f"{base}^{k}" for k in range(2, len(values)))][: len(values)]
-        equation = f"{transformed(y, model.y_transform)} = {values[0]!r}"
-        for value, term in zip(values[1:], terms[1:], strict=True):
+        paragraphs.append(f"{fit['status']}: {fit['message']}")
+    if coefficients := fit["coefficients"]:
+        # A time, or a name such as "speed m/s", would be misread in an equation.
+        symbol = x_name if x_name.isidentifier() and not fit["time_unit"] else "x"
+        terms = _name_terms(format_transformed(symbol, model.x_transform), len(coefficients))
+        equation = f"{format_transformed(y_name, model.y_transform)} = {coefficients[0]!r}"
+        for value, term in zip(coefficients[1:], terms[1:], strict=True):
             equation += f" {'-' if value < 0 else '+'} {abs(value)!r} {term}"
-        if fit["time_unit"]:
-            equation += "\nwhere x is " + f"{x}, " * (x != "x") + f"in {UNITS[fit['time_unit']]}"
-            equation += f" since {fit['time_origin']}" * bool(fit["time_origin"])
-        elif name != x:
-            equation += f"\nwhere x is {x}"
-        columns = (fit[field] or [None] * len(values) for field in ("stderr", "t", "p"))
-        lines = [
-            [term, cell(value, exact=True), *map(cell, rest)]
-            for term, value, *rest in zip(terms, values, *columns, strict=True)
+        if fit["time_unit"] or symbol != x_name:
+            equation += f"\nwhere x is {_describe_x(fit, x_name)}"
+        paragraphs += [equation, _format_coefficient_table(fit, terms)]
+    paragraphs.append(_format_diagnostics(fit))
+    return "\n\n".join(paragraphs)
+
+
+def _name_terms(variable: str, count: int) -> list[str]:
+    """Return the first `count` of "1", "x", "x^2" and so on."""
+    return ["1", variable, *(f"{variable}^{power}" for power in range(2, count))][:count]
+
+
+def _describe_x(fit: Mapping[str, Any], x_name: str) -> str:
+    """Say what the equation's x stands for, such as "date, in days since 2024-01-01"."""
+    if not fit["time_unit"]:
+        return x_name
+    scale = f"in {UNITS[fit['time_unit']]}"
+    if fit["time_origin"]:
+        scale += f" since {fit['time_origin']}"
+    return scale if x_name == "x" else f"{x_name}, {scale}"
+
+
+def _format_coefficient_table(fit: Mapping[str, Any], terms: Sequence[str]) -> str:
+    """Format a row for each term, with its coefficient, standard error, t and p."""
+    header = ["term", "coefficient", *_TEST_FIELDS]
+    test_columns = (fit[field] or [None] * len(terms) for field in _TEST_FIELDS)
+    rows = [
+        [term, format_cell(coefficient, exact=True), *map(format_cell, tests)]
+        for term, coefficient, *tests in zip(terms, fit["coefficients"], *test_columns, strict=True)
+    ]
+    return align_columns([header, *rows], right_aligned=range(1, len(header)))
+
+
+def _format_diagnostics(fit: Mapping[str, Any]) -> str:
+    """Format the diagnostics that the fit has, with related ones on the same line."""
+    values = {name: value for name, value in fit.items() if value is not None}
+    if values.get("n_downweighted") == 0:
+        del values["n_downweighted"]
+    lines = []
+    for names in _DIAGNOSTIC_LINES:
+        entries = [
+            f"{name} {format_cell(values[name], exact=name in ('x_min', 'x_max'))}"
+            for name in names
+            if name in values
         ]
-        parts += [
-            equation,
-            aligned([["term", "coefficient", "stderr", "t", "p"], *lines], range(1, 5)),
-        ]
-    groups = (
-        ("n", "n_dropped", "n_downweighted", "x_min", "x_max"),
-        ("r2", "adj_r2", "aic", "bic"),
-        ("rss", "residual_sd", "max_residual"),
-        ("solver", "condition", "digits"),
-    )
-    known = {k: v for k, v in fit.items() if v is not None and (v or k != "n_downweighted")}
-    pairs = (
-        ["{} {}".format(k, cell(known[k], k[:2] == "x_")) for k in group if k in known]
-        for group in groups
-    )
-    return "\n\n".join([*parts, "\n".join(", ".join(group) for group in pairs if group)])
+        if entries:
+            lines.append(", ".join(entries))
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Output files appear whole or not at all."""
+"""Write output files so that they appear whole or not at all."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from bulkfit import system
 from bulkfit.errors import BulkfitError, UsageError
 
 
-def check_target(path: Path) -> None:
-    """Refuse before the work is done, not after."""
+def check_output_path(path: Path) -> None:
+    """Raise UsageError unless `path` names a file in a folder that exists."""
     if path.is_dir() or not path.parent.is_dir():
         raise UsageError(f"cannot write {path}: name a file in a folder that exists")
 
 
-def write_error(path: Path, error: OSError) -> BulkfitError:
+def write_error(path: Path | str, error: OSError) -> BulkfitError:
     """Build the error for a failed write, with the advice that fits its cause."""
     advice = "check free space and permissions"
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -31,18 +31,23 @@ def write_error(path: Path, error: OSError) -> BulkfitError:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[IO[bytes]]:
-    check_target(path)
+def write_atomically(path: Path) -> Iterator[IO[bytes]]:
+    """Open a temporary file that replaces `path` if the block succeeds.
+
+    A symbolic link is followed, and a device or pipe is written directly. Any OSError in the block
+    is reported as a failure to write `path`.
+    """
+    check_output_path(path)
     is_device = path.exists() and not path.is_file()
     target = path if is_device else Path(os.path.realpath(path))
-    draft = target if is_device else target.with_name(f".bulkfit-{secrets.token_hex(4)}")
+    temporary = target if is_device else target.with_name(f".bulkfit-{secrets.token_hex(4)}")
     try:
-        with draft.open("wb") as stream:
+        with temporary.open("wb") as stream:
             yield stream
         if not is_device:
-            draft.replace(target)
+            temporary.replace(target)
     except OSError as error:
         raise write_error(path, error) from None
     finally:
         if not is_device:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)

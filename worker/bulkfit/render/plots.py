@@ -1,4 +1,4 @@
-"""The panels of some fits as one figure, and that as a file."""
+"""Arrange the panels of some fits in one figure, and save it as PNG, SVG or PDF."""
 
 from __future__ import annotations
 
@@ -16,10 +16,15 @@ from matplotlib.font_manager import get_font_names
 
 from bulkfit.errors import UsageError
 from bulkfit.render import files
-from bulkfit.render.panels import Panel, draw
-from bulkfit.render.safe_text import shortened
+from bulkfit.render.panels import Panel, draw_panel
+from bulkfit.render.safe_text import shorten_labels
 
-_WIDE_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Arial Unicode MS")
+# Fallbacks for Chinese, Japanese and Korean text, used if they are installed.
+_CJK_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Arial Unicode MS")
+
+_SINGLE_TITLE_WIDTH = 80  # characters
+_GRID_TITLE_WIDTH = 45
+
 _STYLE = {
     "text.parse_math": False,  # a key such as $x$ is not a formula
     "text.usetex": False,
@@ -27,61 +32,81 @@ _STYLE = {
     "axes.formatter.offset_threshold": 6,  # 101325 is not shown as 25 + 1.013e5
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "svg.fonttype": "none",
+    "svg.fonttype": "none",  # text stays text, and is not drawn as outlines
     "font.size": 9,
 }
 
 
 class Picture(Figure):
-    """A figure that a notebook shows without pyplot."""
+    """A matplotlib figure that a notebook can show without pyplot."""
 
     def _repr_png_(self) -> bytes:
-        with _style():
-            self.savefig(image := io.BytesIO(), format="png")
+        """Render the figure as PNG. Notebooks call this."""
+        image = io.BytesIO()
+        with _apply_style():
+            self.savefig(image, format="png")
         return image.getvalue()
 
 
 def check_name(path: Path) -> None:
+    """Raise UsageError unless a plot can be saved under this name."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise UsageError(f"cannot tell the format of {path}: end its name in .png, .svg or .pdf")
-    files.check_target(path)
+    files.check_output_path(path)
 
 
 def figure(panels: Sequence[Panel], heading: str | None) -> Picture:
-    columns = min(len(panels), 2 if len(panels) == 4 else 3 if len(panels) <= 12 else 4)
+    """Draw one panel large, or several in a grid under the heading."""
+    columns = _count_columns(len(panels))
     rows = math.ceil(len(panels) / columns)
-    alone = len(panels) == 1
-    series, sources = ([it.fit[name] for it in panels] for name in ("series", "source"))
-    titles = shortened(series, 80 if alone else 45)
-    if len(set(sources)) > 1:
-        titles = [f"{a}\n({b})" for a, b in zip(titles, shortened(sources, 45), strict=True)]
-    with _style():
-        size = (8, 5.5) if alone else (4.6 * columns, 3.5 * rows)
-        picture = Picture(size, 130 if alone else 100, layout="constrained")
-        places = picture.subfigures(rows, columns, squeeze=False).ravel()
-        for place, panel, title in zip(places, panels, titles, strict=False):
-            draw(place, panel, f"{title}\n{panel.summary}", alone)
-        if heading and not alone:
-            picture.suptitle(heading, fontsize=12)
-    return picture
+    is_alone = len(panels) == 1
+    size_inches, dpi = ((8, 5.5), 130) if is_alone else ((4.6 * columns, 3.5 * rows), 100)
+    with _apply_style():
+        drawing = Picture(size_inches, dpi, layout="constrained")
+        subfigures = drawing.subfigures(rows, columns, squeeze=False).ravel()
+        for subfigure, panel, title in zip(subfigures, panels, _build_titles(panels), strict=False):
+            draw_panel(subfigure, panel, f"{title}\n{panel.summary}", is_alone)
+        if heading and not is_alone:
+            drawing.suptitle(heading, fontsize=12)
+    return drawing
 
 
-def save(picture: Picture, path: Path) -> None:
-    with _style(), files.writing(path) as stream:
-        picture.savefig(stream, format=path.suffix.lower()[1:], dpi="figure")
+def save(drawing: Picture, path: Path) -> None:
+    """Save a figure in the format that the path's extension names."""
+    with _apply_style(), files.write_atomically(path) as stream:
+        drawing.savefig(stream, format=path.suffix.lower()[1:], dpi="figure")
 
 
-def thumbnail(panel: Panel) -> bytes:
-    """A PNG without a title: a page shows that as text, in the reader's own fonts."""
-    with _style():
-        picture = Picture((4.4, 3.1), 110, layout="constrained")
-        draw(picture, panel, "", is_alone=False)
-    return picture._repr_png_()
+def render_thumbnail(panel: Panel) -> bytes:
+    """Render a panel as a small PNG. It has no title, because the report shows that as text."""
+    with _apply_style():
+        drawing = Picture((4.4, 3.1), dpi=110, layout="constrained")
+        draw_panel(drawing, panel, "", is_alone=False)
+    return drawing._repr_png_()
+
+
+def _count_columns(panel_count: int) -> int:
+    """Return the number of columns in a grid of this many panels."""
+    if panel_count == 4:
+        return 2
+    return min(panel_count, 3) if panel_count <= 12 else 4
+
+
+def _build_titles(panels: Sequence[Panel]) -> list[str]:
+    """Return each panel's title: its series, and its source if the sources differ."""
+    width = _SINGLE_TITLE_WIDTH if len(panels) == 1 else _GRID_TITLE_WIDTH
+    titles = shorten_labels([panel.fit["series"] for panel in panels], width)
+    sources = [panel.fit["source"] for panel in panels]
+    if len(set(sources)) == 1:
+        return titles
+    sources = shorten_labels(sources, width)
+    return [f"{title}\n({source})" for title, source in zip(titles, sources, strict=True)]
 
 
 @contextmanager
-def _style() -> Iterator[None]:
-    fonts = ["DejaVu Sans", *(name for name in _WIDE_FONTS if name in get_font_names())]
+def _apply_style() -> Iterator[None]:
+    """Use bulkfit's matplotlib settings within a block, and silence warnings of missing glyphs."""
+    fonts = ["DejaVu Sans", *(name for name in _CJK_FONTS if name in get_font_names())]
     style: Any = _STYLE | {"font.family": fonts}
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

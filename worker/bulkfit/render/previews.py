@@ -1,11 +1,11 @@
-"""The first rows of a result that is held in memory, for a prompt and for a notebook."""
+"""Format the first rows of a result for `repr` and for a notebook."""
 
 from __future__ import annotations
 
 from html import escape
 from typing import TYPE_CHECKING
 
-from bulkfit.render.safe_text import aligned, cell, visible
+from bulkfit.render.safe_text import align_columns, format_cell, visible
 
 if TYPE_CHECKING:
     import polars as pl
@@ -14,28 +14,36 @@ ROWS = 10
 UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
 
 
-def _cells(rows: pl.DataFrame) -> list[list[str]]:
-    """Coefficients keep all their digits: far from zero, rounded ones describe another curve."""
-    body = [[cell(v, name == "coefficients") for name, v in row.items()] for row in rows.to_dicts()]
-    return [list(map(visible, rows.columns)), *body]
-
-
-def _rest(rows: pl.DataFrame, total: int) -> list[str]:
-    return [f"and {total - len(rows):,} more"] * (total > len(rows))
-
-
 def text(title: str, rows: pl.DataFrame, total: int) -> str:
-    numeric = [index for index, kind in enumerate(rows.dtypes) if kind.is_numeric()]
-    return "\n".join([visible(title), aligned(_cells(rows), numeric), *_rest(rows, total)])
+    """Format a title and the first rows of `total` as plain text."""
+    numeric_columns = [index for index, dtype in enumerate(rows.dtypes) if dtype.is_numeric()]
+    lines = [visible(title), align_columns(_format_cells(rows), numeric_columns)]
+    if total > len(rows):
+        lines.append(f"and {total - len(rows):,} more")
+    return "\n".join(lines)
 
 
 def html(title: str, rows: pl.DataFrame, total: int) -> str:
-    def line(tag: str, cells: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(it)}</{tag}>" for it in cells) + "</tr>"
+    """Format a title and the first rows of `total` as HTML."""
 
-    header, *body = _cells(rows)
+    def format_row(tag: str, cells: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    header, *body = _format_cells(rows)
+    footer = f"<p>and {total - len(rows):,} more</p>" if total > len(rows) else ""
     return (
-        f"<p>{escape(visible(title))}</p><table><thead>{line('th', header)}</thead>"
-        f"<tbody>{''.join(line('td', cells) for cells in body)}</tbody></table>"
-        + "".join(f"<p>{it}</p>" for it in _rest(rows, total))
+        f"<p>{escape(visible(title))}</p><table><thead>{format_row('th', header)}</thead>"
+        f"<tbody>{''.join(format_row('td', cells) for cells in body)}</tbody></table>{footer}"
     )
+
+
+def _format_cells(rows: pl.DataFrame) -> list[list[str]]:
+    """Return the header and the rows as text.
+
+    Coefficients keep all their digits: far from x = 0, rounded ones describe another curve.
+    """
+    body = [
+        [format_cell(value, exact=name == "coefficients") for name, value in row.items()]
+        for row in rows.to_dicts()
+    ]
+    return [list(map(visible, rows.columns)), *body]

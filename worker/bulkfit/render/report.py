@@ -1,4 +1,4 @@
-"""One HTML page about a job. It needs no other file, runs no script, and stays small."""
+"""Write a job's report: one small HTML page that needs no other file and runs no script."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ import polars as pl
 
 from bulkfit.render import files, plots, terminal_tables
 from bulkfit.render.panels import Panel
-from bulkfit.render.safe_text import cell, flags, visible
+from bulkfit.render.safe_text import flags, format_cell, visible
 from bulkfit.status import JobStatus
 
-R2_EDGES = (0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 0.9999)
+R2_EDGES = (0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 0.9999)  # between the bins of the r² histogram
+_MIN_BAR_SHARE = 0.005  # of the full width, so that a count of one is still visible
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -43,41 +44,68 @@ figure { margin: 0 } figcaption span { color: #616e7c; display: block } img { wi
 
 @dataclass(frozen=True)
 class Spread:
-    """How many fits there are with each value."""
+    """The number of fits with each value of three fields."""
 
-    r2: Mapping[int, int]  # by the number of R2_EDGES reached
+    r2: Mapping[int, int]  # by bin: the number of R2_EDGES that r² reaches
     digits: Mapping[int, int]
     degree: Mapping[int, int]
 
 
 @dataclass(frozen=True)
 class Listed:
-    """The first of some fits."""
+    """The first of the fits that pass some condition, and the number of all that do."""
 
     rows: pl.DataFrame
     total: int
 
-    def section(self, heading: str, remark: str, with_source: bool) -> str:
-        """The `remark` is filled in from each fit."""
-        if not self.total:
-            return ""
-        shown = f"the first {len(self.rows)} of " * (self.total > len(self.rows))
-        lines = (
-            f"{_name(fit, with_source)}: {remark.format_map(fit)}" for fit in self.rows.to_dicts()
-        )
-        return _list(f"{heading}: {shown}{self.total:,}", lines)
-
 
 def save(
     status: JobStatus,
-    spread: Spread,
-    worst: Sequence[Panel],
-    troubled: Listed,
-    stuck: Listed,
+    histograms: Spread,
+    worst_fits: Sequence[Panel],
+    not_ok_fits: Listed,
+    constant_fits: Listed,
     path: Path,
 ) -> None:
-    title = _text(f"bulkfit job {status.name or status.id}" if status.id else "bulkfit")
-    facts = {
+    """Write a job's report. `constant_fits` are those whose y never changes."""
+    title = _escape(f"bulkfit job {status.name or status.id}" if status.id else "bulkfit")
+    with_source = status.files > 1
+    notes = [*terminal_tables.doubts(status), *terminal_tables.notes(status)]
+    sections = [
+        _HEAD,
+        f"<title>{title}</title><h1>{title}</h1>",
+        _format_overview(status),
+        _format_list("Failures", terminal_tables.failures(status)),
+        _format_list("Notes", notes),
+        _format_charts(status, histograms),
+        _format_listing(
+            not_ok_fits, "Series that need attention", "{status}, {message}", with_source
+        ),
+        _format_listing(
+            constant_fits, "Series whose y never changes", "{n:,} equal readings", with_source
+        ),
+    ]
+    if worst_fits:
+        figures = "".join(_format_figure(panel, with_source) for panel in worst_fits)
+        sections.append("<h2>The fits with the lowest r², with their 95% confidence bands</h2>")
+        sections.append(f'<div class="grid">{figures}</div>')
+    with files.write_atomically(path) as stream:
+        stream.write("\n".join([*sections, "</html>\n"]).encode())
+
+
+def _escape(value: object) -> str:
+    """Convert a value to text that is safe in HTML."""
+    return html.escape(visible(str(value)))
+
+
+def _name_series(fit: Mapping[str, Any], with_source: bool) -> str:
+    """Return the label of a fit's series, not yet escaped for HTML."""
+    return format_cell(fit["series"]) + (f" ({fit['source']})" if with_source else "")
+
+
+def _format_overview(status: JobStatus) -> str:
+    """Format the table that says which job this is. Empty values are left out."""
+    values = {
         "Job": status.id,
         "State": status.state,
         "Created": status.created_at,
@@ -85,71 +113,69 @@ def save(
         "Series": f"{status.series_done:,}",
         "Options": flags(status.options),
     }
-    several = status.files > 1
-    bands = [f"{low} to {high}" for low, high in pairwise(R2_EDGES)]
-    bands = [f"below {R2_EDGES[0]}", *bands, f"{R2_EDGES[-1]} and up"]
+    rows = (
+        f"<tr><th>{name}</th><td>{_escape(value)}</td></tr>"
+        for name, value in values.items()
+        if value
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _format_list(heading: str, lines: Iterable[str]) -> str:
+    """Format lines as a list under a heading. If there are none, return an empty string."""
+    items = "".join(f"<li>{_escape(line)}</li>" for line in lines)
+    return f"<h2>{heading}</h2><ul>{items}</ul>" if items else ""
+
+
+def _format_listing(listing: Listed, heading: str, template: str, with_source: bool) -> str:
+    """Format a list of fits. Each line is `template`, filled in with the fields of one fit."""
+    count = f"{listing.total:,}"
+    if listing.total > len(listing.rows):
+        count = f"the first {len(listing.rows)} of {count}"
+    lines = (
+        f"{_name_series(fit, with_source)}: {template.format_map(fit)}"
+        for fit in listing.rows.to_dicts()
+    )
+    return _format_list(f"{heading}: {count}", lines)
+
+
+def _format_charts(status: JobStatus, histograms: Spread) -> str:
+    """Format the bar charts of status, r² and digits, and that of degree if it varies."""
+    r2_labels = [
+        f"below {R2_EDGES[0]}",
+        *(f"{low} to {high}" for low, high in pairwise(R2_EDGES)),
+        f"{R2_EDGES[-1]} and up",
+    ]
+    r2_counts = {label: histograms.r2.get(index, 0) for index, label in enumerate(r2_labels)}
     charts = [
-        _bars("Series by status", status.counts),
-        _bars("Fit quality, r²", {band: spread.r2.get(k, 0) for k, band in enumerate(bands)}),
-        _bars("Right digits, at least", spread.digits),
-        _bars("Degree", spread.degree) if len(spread.degree) > 1 else "",
+        _format_bar_chart("Series by status", status.counts),
+        _format_bar_chart("Fit quality, r²", r2_counts),
+        _format_bar_chart("Right digits, at least", histograms.digits),
     ]
-    parts = [
-        _HEAD,
-        f"<title>{title}</title><h1>{title}</h1>",
-        _table(it for it in facts.items() if it[1]),
-    ]
-    parts.append(_list("Failures", terminal_tables.failures(status)))
-    parts.append(_list("Notes", [*terminal_tables.doubts(status), *terminal_tables.notes(status)]))
-    parts.append(f'<div class="grid">{"".join(charts)}</div>')
-    parts += [
-        troubled.section("Series that need attention", "{status}, {message}", several),
-        stuck.section("Series whose y never changes", "{n:,} equal readings", several),
-    ]
-    if worst:
-        figures = "".join(_figure(panel, several) for panel in worst)
-        parts.append("<h2>The fits with the lowest r², with their 95% confidence bands</h2>")
-        parts.append(f'<div class="grid">{figures}</div>')
-    with files.writing(path) as stream:
-        stream.write("\n".join([*parts, "</html>\n"]).encode())
+    if len(histograms.degree) > 1:
+        charts.append(_format_bar_chart("Degree", histograms.degree))
+    return f'<div class="grid">{"".join(charts)}</div>'
 
 
-def _text(value: object) -> str:
-    return html.escape(visible(str(value)))
+def _format_bar_chart(heading: str, counts: Mapping[str, int] | Mapping[int, int]) -> str:
+    """Format counts as a table with a horizontal bar in each row."""
+    largest = max(counts.values(), default=0)
+    rows = []
+    for label, count in counts.items():
+        share = max(count / largest, _MIN_BAR_SHARE) if count else 0
+        rows.append(
+            f'<tr><th>{_escape(label)}</th><td class="count">{count:,}</td>'
+            f'<td><div class="bar" style="width:{share:.1%}"></div></td></tr>'
+        )
+    return f"<section><h2>{heading}</h2><table>{''.join(rows)}</table></section>"
 
 
-def _name(fit: Mapping[str, Any], with_source: bool) -> str:
-    return cell(fit["series"]) + (f" ({fit['source']})" if with_source else "")
-
-
-def _list(heading: str, lines: Iterable[str]) -> str:
-    items = "".join(f"<li>{_text(line)}</li>" for line in lines)
-    return items and f"<h2>{heading}</h2><ul>{items}</ul>"
-
-
-def _table(rows: Iterable[Sequence[object]]) -> str:
-    lines = (
-        f"<tr><th>{_text(head)}</th>{''.join(f'<td>{_text(value)}</td>' for value in rest)}</tr>"
-        for head, *rest in rows
-    )
-    return f"<table>{''.join(lines)}</table>"
-
-
-def _bars(heading: str, counts: Mapping[str, int] | Mapping[int, int]) -> str:
-    most = max(counts.values(), default=0) or 1
-    lines = (
-        f'<tr><th>{_text(label)}</th><td class="count">{count:,}</td><td><div class="bar" '
-        f'style="width:{max(count / most, 0.005 * bool(count)):.1%}"></div></td></tr>'
-        for label, count in counts.items()
-    )
-    return f"<section><h2>{heading}</h2><table>{''.join(lines)}</table></section>"
-
-
-def _figure(panel: Panel, with_source: bool) -> str:
-    name = _text(_name(panel.fit, with_source))
-    image = base64.b64encode(plots.thumbnail(panel)).decode()
+def _format_figure(panel: Panel, with_source: bool) -> str:
+    """Format one fit as an embedded image with a caption."""
+    name = _escape(_name_series(panel.fit, with_source))
+    image = base64.b64encode(plots.render_thumbnail(panel)).decode()
     return (
-        f"<figure><figcaption><b>{name}</b><span>{_text(panel.summary)}</span></figcaption>"
+        f"<figure><figcaption><b>{name}</b><span>{_escape(panel.summary)}</span></figcaption>"
         f'<img alt="The points, fit and residuals of {name}" '
         f'src="data:image/png;base64,{image}"></figure>'
     )

@@ -1,23 +1,24 @@
-"""Text that is safe to show."""
+"""Format values as text that is safe to print, and lay such text out in columns."""
 
 from __future__ import annotations
 
 import re
 import shlex
 from collections.abc import Collection, Mapping, Sequence
-from itertools import takewhile
-from operator import eq
+from os.path import commonprefix
 from typing import Any
 
-# Control characters, and those that reverse the direction of what follows.
+# Control characters, characters that change the direction of what follows, and lone surrogates.
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def visible(text: str) -> str:
-    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
+    """Replace each character that a terminal would act on with its Python escape sequence."""
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def cell(value: object, exact: bool = False) -> str:
+def format_cell(value: object, exact: bool = False) -> str:
+    """Format a value for a table. Floats get six digits, or all of them if `exact`."""
     if value is None:
         return "-"
     if isinstance(value, bool):
@@ -25,47 +26,59 @@ def cell(value: object, exact: bool = False) -> str:
     if isinstance(value, float):
         return repr(value) if exact else f"{value:.6g}"
     if isinstance(value, list):
-        return ", ".join(cell(item, exact) for item in value)
+        return ", ".join(format_cell(item, exact) for item in value)
     return visible(str(value)) or '""'
 
 
-def aligned(rows: Sequence[Sequence[str]], right: Collection[int] = ()) -> str:
-    """Columns are padded and never cut: a narrow terminal wraps a line, and loses no digit."""
+def align_columns(rows: Sequence[Sequence[str]], right_aligned: Collection[int] = ()) -> str:
+    """Lay out rows of cells in padded columns. `right_aligned` holds column indices.
+
+    No cell is ever cut, so a narrow terminal wraps a line and loses no digit.
+    """
     from rich.cells import cell_len
 
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
 
-    def padded(index: int, text: str) -> str:
+    def pad(index: int, text: str) -> str:
         padding = " " * (widths[index] - cell_len(text))
-        return padding + text if index in right else text + padding
+        return padding + text if index in right_aligned else text + padding
 
-    return "\n".join("  ".join(padded(*pair) for pair in enumerate(row)).rstrip() for row in rows)
+    lines = ("  ".join(pad(index, text) for index, text in enumerate(row)) for row in rows)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def flags(options: Mapping[str, Any]) -> str:
-    """Options as one would type them."""
+    """Format options as they would be typed on the command line."""
     words = []
     for name, value in options.items():
-        name = "weight" if name == "weight_formula" else name
+        flag = "--weight" if name == "weight_formula" else f"--{name.replace('_', '-')}"
         if name == "through":
             value = "{},{}".format(*value)
         for item in value if isinstance(value, list) else [value]:
-            text = visible(str(item))
-            words += [f"--{name.replace('_', '-')}", *[shlex.quote(text)] * (item is not True)]
+            words.append(flag)
+            if item is not True:
+                words.append(shlex.quote(visible(str(item))))
     return " ".join(words)
 
 
-def shortened(texts: Sequence[str], width: int) -> list[str]:
-    """Each as a cell of about this width. What tells it from the others is never cut out."""
-    cells = list(map(cell, texts))
+def shorten_labels(texts: Sequence[str], width: int) -> list[str]:
+    """Format texts as cells of about `width` characters, with "…" for what is cut out.
 
-    def short(text: str) -> str:
-        if len(text) <= width:
-            return text
-        forks = {sum(takewhile(bool, map(eq, text, other))) for other in cells if other != text}
-        reach = max(2, width // (4 * len(forks) or 1))
-        kept = {*range(width // 3), *range(len(text) - width // 4, len(text))}
-        kept |= {place for fork in forks for place in range(fork - reach, fork + reach)}
-        return re.sub("\0+", "…", "".join(c if i in kept else "\0" for i, c in enumerate(text)))
+    Each keeps its start, its end, and the places where it first differs from each of the others,
+    so that the labels can still be told apart.
+    """
+    labels = list(map(format_cell, texts))
 
-    return list(map(short, cells))
+    def shorten(label: str) -> str:
+        if len(label) <= width:
+            return label
+        differences = {len(commonprefix([label, other])) for other in labels if other != label}
+        margin = max(2, width // (4 * len(differences) or 1))
+        kept = {*range(width // 3), *range(len(label) - width // 4, len(label))}
+        for position in differences:
+            kept.update(range(position - margin, position + margin))
+        # A formatted cell contains no NUL, so that can mark the characters to cut.
+        marked = "".join(char if index in kept else "\0" for index, char in enumerate(label))
+        return re.sub("\0+", "…", marked)
+
+    return list(map(shorten, labels))

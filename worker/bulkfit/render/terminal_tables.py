@@ -1,4 +1,7 @@
-"""What a person reads in a terminal. Only here may rows be left out, and then it says so."""
+"""Format fits, rows and job statuses for a person at a terminal.
+
+Unlike an export, these tables may leave rows out. When they do, they say so.
+"""
 
 from __future__ import annotations
 
@@ -6,164 +9,207 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from bulkfit.render.equations import transformed
+from bulkfit.render.equations import format_transformed
 from bulkfit.render.previews import UNITS
-from bulkfit.render.safe_text import aligned, cell, flags, visible
+from bulkfit.render.safe_text import align_columns, flags, format_cell, visible
 
 if TYPE_CHECKING:
     import polars as pl
 
     from bulkfit.status import JobStatus
 
-FIRST_ROWS = 20
-_LISTED = 10
-# What is rounded must not seem to lie outside what is not.
-_EXACT = re.compile(r"coefficients|c\d+|[xy]|fitted|.*_(low|high|min|max)")
+_MAX_LIST_LINES = 10  # of notes, failures, guesses or workers
+
+# The columns that keep all their digits. Bounds are among them, because an exact value could seem
+# to lie outside its rounded bounds.
+_EXACT_COLUMNS = re.compile(r"coefficients|c\d+|[xy]|fitted|.*_(low|high|min|max)")
 
 
 def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None) -> str:
-    lines = [
-        [cell(v, bool(_EXACT.fullmatch(n))) for n, v in row.items()] for row in rows.to_dicts()
+    """Format rows as a table. If they are only the first of `total`, a last line says so."""
+    is_exact = {name: bool(_EXACT_COLUMNS.fullmatch(name)) for name in rows.columns}
+    body = [
+        [format_cell(value, is_exact[name]) for name, value in row.items()]
+        for row in rows.to_dicts()
     ]
-    numeric = [index for index, kind in enumerate(rows.dtypes) if kind.is_numeric()]
-    text = aligned([list(map(visible, rows.columns)), *lines], numeric)
+    numeric_columns = [index for index, dtype in enumerate(rows.dtypes) if dtype.is_numeric()]
+    text = align_columns([list(map(visible, rows.columns)), *body], numeric_columns)
     if not is_complete:
-        of = f" of {total:,}" if total else ""
-        text += (
-            f"\n\nThese are the first {len(rows)}{of} rows. An export (-o FILE) is not abridged."
-        )
+        count = f"{len(rows)} of {total:,}" if total else len(rows)
+        text += f"\n\nThese are the first {count} rows. An export (-o FILE) is not abridged."
     return text
 
 
-def answers(rows: pl.DataFrame, is_complete: bool, keys: int) -> str:
-    """Of predict or invert. The label shows the keys, and the name of any y."""
-    hidden = ["source"] * (rows["source"].n_unique() < 2) + rows.columns[2 : 2 + keys]
+def format_evaluations(rows: pl.DataFrame, is_complete: bool, key_count: int) -> str:
+    """Format the rows of predict, invert or rolling, without the columns that add nothing.
+
+    The rows start with `source`, `series` and the key columns. The label in `series` already shows
+    the keys and the name of any y, and `source` is shown only if it varies.
+    """
+    hidden = rows.columns[2 : 2 + key_count]
+    if rows["source"].n_unique() < 2:
+        hidden.append("source")
     return table(rows.drop(*hidden, "y_column", strict=False), is_complete)
 
 
-def usual_fields(rows: pl.DataFrame, status: JobStatus, asked: Sequence[str] = ()) -> list[str]:
-    """`asked` are the fields that a filter or an order mentions, which are worth seeing."""
-    names = ["source"] * (status.files > 1) + ["series", "status", "n"]
-    names += ["n_dropped"] * bool(rows["n_dropped"].sum())
-    names += ["n_downweighted"] * ("robust" in status.options)
-    names += ["degree"] * (status.options["degree"] == "auto")
-    names += ["time_origin"] * bool(rows["time_origin"].count())
-    return list(dict.fromkeys([*names, "r2", "digits", *asked, "coefficients"]))
+def fits(
+    rows: pl.DataFrame, total: int, title: str, status: JobStatus, queried: Sequence[str]
+) -> str:
+    """Format the first of `total` fits, under a heading and above notes on how to read them."""
+    first_line = heading(title, status)
+    if rows.is_empty():
+        return f"{first_line}\nNo fit matches."
+    body = table(rows.select(usual_fields(rows, status, queried)), len(rows) == total, total)
+    footnotes = conventions(rows, status)
+    footnotes[0] += " Other fields are in the exports, or under --series."
+    messages = rows.select("status", "message").drop_nulls().unique(maintain_order=True)
+    footnotes += [f"{fit_status}: {message}" for fit_status, message in messages.iter_rows()]
+    return "\n\n".join([first_line, body, "\n".join(footnotes)])
+
+
+def usual_fields(rows: pl.DataFrame, status: JobStatus, queried: Sequence[str] = ()) -> list[str]:
+    """Choose the fields for a table of fits: the main ones, and those that matter for this job.
+
+    `queried` names the fields that the user filters or sorts by, which are shown too.
+    """
+    is_shown = {
+        "source": status.files > 1,
+        "series": True,
+        "status": True,
+        "n": True,
+        "n_dropped": bool(rows["n_dropped"].sum()),
+        "n_downweighted": "robust" in status.options,
+        "degree": status.options["degree"] == "auto",
+        "time_origin": rows["time_origin"].count() > 0,
+    }
+    names = [name for name in is_shown if is_shown[name]]
+    return list(dict.fromkeys([*names, "r2", "digits", *queried, "coefficients"]))
 
 
 def conventions(rows: pl.DataFrame, status: JobStatus) -> list[str]:
-    """What one must know to read the coefficients."""
+    """Return sentences on how to read the coefficients: their order, x's unit, any transform."""
     lines = ["Coefficients ascend in power."]
     if unit := next(iter(rows["time_unit"].drop_nulls()), None):
-        since = " since time_origin" * bool(rows["time_origin"].count())
+        since = " since time_origin" if rows["time_origin"].count() else ""
         lines.append(f"x is in {UNITS[unit]}{since}.")
     for axis in "xy":
-        if name := status.options.get(f"{axis}_transform"):
-            lines.append(f"Coefficients and diagnostics are for {transformed(axis, name)}.")
+        if transform := status.options.get(f"{axis}_transform"):
+            variable = format_transformed(axis, transform)
+            lines.append(f"Coefficients and diagnostics are for {variable}.")
     return lines
 
 
-def fits(
-    rows: pl.DataFrame, total: int, title: str, status: JobStatus, asked: Sequence[str]
-) -> str:
-    parts = [heading(title, status)]
-    if rows.is_empty():
-        return f"{parts[0]}\nNo fit matches."
-    parts.append(table(rows.select(usual_fields(rows, status, asked)), len(rows) == total, total))
-    notes = conventions(rows, status)
-    notes[0] += " Other fields are in the exports, or under --series."
-    troubles = rows.select("status", "message").drop_nulls().unique(maintain_order=True)
-    notes += [f"{name}: {message}" for name, message in troubles.iter_rows()]
-    return "\n\n".join([*parts, "\n".join(notes)])
-
-
 def heading(title: str, status: JobStatus) -> str:
-    return f"{title.capitalize()}: {_counts(status.counts)}"
+    """Format a title with the job's counts, such as "Fits: 3 series (3 ok)"."""
+    return f"{title.capitalize()}: {_format_counts(status.counts)}"
 
 
-def _counts(counts: Mapping[str, int]) -> str:
-    listed = ", ".join(f"{count:,} {name}" for name, count in counts.items())
-    return f"{sum(counts.values()):,} series" + (f" ({listed})" if listed else "")
+def format_jobs(statuses: Sequence[JobStatus]) -> str:
+    """Format the table of `bulkfit jobs`."""
+    rows = [["id", "name", "state", "created", "files", "fits", "size"]]
+    for status in statuses:
+        numbers = [
+            f"{status.files:,}",
+            f"{status.series_done:,}",
+            _format_size(status.stored_bytes),
+        ]
+        rows.append(
+            [status.id, format_cell(status.name), status.state, status.created_at, *numbers]
+        )
+    return align_columns(rows, right_aligned=(4, 5, 6))
 
 
-def jobs(statuses: Sequence[JobStatus]) -> str:
-    def row(it: JobStatus) -> list[str]:
-        counts = [f"{it.files:,}", f"{it.series_done:,}", _size(it.stored_bytes)]
-        return [it.id, cell(it.name), it.state, it.created_at, *counts]
-
-    header = ["id", "name", "state", "created", "files", "fits", "size"]
-    return aligned([header, *map(row, statuses)], (4, 5, 6))
-
-
-def _size(count: float) -> str:
-    for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:,.1f} TB"
+def format_status(status: JobStatus) -> str:
+    """Format the output of `bulkfit status`. Sections with nothing to say are left out."""
+    guesses = [f"{_name_files(entry)}: {flags(entry['options'])}" for entry in status.guesses]
+    workers = [
+        "{id} (pid {pid}, concurrency {concurrency}, {tasks} tasks of this job)".format(**worker)
+        for worker in status.workers
+    ]
+    progress = (
+        f"{status.files_read:,} of {status.files:,} files, "
+        f"{status.series_done:,} of {status.series:,} series"
+    )
+    if status.files_read < status.files:
+        progress += f", {status.share_read:.0%} read"
+    sections = {
+        "job": [f"{status.id} ({visible(status.name)})" if status.name else status.id],
+        "state": [status.state],
+        "created": [status.created_at],
+        "finished": [status.finished_at] if status.finished_at else [],
+        "options": [flags(status.options)],
+        "progress": [progress],
+        "results": [_format_counts(status.counts)],
+        "failures": failures(status),
+        "notes": notes(status),
+        "guessed": _abridge(guesses),
+        "workers": _abridge(workers) or ["none alive"],
+    }
+    rows = [
+        [name if index == 0 else "", line]
+        for name, lines in sections.items()
+        for index, line in enumerate(lines)
+    ]
+    return align_columns(rows)
 
 
 def notes(status: JobStatus) -> list[str]:
-    return _abridged(list(map(visible, status.notes)))
+    """Return a line for each of a job's first notes."""
+    return _abridge(list(map(visible, status.notes)))
 
 
 def failures(status: JobStatus) -> list[str]:
-    return _abridged([visible(f"{it['what']}: {it['cause']}") for it in status.failures])
+    """Return a line for each of a job's first failures."""
+    return _abridge([visible(f"{entry['what']}: {entry['cause']}") for entry in status.failures])
 
 
 def doubts(status: JobStatus) -> list[str]:
-    found = ((group, doubtful(group["options"])) for group in status.guesses)
-    return _abridged([f"{_files(group)} read as if with {flags(it)}" for group, it in found if it])
+    """Return a line for each set of files that were read with guesses that a user should check."""
+    lines = []
+    for entry in status.guesses:
+        if uncertain := doubtful(entry["options"]):
+            lines.append(f"{_name_files(entry)} read as if with {flags(uncertain)}")
+    return _abridge(lines)
 
 
 def doubtful(guesses: Mapping[str, str]) -> dict[str, str]:
-    """Those that decide what a file says, and that its bytes could not prove."""
+    """Return the guesses that change what a file says, and that its bytes could not prove."""
     return {
         name: value
         for name, value in guesses.items()
         if name == "footer-lines"
-        or (name, value) == ("header-line", "0")
+        or (name == "header-line" and value == "0")
         or (name == "y" and value.startswith("all but "))
         or (name == "encoding" and not value.startswith("utf"))
     }
 
 
-def _files(group: Mapping[str, Any]) -> str:
-    more = f" and {group['files'] - 1:,} more" if group["files"] > 1 else ""
-    return visible(group["source"]) + more
+def _format_counts(counts: Mapping[str, int]) -> str:
+    """Format the number of series, and how many of them have each status."""
+    total = f"{sum(counts.values()):,} series"
+    by_status = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    return f"{total} ({by_status})" if by_status else total
 
 
-def _abridged(lines: list[str]) -> list[str]:
-    more = f"and {len(lines) - _LISTED:,} more, which `bulkfit status --format json` lists"
-    return lines if len(lines) <= _LISTED else [*lines[:_LISTED], more]
+def _format_size(size: float) -> str:
+    """Format a number of bytes to three digits, in decimal units."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:  # more would round to 1e+03
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
 
 
-def status(it: JobStatus) -> str:
-    guesses = [f"{_files(group)}: {flags(group['options'])}" for group in it.guesses]
-    workers = [
-        "{id} (pid {pid}, concurrency {concurrency}, {tasks} tasks of this job)".format(**worker)
-        for worker in it.workers
-    ]
-    sections = {
-        "job": [it.id + (f" ({visible(it.name)})" if it.name else "")],
-        "state": [it.state],
-        "created": [it.created_at],
-        "finished": [it.finished_at] if it.finished_at else [],
-        "options": [flags(it.options)],
-        "progress": [
-            f"{it.files_read:,} of {it.files:,} files, {it.series_done:,} of {it.series:,} series"
-            + (f", {it.share_read:.0%} read" if it.files_read < it.files else "")
-        ],
-        "results": [_counts(it.counts)],
-        "failures": failures(it),
-        "notes": notes(it),
-        "guessed": _abridged(guesses),
-        "workers": _abridged(workers) or ["none alive"],
-    }
-    return aligned(
-        [
-            ["" if n else name, line]
-            for name, lines in sections.items()
-            for n, line in enumerate(lines)
-        ]
-    )
+def _name_files(entry: Mapping[str, Any]) -> str:
+    """Name the first file of an entry of `JobStatus.guesses`, and count the others."""
+    others = f" and {entry['files'] - 1:,} more" if entry["files"] > 1 else ""
+    return visible(entry["source"]) + others
+
+
+def _abridge(lines: list[str]) -> list[str]:
+    """Cut a long list short, with a last line that says where to find the rest."""
+    omitted = len(lines) - _MAX_LIST_LINES
+    if omitted <= 0:
+        return lines
+    last_line = f"and {omitted:,} more, which `bulkfit status --format json` lists"
+    return [*lines[:_MAX_LIST_LINES], last_line]

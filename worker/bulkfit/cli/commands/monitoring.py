@@ -4,11 +4,14 @@ from contextlib import closing
 
 import click
 
-from bulkfit.cli import options
+from bulkfit.cli.context import get_setting_flags
+from bulkfit.cli.options.common import (
+    settings_options,
+)
 
 
 @click.command()
-@options.settings_options
+@settings_options
 def metrics() -> None:
     """Print the backlog and the number of workers, as Prometheus text.
 
@@ -19,5 +22,5 @@ def metrics() -> None:
     from bulkfit.store.db.database import Database
     from bulkfit.store.db.metrics import prometheus_text
 
-    with closing(Database(Settings.load(**options.settings()))) as database:
+    with closing(Database(Settings.load(**get_setting_flags()))) as database:
         print(prometheus_text(database), end="")
