@@ -1,4 +1,4 @@
-"""One one-core worker against two, on PostgreSQL, and the database's share of the work."""
+"""Compare one single-core worker with two on PostgreSQL, and measure the database's share."""
 
 import os
 import re
@@ -16,17 +16,21 @@ from tests.support.site import Site
 
 FILES, SERIES_A_FILE = 40, 10_000
 SENSORS, READINGS = 2000, 10_000
-STEP = re.compile(r"(\w+) task \d+, attempt \d+: finished after ([\d.]+) s")
+FINISHED_TASK_LOG = re.compile(r"(\w+) task \d+, attempt \d+: finished after ([\d.]+) s")
 
 
 def cpu_seconds(pid: int) -> float:
-    """Of a process and all its descendants, living or dead."""
+    """Return the CPU time of a process and all its descendants, living or dead."""
     root = psutil.Process(pid)
-    return sum(sum(it.cpu_times()[:4]) for it in [root, *root.children(recursive=True)])
+    return sum(sum(process.cpu_times()[:4]) for process in [root, *root.children(recursive=True)])
 
 
-def work(site: Site, database: int, data: Path, series: int, count: int) -> Counter:
-    """Seconds from accepted to done, in each kind of step, and of CPU in workers and database."""
+def time_job(site: Site, database_pid: int, data: Path, series: int, count: int) -> Counter:
+    """Run a job on `count` workers, each pinned to a core, and return what it took in seconds.
+
+    The keys are "wall" (from accepted to done), "workers" and "database" (CPU time), and each kind
+    of step. `database_pid` is the PostgreSQL server's.
+    """
     cores, workers = sorted(os.sched_getaffinity(0)), []
     for core in cores[:count]:
         os.sched_setaffinity(0, {core})
@@ -36,45 +40,55 @@ def work(site: Site, database: int, data: Path, series: int, count: int) -> Coun
     until(lambda: len(warm_up.wait().status().workers) == count)
     time.sleep(2)
 
-    def spent() -> Counter:
-        own = sum(cpu_seconds(it.pid) for it in workers)
-        return Counter(wall=time.perf_counter(), workers=own, database=cpu_seconds(database))
+    def read_clocks() -> Counter:
+        worker_seconds = sum(cpu_seconds(worker.pid) for worker in workers)
+        return Counter(
+            wall=time.perf_counter(), workers=worker_seconds, database=cpu_seconds(database_pid)
+        )
 
     job = site.client.submit(data, by="key", degree=workloads.DEGREE)
-    before = spent()
+    before = read_clocks()
     assert job.wait().status().counts == {"ok": series}
-    seconds = spent() - before
+    seconds = read_clocks() - before
     for worker in workers:
         worker.send_signal(signal.SIGTERM)
         worker.wait()
     for line in site.log.read_text().splitlines():
-        if job.id in line and (step := STEP.search(line)):
+        if job.id in line and (step := FINISHED_TASK_LOG.search(line)):
             seconds[step[1]] += float(step[2])
     job.delete()
     return seconds
 
 
 def compare(title: str, data: Path, series: int, postgres: Postgres, broker: Redis) -> None:
-    def on(count: int) -> Counter:
+    """Print a table that compares one worker with two on this input."""
+
+    def run_with(count: int) -> Counter:
         site = Site(data.parent, database_url=postgres.new_database(), broker_url=broker.url)
         with closing(site):
-            return work(site, postgres.process.pid, data, series, count)
+            return time_job(site, postgres.process.pid, data, series, count)
 
-    rounds = [(on(1), on(2)) for _ in range(measure.ROUNDS)]
-    one, two = ([it["wall"] for it in runs] for runs in zip(*rounds, strict=True))
-    alone = [it for it, _ in rounds]
-    measure.heading(title, "Value")
-    measure.row("One worker, s", measure.spread(one))
-    measure.row("Two workers, s", measure.spread(two))
-    measure.row("Speed-up", measure.ratio(one, two))
+    rounds = [(run_with(1), run_with(2)) for _ in range(measure.ROUNDS)]
+    one, two = ([seconds["wall"] for seconds in runs] for runs in zip(*rounds, strict=True))
+    alone = [one_worker for one_worker, _ in rounds]
+    measure.print_heading(title, "Value")
+    measure.print_row("One worker, s", measure.format_spread(one))
+    measure.print_row("Two workers, s", measure.format_spread(two))
+    measure.print_row("Speed-up", measure.format_ratio(one, two))
     for kind in ("scan", "plan", "fit"):
-        measure.row(f"One worker's {kind}s, s", measure.spread([it[kind] for it in alone]))
-    measure.row("PostgreSQL's CPU time, s", measure.spread([it["database"] for it in alone]))
-    shares = [it["database"] / (it["database"] + it["workers"]) for it in alone]
-    measure.row("Its share of its and the worker's", measure.spread(shares))
+        measure.print_row(
+            f"One worker's {kind}s, s", measure.format_spread([seconds[kind] for seconds in alone])
+        )
+    measure.print_row(
+        "PostgreSQL's CPU time, s",
+        measure.format_spread([seconds["database"] for seconds in alone]),
+    )
+    shares = [seconds["database"] / (seconds["database"] + seconds["workers"]) for seconds in alone]
+    measure.print_row("Its share of its and the worker's", measure.format_spread(shares))
 
 
 def run(folder: Path) -> None:
+    """Compare on many files, and on one large file."""
     (files := folder / "cluster" / "files").mkdir(parents=True)
     for seed in range(FILES):
         workloads.many(SERIES_A_FILE, seed).frame().write_csv(files / f"{seed}.csv")

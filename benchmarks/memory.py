@@ -1,4 +1,7 @@
-"""Time and peak memory of `bulkfit fit` at 10 and 100 million rows."""
+"""Measure the time and peak memory of `bulkfit fit` at 10 and 100 million rows.
+
+"Many" is the workload of `workloads.many`: 200,000 short series.
+"""
 
 import shutil
 import statistics
@@ -13,22 +16,22 @@ import polars as pl
 
 from benchmarks import measure, workloads
 from benchmarks.files import OPTIONS
-from tests.support.site import BULKFIT
+from benchmarks.measure import BULKFIT
 
 ROUNDS = 3
 FILES = 1000
 COMBINED = f"In {FILES:,} combined files"
 
-# A child starts with its parent's peak, so a small go-between does the measuring.
-PEAK = (
+# A child starts with its parent's peak, so a small process in between does the measuring.
+PRINT_PEAK_BYTES = (
     "import resource, subprocess, sys;"
     "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)"
 )
 
 
-def write(folder: Path, copies: int, shape: str) -> None:
-    """Copies of Many with new keys, in one file, or dealt out in order to FILES."""
+def write_input(folder: Path, copies: int, shape: str) -> None:
+    """Write copies of Many with new keys: to one file, or split in order among FILES files."""
     parts = (workloads.many(seed=n).frame(n * workloads.SERIES) for n in range(copies))
     frame, order = pl.concat(parts, rechunk=True), None
     if shape == "Shuffled":
@@ -43,23 +46,25 @@ def write(folder: Path, copies: int, shape: str) -> None:
             rows.write_csv(stream, include_header=not stream.tell())
 
 
-def peak(*arguments: object) -> float:
-    """In MB."""
-    command = [sys.executable, "-c", PEAK, BULKFIT, *arguments]
+def measure_peak(*arguments: object) -> float:
+    """Run a bulkfit command, and return its peak memory in MB."""
+    command = [sys.executable, "-c", PRINT_PEAK_BYTES, BULKFIT, *arguments]
     return int(subprocess.check_output(command)) / 1e6
 
 
-def fit(path: Path, options: list[str]) -> tuple[float, float]:
+def time_fit(path: Path, options: list[str]) -> tuple[float, float]:
+    """Fit the input in a new home, and return the seconds and the peak memory in MB."""
     home = path.with_name("home")
     started = time.perf_counter()
-    megabytes = peak("fit", path, *options, "--home", home)
+    megabytes = measure_peak("fit", path, *options, "--home", home)
     seconds = time.perf_counter() - started
     shutil.rmtree(home)
     return seconds, megabytes
 
 
 def run(folder: Path) -> None:
-    measure.heading(
+    """Print how time and memory grow with ten times the rows, for each shape of input."""
+    measure.print_heading(
         "Rows", "10 million: s", "MB", "100 million: s", "MB", "Time ratio", "Memory ratio"
     )
     small, large = folder / "10 million", folder / "100 million"
@@ -69,13 +74,20 @@ def run(folder: Path) -> None:
         "Shuffled": OPTIONS,
         COMBINED: [*OPTIONS, "--combine"],
     }.items():
-        if name != "One series":
-            write(small, 1, name)
-            write(large, 10, name)
+        if name != "One series":  # which reads the previous files, without --by
+            write_input(small, 1, name)
+            write_input(large, 10, name)
             subprocess.run("sync", check=True)
-        rounds = [(*fit(small, options), *fit(large, options)) for _ in range(ROUNDS)]
-        columns = list(zip(*rounds, strict=True))
-        medians = [f"{statistics.median(c):.{1 - n % 2}f}" for n, c in enumerate(columns)]
-        measure.row(name, *medians, *(measure.ratio(columns[n + 2], columns[n]) for n in (0, 1)))
+        rounds = [(*time_fit(small, options), *time_fit(large, options)) for _ in range(ROUNDS)]
+        small_seconds, small_megabytes, large_seconds, large_megabytes = zip(*rounds, strict=True)
+        measure.print_row(
+            name,
+            f"{statistics.median(small_seconds):.1f}",
+            f"{statistics.median(small_megabytes):.0f}",
+            f"{statistics.median(large_seconds):.1f}",
+            f"{statistics.median(large_megabytes):.0f}",
+            measure.format_ratio(large_seconds, small_seconds),
+            measure.format_ratio(large_megabytes, small_megabytes),
+        )
     shutil.rmtree(small)
     shutil.rmtree(large)

@@ -1,4 +1,7 @@
-"""What going through a running worker costs, and what compiling costs once."""
+"""Measure the overhead of going through a worker, and the one-time cost of compiling.
+
+"Many" is the workload of `workloads.many`: 200,000 short series.
+"""
 
 import os
 import subprocess
@@ -16,6 +19,7 @@ SMALL_FILES = 10_000
 
 
 def run(folder: Path) -> None:
+    """Print the times of jobs that go through a worker, and of compiling each kernel."""
     csv = workloads.many_csv(folder)
     (folder / "queue").mkdir()
     with closing(Site(folder / "queue")) as site:
@@ -24,7 +28,7 @@ def run(folder: Path) -> None:
             "fit": lambda: site.run("fit", csv, *OPTIONS),
             "submit": lambda: site.run("submit", csv, *OPTIONS, "--wait"),
         }
-        seconds, _ = measure.in_turn(contenders)
+        seconds, _ = measure.time_in_turn(contenders)
         small, latencies = site.write("small.csv", workloads.many(5).frame().head(100)), []
         for _ in range(10):
             site.run("submit", small, *OPTIONS, "--wait")
@@ -38,13 +42,14 @@ def run(folder: Path) -> None:
         site.run("submit", files, *OPTIONS, "--wait")
         for_files = time.perf_counter() - started
 
-    measure.heading("Measure", "Value")
-    measure.row("Many by `bulkfit fit`, s", measure.spread(seconds["fit"]))
-    measure.row(
-        "Many by `submit --wait`, over that", measure.ratio(seconds["submit"], seconds["fit"])
+    measure.print_heading("Measure", "Value")
+    measure.print_row("Many by `bulkfit fit`, s", measure.format_spread(seconds["fit"]))
+    measure.print_row(
+        "Many by `submit --wait`, over that",
+        measure.format_ratio(seconds["submit"], seconds["fit"]),
     )
-    measure.row("A 100-row file, from accepted to done, s", measure.spread(latencies))
-    measure.row(
+    measure.print_row("A 100-row file, from accepted to done, s", measure.format_spread(latencies))
+    measure.print_row(
         f"{SMALL_FILES:,} files of one series each by `submit --wait`, s", f"{for_files:.1f}"
     )
     cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
@@ -56,4 +61,4 @@ def run(folder: Path) -> None:
         started = time.perf_counter()
         code = f"import bulkfit; bulkfit.fit(range(4), [0, 1, 0, 5], {option})"
         subprocess.run([sys.executable, "-c", code], env=cold, check=True)
-        measure.row(f"Compiling {kernels}, s", f"{time.perf_counter() - started:.1f}")
+        measure.print_row(f"Compiling {kernels}, s", f"{time.perf_counter() - started:.1f}")

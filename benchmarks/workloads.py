@@ -10,28 +10,32 @@ from tests.support import oracle
 
 SERIES = 200_000
 DEGREE = 3
-CHECKED = 200  # series
+CHECKED = 200  # how many series are compared with their exact fits
 
 
 @dataclass(frozen=True)
 class Ragged:
+    """Series of different lengths, stored end to end."""
+
     x: np.ndarray
     y: np.ndarray
-    offsets: np.ndarray
+    offsets: np.ndarray  # where each series starts, followed by the end of the last
 
     def frame(self, first_key: int = 0) -> pl.DataFrame:
+        """Return a table of key, x and y, with the keys numbered from `first_key`."""
         lengths = np.diff(self.offsets)
         keys = pl.Series([f"s{first_key + n:07}" for n in range(len(lengths))])
         rows = np.repeat(np.arange(len(lengths)), lengths)
         return pl.DataFrame({"key": keys[rows], "x": self.x, "y": self.y})
 
     def exact(self) -> list[oracle.Exact]:
-        own = (slice(*self.offsets[n : n + 2]) for n in range(CHECKED))
-        return [oracle.solve(self.x[rows], self.y[rows], DEGREE) for rows in own]
+        """Return the exact fits of the first series."""
+        slices = (slice(*self.offsets[n : n + 2]) for n in range(CHECKED))
+        return [oracle.solve(self.x[rows], self.y[rows], DEGREE) for rows in slices]
 
 
 def many(series: int = SERIES, seed: int = 0) -> Ragged:
-    """Noisy cubics of 20 to 80 points, with x from 0 to 100."""
+    """Generate the workload "Many": noisy cubics of 20 to 80 points, with x from 0 to 100."""
     rng = np.random.default_rng(seed)
     lengths = rng.integers(20, 81, series)
     x = rng.uniform(0, 100, lengths.sum()).round(4)
@@ -42,15 +46,19 @@ def many(series: int = SERIES, seed: int = 0) -> Ragged:
 
 
 def many_csv(folder: Path) -> Path:
+    """Return the path of Many as a CSV file, which is written on first use."""
     path = folder / "many.csv"
     if not path.exists():
         many().frame().write_csv(path)
     return path
 
 
-def spellings(folder: Path) -> dict[str, Path]:
-    """Many, as other programs would write it."""
-    frame, paths = many().frame(), [folder / f"{it}.csv" for it in ("times", "quoted", "commas")]
+def write_csv_dialects(folder: Path) -> dict[str, Path]:
+    """Write Many in three other CSV dialects, and return their paths by description."""
+    frame, paths = (
+        many().frame(),
+        [folder / f"{name}.csv" for name in ("times", "quoted", "commas")],
+    )
     seconds = (1_700_000_000 + 10_000 * pl.col("x")).round().cast(pl.Int64)
     frame.with_columns(x=pl.from_epoch(seconds)).write_csv(paths[0], datetime_format="%FT%T")
     gaps = frame.with_columns(y=pl.when(pl.int_range(pl.len()) % 100 != 99).then("y"))
@@ -61,7 +69,7 @@ def spellings(folder: Path) -> dict[str, Path]:
 
 
 def in_order_of_time(series: int, points: int, seed: int = 0) -> pl.DataFrame:
-    """A logger's file: a reading of every sensor, then the next of every sensor."""
+    """Generate a logger's table: a reading of every sensor, then the next of every sensor."""
     rng = np.random.default_rng(seed)
     keys = pl.Series([f"s{n:07}" for n in range(series)])[np.tile(np.arange(series), points)]
     x = np.repeat(np.arange(points) / 100, series)
@@ -70,6 +78,6 @@ def in_order_of_time(series: int, points: int, seed: int = 0) -> pl.DataFrame:
 
 
 def worst_digits(exact: list[oracle.Exact], coefficients: np.ndarray) -> float:
-    return max(
-        0, min(16, *(it.digits_of(got) for it, got in zip(exact, coefficients, strict=False)))
-    )
+    """Return the fewest correct digits, from 0 to 16, among the fits that have an exact answer."""
+    digits = (fit.digits_of(row) for fit, row in zip(exact, coefficients, strict=False))
+    return max(0, min(16, *digits))

@@ -1,3 +1,5 @@
+"""Read and concatenate the CSV files in the folder argv[1] with pandas, and fit nothing."""
+
 import sys
 from pathlib import Path
 

@@ -1,3 +1,5 @@
+"""Fit cubics from argv[1] into argv[2]: DuckDB sums the normal equations, numpy solves them."""
+
 import sys
 
 import duckdb

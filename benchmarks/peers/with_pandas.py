@@ -1,3 +1,5 @@
+"""Fit cubics from argv[1] into argv[2], with pandas' `groupby` and `polyfit` on each group."""
+
 import sys
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Fit cubics from argv[1] into argv[2], with polars-ds' `lin_reg`."""
+
 import sys
 
 import polars as pl
