@@ -11,7 +11,8 @@ import polars as pl
 PROBES, READINGS = 5000, 40
 
 
-def readings() -> pl.DataFrame:
+def make_readings() -> pl.DataFrame:
+    """Make a table of probe, celsius and millivolts, with a parabola for each probe."""
     rng = np.random.default_rng(7)
     celsius = np.linspace(-20, 120, READINGS) + rng.normal(0, 0.4, (PROBES, READINGS))
     offset, gain, bend = rng.normal([500, 10, -0.02], [8, 0.2, 0.002], (PROBES, 3)).T[:, :, None]
@@ -29,4 +30,4 @@ def readings() -> pl.DataFrame:
 
 
 if __name__ == "__main__":
-    readings().write_csv(sys.argv[1], float_precision=2)
+    make_readings().write_csv(sys.argv[1], float_precision=2)

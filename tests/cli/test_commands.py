@@ -1,4 +1,4 @@
-"""The real binary, as a user meets it."""
+"""Tests that run the `bulkfit` program as a user would, and check what it prints and writes."""
 
 import csv
 import io
@@ -14,25 +14,28 @@ from contextlib import suppress
 import polars as pl
 import pytest
 
+from bulkfit import BulkfitError, fit_table
 from bulkfit.cli import bulkfit as group
+from bulkfit.cli.output import Output
 from tests.support.site import BULKFIT, ROOT, sample
 
-HOSTILE = ["=1+1", "<b>", "$x$", "[red]", "\x1b[2J", "-5", "東京"]
+HOSTILE_KEYS = ["=1+1", "<b>", "$x$", "[red]", "\x1b[2J", "-5", "東京"]
 
 
 @pytest.fixture
-def hostile(site):
-    rows = [(key, x, x * x) for key in HOSTILE for x in range(4)]
+def hostile_job(site):
+    """A job whose keys and column names look like formulas, markup and escape sequences."""
+    rows = [(key, x, x * x) for key in HOSTILE_KEYS for x in range(4)]
     return site.client.fit(pl.DataFrame(rows, ["@key", "$t", "<i>"], orient="row"), by="@key")
 
 
-def test_keys_stay_text_in_every_output(site, hostile):
-    assert [record["@key"] for record in site.records("results", "last")] == HOSTILE
+def test_keys_stay_text_in_every_output(site, hostile_job):
+    assert [record["@key"] for record in site.records("results", "last")] == HOSTILE_KEYS
     assert [
-        it["series"] for it in json.loads(site.run("results", "last", "--format", "json").stdout)
-    ] == HOSTILE
+        fit["series"] for fit in json.loads(site.run("results", "last", "--format", "json").stdout)
+    ] == HOSTILE_KEYS
     site.run("results", "last", "-o", "out.parquet")
-    assert pl.read_parquet(site.folder / "out.parquet").equals(hostile.results())
+    assert pl.read_parquet(site.folder / "out.parquet").equals(hostile_job.results())
 
     rows = list(csv.DictReader(io.StringIO(site.run("results", "last", "--format", "csv").stdout)))
     assert [row["'@key"] for row in rows] == [
@@ -50,8 +53,8 @@ def test_keys_stay_text_in_every_output(site, hostile):
     assert "[red]" in table and "\\x1b[2J" in table and "\x1b" not in table
 
 
-def test_keys_stay_text_in_pictures(site, hostile):
-    hostile.plot(site.folder / "all.svg")
+def test_keys_stay_text_in_pictures(site, hostile_job):
+    hostile_job.plot(site.folder / "all.svg")
     svg = (site.folder / "all.svg").read_text()
     assert all(f">{text}<" in svg for text in ("$x$", "&lt;b&gt;", "\\x1b[2J", "$t", "&lt;i&gt;"))
     site.run("report", "last", "-o", "report.html")
@@ -89,8 +92,8 @@ def test_only_the_table_abridges_and_it_says_so(site):
 )
 def test_wrong_usage_is_refused_before_a_job_exists(site, arguments, words):
     site.write("data.csv", sample(2))
-    done = site.run(*arguments.split(), status=2)
-    assert words in done.stderr and not done.stdout
+    process = site.run(*arguments.split(), status=2)
+    assert words in process.stderr and not process.stdout
     assert site.client.jobs() == [] and site.files() == []
 
 
@@ -99,14 +102,14 @@ def test_a_refused_file_fails_the_job_and_the_others_are_fitted(site):
         site.write("a/d.csv", "x;y\n1;1,5\n2;2\nTotal;3,5\n"),
         site.write("b/d.csv", "x,y\n1,1\n2,?\n"),
     )
-    done = site.run("fit", good.relative_to(site.folder), bad, "--format", "jsonl", status=1)
-    assert json.loads(done.stdout)["source"] == "a/d.csv"
-    assert "line 3, column 'y': '?'" in done.stderr and "--footer-lines 1" in done.stderr
+    process = site.run("fit", good.relative_to(site.folder), bad, "--format", "jsonl", status=1)
+    assert json.loads(process.stdout)["source"] == "a/d.csv"
+    assert "line 3, column 'y': '?'" in process.stderr and "--footer-lines 1" in process.stderr
     status = site.run("status", "last").stdout
     assert re.search(r"state +failed", status) and "--delimiter semicolon" in status
 
 
-def test_an_ascii_locale(site):
+def test_non_ascii_names_work_in_an_ascii_locale(site):
     path = site.write("données/é.csv", "clé,x,y\nü,0,0\nü,1,1\n")
     environment = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     (record,) = site.records("fit", path.parent, "--by", "clé", environment=environment)
@@ -114,31 +117,42 @@ def test_an_ascii_locale(site):
     assert "\\xfc" in site.run("results", "last", "--series", "ü", environment=environment).stdout
 
 
+def test_a_netcdf_export_blames_the_scratch_folder_that_it_cannot_create(tmp_path, monkeypatch):
+    data = tmp_path / "data.csv"
+    sample(2).write_csv(data)
+    result_set = fit_table(data, by="k")._get_result_set()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
+    with pytest.raises(BulkfitError, match=r"cannot write .*missing") as error:
+        Output("netcdf", tmp_path / "out.nc").write_fits(result_set)
+    assert "out.nc" not in str(error.value)
+    assert list(tmp_path.iterdir()) == [data]
+
+
 def test_a_closed_pipe_is_quiet(site):
     site.client.fit(sample(1000), by="k")
     command = f"{shlex.quote(BULKFIT)} results last --format jsonl | head -c 1"
-    done = subprocess.run(
+    process = subprocess.run(
         command, shell=True, env=os.environ | site.environment, capture_output=True
     )
-    assert (done.stdout, done.stderr) == (b"{", b"")
+    assert (process.stdout, process.stderr) == (b"{", b"")
 
 
 def test_a_terminal_sees_progress_and_the_first_compilation(site):
     site.client.fit(sample(1))
-    ours, theirs = pty.openpty()
+    terminal, child_terminal = pty.openpty()
     environment = site.environment | {"NUMBA_CACHE_DIR": str(site.folder), "TERM": "xterm"}
     process = subprocess.Popen(
         [BULKFIT, "predict", "last", "--at", "1"],
         env=os.environ | environment,
         stdout=subprocess.PIPE,
-        stderr=theirs,
+        stderr=child_terminal,
     )
-    os.close(theirs)
+    os.close(child_terminal)
     screen = b""
     with suppress(OSError):
-        while piece := os.read(ours, 4096):
+        while piece := os.read(terminal, 4096):
             screen += piece
-    os.close(ours)
+    os.close(terminal)
     assert b"ci_low" in process.communicate()[0]
     assert b"Compiling the evaluate kernel" in screen
     assert [path.name.split("-")[0] for path in site.folder.glob("bulkfit-kernels/*")] == [
@@ -156,10 +170,10 @@ def test_a_terminal_sees_progress_and_the_first_compilation(site):
 def test_light_commands_load_no_heavy_library(site, arguments, heavy):
     site.client.submit(sample(1))
     command = [sys.executable, "-X", "importtime", "-m", "bulkfit", *arguments]
-    done = subprocess.run(
+    process = subprocess.run(
         command, env=os.environ | site.environment, capture_output=True, text=True, check=True
     )
-    loaded = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
+    loaded = set(re.findall(r"\| +(\w+)$", process.stderr, re.MULTILINE))
     assert "click" in loaded and not heavy & loaded
 
 
@@ -168,7 +182,9 @@ def test_the_docs_name_every_command_and_option():
     for name, command in group.commands.items():
         assert f"| `bulkfit {name}" in (ROOT / "docs/cli.md").read_text()
         assert f"bulkfit {name}" in command.help
-        for option in (option for it in command.params for option in it.opts if option[0] == "-"):
+        for option in (
+            option for parameter in command.params for option in parameter.opts if option[0] == "-"
+        ):
             assert re.search(rf"{option}(?![\w-])", docs), option
 
 

@@ -1,4 +1,4 @@
-"""What plots and the report show."""
+"""Tests of what plots and the HTML report show."""
 
 import os
 import re
@@ -39,8 +39,8 @@ def test_a_long_series_is_thinned_but_keeps_its_outlier(site):
     x = np.linspace(0, 1, 1_200_000)
     y = 2 * x
     y[1_100_000] = 50
-    stored = site.client.fit(pl.DataFrame({"x": x, "y": y}))._get_result_set()
-    (panel,) = panel_data.build_panels(stored, stored.query())
+    result_set = site.client.fit(pl.DataFrame({"x": x, "y": y}))._get_result_set()
+    (panel,) = panel_data.build_panels(result_set, result_set.build_query())
     assert panel.fit["n"] == len(x) > 50 * len(panel.x)
     assert panel.residuals.max() == pytest.approx(50 - 2 * x[1_100_000], abs=1e-3)
 
@@ -56,7 +56,9 @@ def test_a_browser_shows_the_report(site):
         page := site.folder / "report.html"
     )
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync" + " --no-sandbox" * (os.geteuid() == 0)
+    flags += " --disable-component-update --disable-sync"
+    if os.geteuid() == 0:
+        flags += " --no-sandbox"
     command = [browser, *flags.split(), f"--user-data-dir={site.folder}/profile", "--dump-dom"]
     dom = subprocess.run(
         [*command, page.as_uri()], capture_output=True, text=True, timeout=120
@@ -66,17 +68,21 @@ def test_a_browser_shows_the_report(site):
     assert page.stat().st_size < 1_000_000
 
 
-def marked(figure):
-    """The x of the points of each kind in the first panel."""
-    return {it.get_label(): it.get_xdata().tolist() for it in figure.axes[0].lines}
+def get_x_by_label(figure):
+    """Return the x of the first panel's points, by their label in the legend."""
+    return {line.get_label(): line.get_xdata().tolist() for line in figure.axes[0].lines}
 
 
-def test_points_are_marked_by_what_they_were_to_the_fit(site):
+def test_points_are_marked_by_how_the_fit_treated_them(site):
     x = np.arange(40.0)
     frame = pl.DataFrame({"x": x, "y": x + 0.1 * (-1) ** x + 9 * (x == 7), "s": 0.5})
-    found = marked(site.client.fit(frame, robust="clip", x_range="2..").plot())
-    assert (found["clipped"], found["out of range"], len(found["points"])) == ([7], [0, 1], 37)
-    assert marked(site.client.fit(frame, robust="tukey").plot())["downweighted"] == [7]
+    x_by_label = get_x_by_label(site.client.fit(frame, robust="clip", x_range="2..").plot())
+    assert (x_by_label["clipped"], x_by_label["out of range"], len(x_by_label["points"])) == (
+        [7],
+        [0, 1],
+        37,
+    )
+    assert get_x_by_label(site.client.fit(frame, robust="tukey").plot())["downweighted"] == [7]
     job = site.client.fit(frame, sigma="s")
     top, bottom = job.plot().axes
     assert np.ptp(top.collections[0].get_segments()[0][:, 1]) == pytest.approx(1)
@@ -87,8 +93,8 @@ def test_a_point_that_was_set_aside_does_not_flatten_the_others(site):
     x = np.arange(40.0)
     frame = pl.DataFrame({"x": x, "y": np.where(x == 7, -999, x + 0.1 * (-1) ** x)})
     figure = site.client.fit(frame, robust="clip").plot()
-    assert marked(figure)["off the scale"] == [7]
-    assert [np.ptp(it.get_ylim()) for it in figure.axes] == pytest.approx([43, 0.27], rel=0.1)
+    assert get_x_by_label(figure)["off the scale"] == [7]
+    assert [np.ptp(axes.get_ylim()) for axes in figure.axes] == pytest.approx([43, 0.27], rel=0.1)
 
 
 def test_weighted_residuals_are_those_that_the_fit_has_squared(site):
@@ -107,7 +113,7 @@ def test_axes_show_the_users_names_and_zone(site):
     job = site.client.fit(site.write("d.csv", text), x="t", y=[3, 4], by="k", timezone="Asia/Tokyo")
     top, bottom = job.plot(series="a/speed m\\/s").axes
     assert (top.get_ylabel(), bottom.get_xlabel()) == ("speed m/s", "t (Asia/Tokyo)")
-    assert "04:00" in [it.get_text() for it in bottom.get_xticklabels()]
+    assert "04:00" in [label.get_text() for label in bottom.get_xticklabels()]
     assert job.fit("a/speed m\\/s").summary().splitlines()[2].startswith("speed m/s = ")
 
 

@@ -34,7 +34,7 @@ def get_services() -> Services:
 
 
 def open_client(resident: bool = False) -> Client:
-    """Return a client that uses the command's services. `resident` sets `Services.resident`."""
+    """Return a client on the command's services. `resident` keeps SQLite open: see `Database`."""
     from bulkfit.api.client import build_client
 
     services = get_services()

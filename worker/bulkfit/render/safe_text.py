@@ -72,7 +72,8 @@ def shorten_labels(texts: Sequence[str], width: int) -> list[str]:
     def shorten(label: str) -> str:
         if len(label) <= width:
             return label
-        differences = {len(commonprefix([label, other])) for other in labels if other != label}
+        others = (other for other in labels if other != label)
+        differences = {len(commonprefix([label, other])) for other in others}  # noqa: RUF071
         margin = max(2, width // (4 * len(differences) or 1))
         kept = {*range(width // 3), *range(len(label) - width // 4, len(label))}
         for position in differences:
