@@ -4,11 +4,15 @@ Data frames, exports, NetCDF, `--where`, `--sort`, the table `fits` and the view
 built from `RESULT_FIELDS`. To add a field:
 
 1. Append an entry to `RESULT_FIELDS`. The order is released, so a new field goes last.
-2. Compute it. If the solver produces it, give `solvers.batch_fits.BatchFits` an array of that name,
-   and write a migration that adds the column to `fits` and `results`. If it is derived, add it to
-   `results.query.derived_columns`, and give `Fits` a property of that name.
-3. Declare it last in the dataclass `Fit`. Describe it in the docstrings of `Fit` and `Fits`, and
-   in docs/cli.md.
+2. Compute it, according to its `Producer`:
+   - SOLVER: give `solvers.batch_fits.BatchFits` an array of that name, and fill it in `_diagnose`
+     in the same file. The existing values come from `solvers/kernels/diagnose.py`.
+   - READER: add a column of that name to a chunk's table of series, in `steps.chunk.prepare_chunk`.
+     Give `Fits` a property of that name.
+   - DERIVED: add it to `results.query.derived_columns`. Give `Fits` a property of that name.
+3. Unless it is derived, write a migration that adds the column to `fits` and `results`.
+4. Declare it last in the dataclass `Fit`, with the default None. Describe it in the docstrings of
+   `Fit` and `Fits`, and in docs/cli.md.
 
 tests/results/test_fields.py fails until all of that is done. Every command loads this module, so it
 imports only the standard library.

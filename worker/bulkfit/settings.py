@@ -40,8 +40,8 @@ class Settings:
             name: value for name in names if (value := os.environ.get(_variable(name)))
         }
         values |= {name: value for name, value in arguments.items() if value is not None}
-        if named := config or os.environ.get("BULKFIT_CONFIG"):
-            values = _read_file(Path(named), names) | values
+        if config_path := config or os.environ.get("BULKFIT_CONFIG"):
+            values = _read_file(Path(config_path), names) | values
         elif os.path.isfile(path := _home(values) / "bulkfit.toml"):  # noqa: PTH113 - never raises
             values = _read_file(path, names) | values
         values["home"] = _home(values)
@@ -74,8 +74,8 @@ class Settings:
                 secret = match[1] or match[2]
                 text = text.replace(match[0], match[0].replace(secret, "***"))
                 # An unescaped @ in a password turns its tail into a host name, in drivers' errors.
-                spellings = {secret, unquote(secret), secret.replace(";", "%3B")}
-                for part in (*spellings, *secret.split("@")[1:]):
+                variants = {secret, unquote(secret), secret.replace(";", "%3B")}
+                for part in (*variants, *secret.split("@")[1:]):
                     text = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "***", text) if part else text
         return text
 

@@ -1,4 +1,4 @@
-"""How a job stands: `JobStatus`, and the functions that fill it in wherever the job ran."""
+"""The status of a job: `JobStatus`, and the functions that fill it in wherever the job ran."""
 
 from __future__ import annotations
 
@@ -150,7 +150,7 @@ def collect_notes(
     """Return `JobStatus.notes`, with each note once.
 
     `chunk_notes` says for each chunk how many rows each of its notes concerns. `repeated_label` is
-    that of a series which was fitted in several files, if there is one.
+    the label of a series that was fitted in several files, if there is one.
     """
     names_by_note: dict[str, list[str]] = {}
     for source in sources:

@@ -123,7 +123,7 @@ class FileKeywords(TypedDict, total=False):
     """The order of day, month and year. Needed only if no date tells the day from the month."""
 
     date_format: str | None
-    """The spelling of dates in strptime codes, such as "%Y%m%d". Common spellings need none."""
+    """The format of dates in strptime codes, such as "%Y%m%d". Common formats need none."""
 
     input_format: InputFormatName | None
     """The format of the files. By default their first bytes decide."""

@@ -24,29 +24,45 @@ from bulkfit.steps.step import SourceResult
 
 
 def make_executor(job_input: JobInput) -> MemoryExecutor:
-    """Return an executor that reads a job's files where they lie."""
-    contents = ((str(number), measure_size(file)) for number, file in enumerate(job_input.files))
-    sources = job_input.make_sources(contents)
+    """Return an executor that reads a job's files in place, without copying them."""
+    # In memory, a file's number serves as its content key.
+    keys_and_sizes = (
+        (str(number), measure_size(file)) for number, file in enumerate(job_input.files)
+    )
+    sources = job_input.make_sources(keys_and_sizes)
     return MemoryExecutor(job_input.files, sources, job_input.spec, job_input.read_overrides)
 
 
 def fit_in_memory(
     job_input: JobInput, on_progress: Callable[[Progress], None] | None = None
 ) -> MemoryResults:
-    """Fit a job, and return its results. A file that is refused is a failure in their status."""
-    started, spec = time.time(), job_input.spec
-    job = grouped_frame.try_fit(job_input.files, spec) or make_executor(job_input).fit(on_progress)
+    """Fit a job, and return its results.
+
+    A refused file raises no error. It is listed among the failures of the results' status.
+    """
+    started = time.time()
+    spec = job_input.spec
+    job = grouped_frame.try_fit(job_input.files, spec)  # a fast path for a frame grouped by series
+    if job is None:
+        job = make_executor(job_input).fit(on_progress)
     job_input.check_not_rewritten()
     finished = time.time()
     # The index of a chunk stands in for the id of the task that would have fitted it.
-    frames = [
+    series_tables = [
         fits.rows.with_columns(task_id=index, curve=fits.curve_column())
         for index, fits in enumerate(job.fits)
     ]
 
     @cache
     def describe() -> JobStatus:
-        return make_status(job_input, job.source_results, frames, job.fits, started, finished)
+        return make_status(
+            job_input,
+            job.source_results,
+            series_tables,
+            job.fits,
+            started=started,
+            finished=finished,
+        )
 
     def reopen_files() -> Iterator[tuple[int, File, ReadOptions]]:
         for file, result in zip(job_input.files, job.source_results, strict=True):
@@ -59,15 +75,14 @@ def fit_in_memory(
             )
             yield result.source_id, file, options
 
-    names = {number: file.name for number, file in enumerate(job_input.files)}
     return MemoryResults(
-        spec,
-        job_input.roles,
-        frames,
-        names,
-        describe,
-        lambda index: nullcontext(job.load_chunk(index)),
-        reopen_files,
+        spec=spec,
+        roles=job_input.roles,
+        frames=series_tables,
+        sources={source_id: file.name for source_id, file in enumerate(job_input.files)},
+        status=describe,
+        chunk=lambda index: nullcontext(job.load_chunk(index)),
+        files=reopen_files,
     )
 
 
@@ -76,22 +91,24 @@ def make_status(
     source_results: Sequence[SourceResult],
     series_tables: Sequence[pl.DataFrame],
     fits: Sequence[ChunkFits],
+    *,
     started: float,
     finished: float,
 ) -> JobStatus:
-    """Describe a job that ran in memory. `series_tables` have one row for each of its series."""
+    """Describe a job that ran in memory. Each series is a row of one of `series_tables`."""
     sources = [
         SourceSummary(file.name, result.error, result.guesses, result.notes)
         for file, result in zip(job_input.files, source_results, strict=True)
     ]
-    failures, series = status.list_refusals(sources), sum(map(len, series_tables))
+    failures = status.list_refusals(sources)
+    series_count = sum(map(len, series_tables))
     repeated_label = _find_repeated_label(job_input, series_tables)
     return JobStatus(
         state="failed" if failures else "succeeded",
         files=len(sources),
         files_read=len(sources),
-        series=series,
-        series_done=series,
+        series=series_count,
+        series_done=series_count,
         share_read=1.0,
         id="",
         name=None,

@@ -172,9 +172,9 @@ class ResultMethods(ABC, Generic[Frame]):
         Parameters
         ----------
         series : str or tuple, optional
-            Its label, its key or a tuple of its keys. Omit it if there is only one series.
+            The series' label, its key or a tuple of its keys. Omit it if there is only one series.
         source : str, optional
-            Its file's name. Needed when several files contain the series.
+            The name of the series' file. Needed when several files contain the series.
 
         Returns
         -------
@@ -535,4 +535,4 @@ def evaluate_request(
     has_paths = any(isinstance(item, str | os.PathLike) for item in items)
     with request.result_set.provider.scratch() if has_paths else nullcontext(os.devnull) as scratch:
         files = find_tables(items, Path(scratch), read_options)
-        yield from request.evaluate_files(query, files, read_options, named=options)
+        yield from request.evaluate_files(query, files, read_options, user_options=options)

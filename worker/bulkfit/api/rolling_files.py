@@ -30,7 +30,7 @@ from bulkfit.status import JobStatus, Progress
 from bulkfit.steps import chunk
 from bulkfit.steps.params import FitParams
 
-# The names of output columns, to which a key column gives way.
+# The names of the output's own columns. A key column with one of these names is renamed.
 _OUTPUT_COLUMNS = ("source", "series", "time", "x", "y", "n", "rss", "r2", "y_column")
 
 
@@ -43,7 +43,7 @@ class RollingFiles:
     window: Window
     span: str | None  # --span as it was given, since it may be a duration
     started: float
-    notes: Counter[str] = field(default_factory=Counter)  # how many rows each concerns, so far
+    notes: Counter[str] = field(default_factory=Counter)  # the rows that each note concerns, so far
 
     @classmethod
     def read(
@@ -72,7 +72,12 @@ class RollingFiles:
         """Return the guesses, failures and notes. The notes cover the batches taken so far."""
         tables = [chunk.load_series(params, self.job.artifacts) for params in self.job.chunks]
         status = memory_job.make_status(
-            self.job_input, self.job.source_results, tables, [], self.started, time.time()
+            self.job_input,
+            self.job.source_results,
+            tables,
+            fits=[],
+            started=self.started,
+            finished=time.time(),
         )
         notes = [f"{count:,} {note}" for note, count in self.notes.items()]
         return replace(status, notes=status.notes + notes)

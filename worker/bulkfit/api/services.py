@@ -27,11 +27,11 @@ log = logging.getLogger(__name__)
 class Services(Storage):
     """The storage and the broker of one client, with the operations on whole jobs."""
 
-    def wake_workers(self, tasks: int) -> None:
-        """Tell the workers of some new tasks. If that fails, they will find them by themselves."""
+    def wake_workers(self, task_count: int) -> None:
+        """Tell the workers of some new tasks. If that fails, they find the tasks later."""
         try:
             broker = wakeups.Broker(self.settings, catalog.fetch_installation_id(self.database))
-            broker.publish(tasks)
+            broker.publish(task_count)
         except BrokerError as error:
             log.warning("the job is safe, and starts when the broker is back: %s", error)
 
@@ -56,9 +56,9 @@ class Services(Storage):
     def retry(self, job_id: str) -> bool:
         """Hand a job's failed and cancelled tasks to the workers. Return False if it had none."""
         wakeups.check_url(self.settings)
-        tasks = job_changes.retry(self.database, job_id)
-        self.wake_workers(tasks)
-        return tasks > 0
+        task_count = job_changes.retry(self.database, job_id)
+        self.wake_workers(task_count)
+        return task_count > 0
 
     def delete(self, job_ids: Iterable[str]) -> None:
         """Delete jobs, with their fits and the files that no other job uses."""
@@ -67,7 +67,7 @@ class Services(Storage):
         self._reclaim_space()
 
     def prune(self, seconds: float, dry_run: bool) -> list[JobStatus]:
-        """Delete the jobs that ended at least this long ago, and return what they were.
+        """Delete the jobs that ended at least this long ago, and return the last status of each.
 
         A job that someone retries or deletes meanwhile is passed over.
         """

@@ -19,8 +19,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PLACEHOLDER = "\n**options\n"
 
 
-def expand_options(options: type) -> Callable[[_Function], _Function]:
-    """Return a decorator that lists `options`, a TypedDict from `keywords`, for `help()`.
+def expand_options(keywords_class: type) -> Callable[[_Function], _Function]:
+    """Return a decorator that shows `help()` the options of a TypedDict from `keywords`.
 
     The decorator replaces ``**options`` by one keyword for each option, both in the function's
     `__signature__` and in its docstring. The function is not wrapped, so calls cost no more.
@@ -28,32 +28,35 @@ def expand_options(options: type) -> Callable[[_Function], _Function]:
 
     def decorate(function: _Function) -> _Function:
         signature = inspect.signature(function)
-        *named, _ = signature.parameters.values()
+        *named, last = signature.parameters.values()
+        assert last.kind is inspect.Parameter.VAR_KEYWORD, "the last parameter must be **options"
         added = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-            for name in options.__annotations__
+            for name in keywords_class.__annotations__
         ]
+        # This sets `function.__signature__`, an attribute that type checkers do not know.
         vars(function)["__signature__"] = signature.replace(parameters=[*named, *added])
         if function.__doc__:  # `python -OO` strips docstrings
-            function.__doc__ = _expand_docstring(function.__doc__, options)
+            function.__doc__ = _expand_docstring(function.__doc__, keywords_class)
         return function
 
     return decorate
 
 
-def _expand_docstring(docstring: str, options: type) -> str:
+def _expand_docstring(docstring: str, keywords_class: type) -> str:
     """Replace the ``**options`` entry of a numpy-style docstring by an entry for each option."""
-    before, _, rest = inspect.cleandoc(docstring).partition(_PLACEHOLDER)
+    before, placeholder, rest = inspect.cleandoc(docstring).partition(_PLACEHOLDER)
+    assert placeholder, "the docstring's Parameters must end with an entry for **options"
     _, _, after = rest.partition("\n\n")
-    return f"{before}\n{_format_entries(options)}\n\n{after}"
+    return f"{before}\n{_format_entries(keywords_class)}\n\n{after}"
 
 
 @cache
-def _format_entries(options: type) -> str:
-    """Return the entries of a numpy-style Parameters section for these options."""
-    descriptions = _read_descriptions().get(options.__name__, {})
+def _format_entries(keywords_class: type) -> str:
+    """Return the entries of a numpy-style Parameters section, one for each field of a class."""
+    descriptions = _read_descriptions().get(keywords_class.__name__, {})
     lines = []
-    for name, annotation in options.__annotations__.items():
+    for name, annotation in keywords_class.__annotations__.items():
         lines.append(f"{name} : {_describe_type(annotation)}, optional")
         if name in descriptions:
             lines.append(textwrap.indent(descriptions[name], "    "))
@@ -79,6 +82,7 @@ def _read_descriptions() -> dict[str, dict[str, str]]:
         for base in node.bases:
             descriptions |= classes.get(ast.unparse(base), {})
         for statements in pairwise(node.body):
+            # Match a field, `name: type`, that is followed by a string: its description.
             match statements:
                 case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
                     descriptions[name] = inspect.cleandoc(text)
@@ -86,12 +90,13 @@ def _read_descriptions() -> dict[str, dict[str, str]]:
 
 
 def _describe_type(annotation: Any) -> str:
-    """Spell a type as numpy's docstrings do, such as ``int or {"auto"}``. None is left out."""
+    """Format a type as numpy's docstrings do, such as ``int or {"auto"}``. None is left out."""
     origin, members = get_origin(annotation), get_args(annotation)
     if origin in (Union, UnionType):
         return " or ".join(_describe_type(member) for member in members if member is not NoneType)
     if origin is Literal:
         return "{" + ", ".join(f'"{choice}"' for choice in members) + "}"
     if origin is Sequence:
+        # A Sequence ends a union, and repeats the members before it: "str or int or list of these".
         return "list of these"
     return "object" if annotation is Any else str(annotation.__name__)

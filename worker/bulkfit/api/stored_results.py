@@ -52,7 +52,7 @@ class StoredResults:
 
     @cached_property
     def roles(self) -> ColumnRoles:
-        """The names of the columns that it fitted."""
+        """The names of the columns that the job fitted."""
         return ColumnRoles.from_stored(self.job.roles)
 
     @property

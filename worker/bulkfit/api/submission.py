@@ -103,10 +103,19 @@ def _accept(
             try:
                 sources = _upload(services, job_id, job_input)
                 spec, overrides = job_input.spec, job_input.read_overrides
-                steps = file_groups.first_steps(sources, bool(spec.read_options.combine), overrides)
+                combine = bool(spec.read_options.combine)
+                steps = file_groups.first_steps(sources, combine, overrides)
                 digest = "" if key is None else _digest(job_input)
                 job = NewJob(
-                    job_id, name, key, digest, spec, job_input.roles, sources, steps, local
+                    id=job_id,
+                    name=name,
+                    key=key,
+                    digest=digest,
+                    spec=spec,
+                    roles=job_input.roles,
+                    sources=sources,
+                    first_steps=steps,
+                    local=local,
                 )
                 accepted_id = job_changes.accept(database, job)
             finally:
@@ -141,7 +150,7 @@ def _upload(services: Services, job_id: str, job_input: JobInput) -> list[Source
 def _digest(job_input: JobInput) -> str:
     """Hash a job's options and content, which a repeat with the same key must match.
 
-    Every release must compute the same digest, since the first job may be an earlier one's.
+    Every release must compute the same digest, since an earlier release may have stored the job.
     """
 
     def hash_file(file: File) -> object:
@@ -153,8 +162,8 @@ def _digest(job_input: JobInput) -> str:
     options = job_input.spec.to_stored()
     if options.get("criterion") == "bicc":  # the default, which the first release did not have
         del options["criterion"]
-    contents = [hash_file(file) for file in job_input.files]
-    return hashlib.sha256(json.dumps([options, contents], sort_keys=True).encode()).hexdigest()
+    file_hashes = [hash_file(file) for file in job_input.files]
+    return hashlib.sha256(json.dumps([options, file_hashes], sort_keys=True).encode()).hexdigest()
 
 
 def _raise_if_frame_refused(services: Services, job_id: str) -> None:

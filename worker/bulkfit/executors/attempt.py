@@ -26,14 +26,14 @@ class Attempt:
     """Runs the step of a claimed task. It may add artifacts, but leaves the task's state alone."""
 
     def __init__(self, storage: Storage, task: Task, on_read: Callable[[int], None]) -> None:
-        """Raises NewerFormatError if the job has an option that this release does not know."""
+        """Read the job's options. Raises NewerFormatError if this release does not know one."""
         self._storage, self._task = storage, task
         self._artifacts = TaskArtifacts(storage, task, on_read)
         self._fetch_scans = partial(catalog.fetch_earlier_scans, storage.database, task.job_id)
         self._rebuilt: set[str] = set()  # the keys of the artifacts that this attempt has rebuilt
         try:
             self._spec = Spec.from_stored(task.job_options)
-        except UsageError as error:  # they were valid when the job was accepted
+        except UsageError as error:  # the options were valid when the job was accepted
             raise NewerFormatError(str(error)) from None
 
     def run(self) -> StepResult | PreparedFits:
@@ -57,12 +57,14 @@ class Attempt:
 
     def _prepare(self, fits: ChunkFits) -> PreparedFits:
         """Convert fits for the database now, so that the transaction that stores them is short."""
-        task, is_sqlite = self._task, self._storage.database.is_sqlite
-        insert = insertion.prepare_insert(task.job_id, task.id, fits.rows, fits.curves, is_sqlite)
+        task, database = self._task, self._storage.database
+        insert = insertion.prepare_insert(
+            task.job_id, task.id, fits.rows, fits.curves, is_sqlite=database.is_sqlite
+        )
         return PreparedFits(insert, fits.counts, fits.notes)
 
     def _with_repairs(self, work: Callable[[], T]) -> T:
-        """Call `work`. Each time that it meets a damaged artifact, rebuild that and call again."""
+        """Call `work`. Each time that it meets a damaged artifact, rebuild it and call again."""
         while True:
             try:
                 return work()
@@ -75,8 +77,8 @@ class Attempt:
     def _plan_repair(self, error: DamagedError) -> tuple[str, Step]:
         """Return the damaged artifact's key and the step that made it, or else raise the error.
 
-        An artifact that another job made is rebuilt at once. One that this job made has been
-        damaged only just now, which its user should hear of, so it is rebuilt only after a `retry`.
+        An artifact that another job made is rebuilt at once. If this job made the artifact, the
+        damage is recent and the user should know. It is then rebuilt only after a `retry`.
         """
         database, job_id, key = self._storage.database, self._task.job_id, error.key
         if key is None or key in self._rebuilt:

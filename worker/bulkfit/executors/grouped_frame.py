@@ -1,7 +1,7 @@
 """A fast path for `fit_table`: fit a typed data frame in place, if it is grouped by series.
 
 Scanning, planning and loading would only copy its points three times, into the order that they
-already have. Any other frame, and any with a fault to report, is left to `memory_executor`.
+already have. Any other frame, or one with a fault to report, is left to `memory_executor`.
 """
 
 from __future__ import annotations
@@ -30,8 +30,8 @@ from bulkfit.steps.chunk import Chunk, RawChunk
 from bulkfit.steps.solve import ChunkFits
 from bulkfit.steps.step import SourceResult
 
-_SAMPLE_ROWS = 1000  # most frames that are not grouped show it within these
-_CONVERTED_TYPES = (pl.Binary, pl.Float16, pl.Object)  # which the reader converts first
+_SAMPLE_ROWS = 1000  # an ungrouped frame usually repeats a key within this many rows
+_CONVERTED_TYPES = (pl.Binary, pl.Float16, pl.Object)  # the reader must convert these types
 
 
 def try_fit(files: Sequence[File], spec: Spec) -> MemoryJob | None:
@@ -62,7 +62,13 @@ def try_fit(files: Sequence[File], spec: Spec) -> MemoryJob | None:
         return True
 
     thread_pool.run_until_done(fit_next, report_progress=lambda: None)
-    result = SourceResult(0, None, table.guesses, table.notes, ReadOverrides())
+    result = SourceResult(
+        source_id=0,
+        error=None,
+        guesses=table.guesses,
+        notes=table.notes,
+        read_overrides=ReadOverrides(),
+    )
     return MemoryJob([result], [fits[index] for index in sorted(fits)], load_chunk)
 
 
@@ -81,7 +87,8 @@ def _cut_into_chunks(
         return None
 
     as_one_block = replace(table, blocks=lambda *_: iter([block]))
-    (parsed,) = point_blocks.read_points(as_one_block, selection, options, True)
+    assume_decimal_point = True  # typed columns have no decimal mark to find
+    (parsed,) = point_blocks.read_points(as_one_block, selection, options, assume_decimal_point)
     columns = PointColumns(parsed.x, parsed.y[:, 0], parsed.w)
     time_unit = (options.time_unit or "d") if selection.is_dated else None
     lengths = all_series["length"].to_numpy()
@@ -97,7 +104,7 @@ def _cut_into_chunks(
 
 
 def _is_typed(frame: pl.DataFrame, selection: ColumnSelection) -> bool:
-    """Tell whether no column needs parsing, which is better done in blocks and on all cores."""
+    """Tell whether no column needs parsing. Parsing is left to the scans, which use all cores."""
     for index in selection.used_columns:
         dtype = frame.dtypes[index]
         if dtype in _CONVERTED_TYPES or dtype.is_nested():

@@ -31,8 +31,8 @@ Value = TypeVar("Value")
 
 _PROGRESS_SECONDS = 1.0
 _RETRY_PAUSE_SECONDS = 0.5
-# A worker postpones its task while the dataset store is down. `bulkfit fit` has nobody to leave
-# it to, and waits for this many leases.
+# A worker postpones its task while the dataset store is down. `bulkfit fit` has no other
+# process to leave the task to, so it waits for this many leases.
 _LOCAL_OUTAGE_LEASES = 4
 
 
@@ -55,19 +55,20 @@ class LedgerExecutor:
         if task is None:
             return None
         log.info("%s: started", _title(task))
-        started, lease = time.monotonic(), _Lease(database, task, lease_seconds)
+        started = time.monotonic()
+        lease = _Lease(database, task, lease_seconds)
         with leases.keep_renewing(lease.renew, lease_seconds):
             try:
                 result = self._work(task, lease)
-                queued = self._commit(task, result)
+                queued_count = self._commit(task, result)
                 outcome = "finished"
             except Superseded:
-                queued, outcome = 0, "dropped, as it was cancelled or taken over"
+                queued_count, outcome = 0, "dropped, as it was cancelled or taken over"
             except (Exception, pl.exceptions.PanicException) as error:
                 self._record_fault(task, error)
                 return 0
         log.info("%s: %s after %.3f s", _title(task), outcome, time.monotonic() - started)
-        return queued
+        return queued_count
 
     def _work(self, task: Task, lease: _Lease) -> StepResult | PreparedFits:
         """Do a task's work, outside any transaction."""
@@ -119,7 +120,8 @@ class _Deadline:
 
     def pause(self) -> bool:
         """Sleep before another try, or return False if the time is up."""
-        self._end = self._end or time.monotonic() + self._seconds
+        if self._end is None:
+            self._end = time.monotonic() + self._seconds
         if time.monotonic() >= self._end:
             return False
         time.sleep(_RETRY_PAUSE_SECONDS)
@@ -131,7 +133,8 @@ class _Lease:
 
     def __init__(self, database: Database, task: Task, seconds: float) -> None:
         self._database, self._task, self._seconds = database, task, seconds
-        self._bytes_read, self._renewed_at = 0, time.monotonic()
+        self._bytes_read = 0
+        self._renewed_at = time.monotonic()
 
     def renew(self) -> bool:
         """Extend the lease. Return False if the attempt has been superseded."""
@@ -139,10 +142,10 @@ class _Lease:
         return ledger.renew(self._database, self._task, self._seconds, self._bytes_read)
 
     def report_read(self, offset: int) -> None:
-        """Note how far a parser has come. Raises Superseded to stop one that is not needed."""
+        """Note how far a parser has come. Raises Superseded if its attempt is superseded."""
         step = self._task.step
         if step and isinstance(step.params, ScanParams) and step.params.split is None:
-            self._bytes_read = min(offset, step.size)  # in a split, an offset says nothing
+            self._bytes_read = min(offset, step.size)  # a split's offset is not its progress
         if time.monotonic() > self._renewed_at + _PROGRESS_SECONDS:
             with suppress(StoreError):
                 if not self.renew():

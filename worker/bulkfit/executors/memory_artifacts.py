@@ -16,20 +16,20 @@ from bulkfit.steps.artifacts import AnyManifest, ArtifactWriter
 from bulkfit.steps.params import Source
 from bulkfit.steps.step import Manifest
 
-_MEMORY_BYTES = 512 << 20  # of artifacts; the rest go to a temporary file that has no name
+_MEMORY_BYTES = 512 << 20  # artifacts beyond this many bytes go to a temporary file
 
 # Bytes in memory, or their offset in the temporary file.
 _Piece = memoryview | int
 
 
 class MemoryArtifacts:
-    """Reads one job's input files where they lie, and holds its artifacts."""
+    """Reads one job's input files in place, and holds its artifacts."""
 
     scratch = None
 
     def __init__(self, files: Sequence[File]) -> None:
-        self._files = files  # by the id of their source
-        self._contents: dict[str, _Content] = {}
+        self._files = files  # indexed by source id
+        self._content_by_key: dict[str, _Content] = {}
         self._manifests: dict[str, Manifest] = {}
         self._heap = _Heap()
 
@@ -38,7 +38,7 @@ class MemoryArtifacts:
         return ""
 
     def open_sources(self, sources: Sequence[Source]) -> Iterator[File]:
-        """Yield the file of each source. A small one is loaded, as it is from the dataset store."""
+        """Yield the file of each source. A small file is loaded, as `StoredArtifacts` does."""
         for source in sources:
             file = self._files[source.id]
             is_small = source.size < file_groups.SMALL_BYTES
@@ -53,19 +53,20 @@ class MemoryArtifacts:
         """Make an artifact by calling `write`, and return its manifest."""
         content = _Content(self._heap)
         manifest = write(ArtifactWriter(content.append))
-        self._contents[key], self._manifests[key] = content, manifest
+        self._content_by_key[key], self._manifests[key] = content, manifest
         return manifest
 
     def read(self, key: str, start: int, size: int) -> bytes | memoryview:
         """Return a range of an artifact's bytes. A negative start counts from its end."""
-        return self._contents[key].read(start, size)
+        return self._content_by_key[key].read(start, size)
 
 
 class _Heap:
     """Keeps pieces in memory while there is room, and after that in a temporary file."""
 
     def __init__(self) -> None:
-        self._lock, self._bytes_left = threading.Lock(), _MEMORY_BYTES
+        self._lock = threading.Lock()
+        self._bytes_left = _MEMORY_BYTES
         self._file: IO[bytes] | None = None
 
     def __del__(self) -> None:
@@ -78,7 +79,8 @@ class _Heap:
             self._bytes_left -= len(content)
             if self._bytes_left >= 0:
                 return content
-            self._file = self._file or TemporaryFile()  # noqa: SIM115 - `__del__` closes it
+            if self._file is None:
+                self._file = TemporaryFile()  # noqa: SIM115 - `__del__` closes it
             offset = self._file.seek(0, os.SEEK_END)
             self._file.write(content)
             return offset
@@ -99,7 +101,7 @@ class _Content:
     def __init__(self, heap: _Heap) -> None:
         self._heap = heap
         self._pieces: list[_Piece] = []
-        self._offsets = [0]  # at which each piece starts, and then the total size
+        self._offsets = [0]  # where each piece starts, followed by the total size
 
     def append(self, content: memoryview) -> None:
         """Add a piece, without copying it if it stays in memory."""
@@ -109,7 +111,9 @@ class _Content:
     def read(self, start: int, size: int) -> bytes | memoryview:
         """Return a range of the bytes, which is copied only if it spans pieces."""
         start %= self._offsets[-1]
-        stop, index, parts = start + size, bisect_right(self._offsets, start) - 1, []
+        stop = start + size
+        index = bisect_right(self._offsets, start) - 1
+        parts = []
         while start < stop:
             offset, part_stop = self._offsets[index], min(self._offsets[index + 1], stop)
             parts.append(self._heap.read(self._pieces[index], start - offset, part_stop - offset))

@@ -30,7 +30,7 @@ class MemoryJob:
 
     source_results: list[SourceResult]  # in the order of the sources
     fits: list[ChunkFits]  # one for each chunk
-    load_chunk: Callable[[int], Chunk]  # returns the points of a chunk, given its index there
+    load_chunk: Callable[[int], Chunk]  # returns the points of a chunk, given its index in `fits`
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class PlannedJob:
 
 
 class MemoryExecutor:
-    """Runs one job on a pool of threads, by the ledger's rule of stages but without its leases."""
+    """Runs one job on a pool of threads. As in the ledger, a stage waits for the one before it."""
 
     def __init__(
         self, files: Sequence[File], sources: Sequence[Source], spec: Spec, overrides: ReadOverrides
@@ -62,7 +62,7 @@ class MemoryExecutor:
         self._source_results: dict[int, SourceResult] = {}
         self._chunks: list[FitParams] = []
         self._fits: dict[FitParams, ChunkFits] = {}
-        self._bytes_read = self._series = self._series_done = 0
+        self._bytes_read = self._series_count = self._series_done = 0
 
     def fit(self, on_progress: Callable[[Progress], None] | None) -> MemoryJob:
         """Run every step."""
@@ -120,19 +120,20 @@ class MemoryExecutor:
             assert result.artifact_key and result.scan_manifest
             scan = FinishedScan(step.stage, step.params, result.artifact_key, result.scan_manifest)
             self._scans[step.file_group].append(scan)
-            self._bytes_read += 0 if result.scan_manifest.splits else step.size
+            if not result.scan_manifest.splits:  # otherwise the splits' scans count these bytes
+                self._bytes_read += step.size
         self._source_results |= {source.source_id: source for source in result.source_results}
         self._add(result.next_steps, after=step)
 
     def _add(self, steps: Sequence[Step], after: Step | None) -> None:
-        """Schedule steps. Those in the stage of the step that added them are ready at once."""
+        """Schedule steps. A step in the same stage as `after` is ready at once."""
         for step in steps:
             if isinstance(step.params, FitParams):
                 self._chunks.append(step.params)
-                self._series += step.series
+                self._series_count += step.series
                 if not self._runs_fits:
                     continue
-            if step.awaits_retry:  # which never comes here
+            if step.awaits_retry:  # a job in memory is never retried
                 continue
             self._unfinished[step.file_group, step.stage] += 1
             current_stage = after.stage if after and after.file_group == step.file_group else 0
@@ -156,7 +157,7 @@ class MemoryExecutor:
             state="running",
             files=len(self._sources),
             files_read=len(self._source_results),
-            series=self._series,
+            series=self._series_count,
             series_done=self._series_done,
             share_read=min(1, self._bytes_read / max(1, total_bytes)),
         )

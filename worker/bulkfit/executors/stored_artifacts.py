@@ -24,8 +24,8 @@ from bulkfit.store.db.ledger import Task
 from bulkfit.store.db.objects import FileWriterId, StoredObject
 from bulkfit.store.storage import Storage
 
-_MAX_GROWTH = 50  # the most that a scan's artifact is likely to be, over the bytes that it reads
-_MAX_GAP_BYTES = 1 << 20  # between small files, up to which one read is cheaper than two
+_MAX_GROWTH = 50  # a scan's artifact is seldom more than this many times the size of its input
+_MAX_GAP_BYTES = 1 << 20  # small files that lie closer than this are fetched in one read
 
 
 class StoredArtifacts:
@@ -34,8 +34,8 @@ class StoredArtifacts:
     def __init__(self, storage: Storage, on_read: Callable[[int], None] = lambda _: None) -> None:
         """`on_read` is told the offset that a parser has reached in a large input file."""
         self._storage, self._on_read = storage, on_read
-        self._objects: dict[str, StoredObject] = {}  # those that have been looked up
-        # The first error of the store that a parser met. Its library may have swallowed it.
+        self._objects: dict[str, StoredObject] = {}  # a cache, by key
+        # The first error of the store that a parser met. The parser may have swallowed it.
         self._read_error: StoreError | None = None
 
     @property
@@ -56,7 +56,7 @@ class StoredArtifacts:
             raise
 
     def open_sources(self, sources: Sequence[Source]) -> Iterator[File]:
-        """Yield the file of each source. A small one is loaded, and a large one read as needed."""
+        """Yield the file of each source. Small files are loaded, and large ones streamed."""
         keys = [source.content_key for source in sources]
         self._objects |= objects.find(self._storage.database, keys)
         loaded: dict[str, bytes] = {}
@@ -70,7 +70,7 @@ class StoredArtifacts:
             yield File(source.name, loaded[key], source.part, source.folders)
 
     def _look_up(self, key: str) -> StoredObject:
-        """Return where an object lies."""
+        """Return the row that says where an object is stored."""
         if key not in self._objects:
             self._objects |= objects.find(self._storage.database, [key])
         if key not in self._objects:
@@ -86,7 +86,7 @@ class StoredArtifacts:
         )
 
     def _load_with_neighbours(self, keys: Sequence[str]) -> dict[str, bytes]:
-        """Load the first of some small objects, and those after it that the same read can fetch."""
+        """Load the first of some small objects, and the later ones that the same read can fetch."""
         first = self._look_up(keys[0])
         neighbours, end = [], first.start
         for stored in map(self._look_up, keys):
@@ -96,7 +96,7 @@ class StoredArtifacts:
             end = max(end, stored.start + stored.size)
         try:
             content = self._read_range(first, 0, end - first.start)
-        except DamagedError:  # find out whether it is this one that is damaged
+        except DamagedError:  # find out whether the first object itself is damaged
             return {first.key: bytes(self.read(first.key, 0, first.size))}
         return {
             stored.key: bytes(content[stored.start - first.start :][: stored.size])
@@ -111,7 +111,8 @@ class StoredArtifacts:
                 self._on_read(start + size)
                 return self.read(key, start, size)
             except StoreError as error:
-                self._read_error = self._read_error or error
+                if self._read_error is None:
+                    self._read_error = error
                 raise
 
         return streams.open_range_stream(read, self._look_up(key).size)
@@ -126,7 +127,7 @@ class TaskArtifacts(StoredArtifacts):
         self._begin = partial(ledger.while_current, storage.database, task)
         writer_id = FileWriterId(task.job_id, task.id, task.attempt)
         self.uploader = Uploader(storage.database, storage.datasets, writer_id, self._begin)
-        # Damaged artifacts by key. `create` replaces these, where it would keep any other.
+        # Damaged artifacts by key. `create` replaces these, and keeps any other that exists.
         self.to_replace: dict[str, StoredObject] = {}
 
     def code_version(self) -> str:
@@ -134,7 +135,7 @@ class TaskArtifacts(StoredArtifacts):
         return code_version()
 
     def find(self, key: str, manifest_type: type[AnyManifest]) -> AnyManifest | None:
-        """Return the manifest of an artifact, if it exists. The job then keeps it from deletion."""
+        """Return the manifest of an artifact, if it exists. It is then pinned for this job."""
         if not objects.find(self._storage.database, [key]):  # looking needs no write lock
             return None
         with self._begin() as connection:
@@ -142,7 +143,7 @@ class TaskArtifacts(StoredArtifacts):
         return None if stored is None else stored_form.decode(manifest_type, stored.manifest)
 
     def create(self, key: str, write: Callable[[ArtifactWriter], AnyManifest]) -> AnyManifest:
-        """Make an artifact by calling `write`, and return the manifest of the one that stands."""
+        """Make an artifact by calling `write`, and return the manifest stored under its key."""
         with ExitStack() as stack:
             file = _LazyFile(self.uploader, stack, self._expected_size())
             writer = ArtifactWriter(file.write)
@@ -159,7 +160,15 @@ class TaskArtifacts(StoredArtifacts):
                     "a damaged file of the dataset store comes out otherwise with this release"
                 )
         job_id = self._task.job_id
-        new = StoredObject(key, file.name, size, 0, size, stored_form.encode(manifest), job_id)
+        new = StoredObject(
+            key,
+            file.name,
+            file_size=size,
+            start=0,
+            size=size,
+            manifest=stored_form.encode(manifest),
+            created_by=job_id,
+        )
         with self._begin() as connection:
             objects.pin(connection, job_id, [key])
             self._objects |= objects.register(connection, [new], file.announcement, replaced)
@@ -181,10 +190,10 @@ class _LazyFile:
     """A new file of the dataset store, created on the first write. An empty artifact has none."""
 
     uploader: Uploader
-    stack: ExitStack  # which completes the file as it closes
+    stack: ExitStack  # closing this stack completes the file
     expected_size: int
     name: str | None = None
-    announcement: int | None = None
+    announcement: int | None = None  # the id of the file's entry in `gc_queue`
     _writer: ChecksumWriter | None = None
 
     def write(self, piece: memoryview) -> None:

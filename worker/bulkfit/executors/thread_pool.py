@@ -1,4 +1,4 @@
-"""Work off one job on several threads. Parsers, solvers and database drivers release the GIL."""
+"""Run one job on several threads. Parsers, solvers and database drivers release the GIL."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _REPORT_SECONDS = 0.2
 
 
 def run_until_done(work: Callable[[], bool], report_progress: Callable[[], None]) -> None:
-    """Call `work` on every thread until it returns False on all, with none left to add more work.
+    """Call `work` on every thread until all threads get False, which means that no work is left.
 
     The calling thread only waits and reports. The first exception on any thread is raised here.
     The threads are daemons, so Ctrl-C need not wait for them.
@@ -37,7 +37,7 @@ class _Pool:
         self._work, self._size = work, size
         self._changed = threading.Condition()
         self._completed = 0  # calls that did some work
-        self._idle = 0  # threads that have found nothing to do since the last of those
+        self._idle = 0  # threads that have found nothing to do since the last such call
         self.stopped = threading.Event()
         self.errors: list[BaseException] = []
 

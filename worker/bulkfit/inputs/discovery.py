@@ -43,24 +43,30 @@ Data: TypeAlias = "str | os.PathLike[str] | Frame | Sequence[str | os.PathLike[s
 def find_files(data: Data, scratch: Path, options: ReadOptions) -> list[InputFile]:
     """Return the files that `data` names, each once and with a name of its own.
 
-    What is no file, or cannot be read twice, is first copied into the folder `scratch`. Each file
-    has those of its `name=value` folders that the options use as columns.
+    A frame, or a stream that cannot be read twice, is first copied into the folder `scratch`. Each
+    file lists the `name=value` folders above it that the options use as columns.
     """
     temporary_paths = (scratch / str(number) for number in count())
-    every = [found for item in _as_list(data) for found in _expand(item, temporary_paths)]
-    if not every:
+    all_inputs = [
+        input_file for item in _as_list(data) for input_file in _expand(item, temporary_paths)
+    ]
+    if not all_inputs:
         raise UsageError("there is nothing to read: name a file, a folder or - for standard input")
-    inputs = list({found.location: found for found in every}.values())
+    inputs = list({input_file.location: input_file for input_file in all_inputs}.values())
 
     # Files go by their own names, or by their paths if two share a name.
-    names = [found.file.name.rpartition("/")[2] for found in inputs]
+    names = [input_file.file.name.rpartition("/")[2] for input_file in inputs]
     if len(set(names)) < len(names):
-        names = make_unique(found.file.name for found in inputs)
+        names = make_unique(input_file.file.name for input_file in inputs)
     files = [
-        replace(found.file, name=_as_text(name), folders=_folder_columns(found.location, options))
-        for name, found in zip(names, inputs, strict=True)
+        replace(
+            input_file.file,
+            name=_as_text(name),
+            folders=_folder_columns(input_file.location, options),
+        )
+        for name, input_file in zip(names, inputs, strict=True)
     ]
-    return [replace(found, file=file) for found, file in zip(inputs, files, strict=True)]
+    return [replace(input_file, file=file) for input_file, file in zip(inputs, files, strict=True)]
 
 
 def wrap_frames(data: Data) -> list[Any]:
@@ -86,13 +92,13 @@ def _folder_columns(location: str, options: ReadOptions) -> tuple[tuple[str, str
 
 
 def _as_text(name: str) -> str:
-    """Spell out the bytes of a file's name that are not UTF-8, which no database would store."""
+    """Escape the bytes of a file's name that are not UTF-8, which no database would store."""
     return name if name.isascii() else os.fsencode(name).decode(errors="backslashreplace")
 
 
 def _expand(item: Any, temporary_paths: Iterator[Path]) -> Iterator[InputFile]:
     """Yield the files that one item of the data stands for."""
-    if isinstance(item, File):  # from `in_memory`
+    if isinstance(item, File):  # a frame that `wrap_frames` has wrapped
         yield InputFile(item, location=next(temporary_paths).name)
         return
     if not isinstance(item, str | os.PathLike):
@@ -125,7 +131,7 @@ def _expand_glob(pattern: str, temporary_paths: Iterator[Path]) -> Iterator[Inpu
     if not (matches := [path for path in matches if not listing.is_ignored(path.name)]):
         raise UsageError(f"no file matches {pattern}: check the pattern and the folder")
     for path in matches:
-        if not ("**" in pattern and path.is_dir()):  # there, a folder's files match by themselves
+        if not ("**" in pattern and path.is_dir()):  # `**` matches a folder's files too
             yield from _expand_path(path, temporary_paths)
 
 

@@ -27,14 +27,16 @@ class JobInput(inspection.Inspection):
 
     @property
     def distinct_files(self) -> list[File]:
-        """One of `files` for each real file. The tables of a workbook or zip share theirs."""
+        """One of `files` for each real file. The tables of a workbook or zip share one file."""
         return list({file.content: file for file in self.files}.values())
 
-    def make_sources(self, contents: Iterable[tuple[str, int]]) -> list[Source]:
+    def make_sources(self, keys_and_sizes: Iterable[tuple[str, int]]) -> list[Source]:
         """Return the job's sources, given the key and the size of each of `files`."""
         return [
             Source(number, file.name, key, size, file.part, file.folders)
-            for number, (file, (key, size)) in enumerate(zip(self.files, contents, strict=True))
+            for number, (file, (key, size)) in enumerate(
+                zip(self.files, keys_and_sizes, strict=True)
+            )
         ]
 
     def read_pieces(self, file: File) -> Iterator[bytes]:
@@ -63,14 +65,16 @@ def inspect_input(data: Data, spec: Spec, scratch: Path) -> JobInput:
     The folder `scratch` gets any temporary copies, so it must last as long as the result is used.
     """
     inputs = find_files(data, scratch, spec.read_options)
-    inspected = inspection.inspect_files([found.file for found in inputs], spec)
-    versions = {found.file.content: found.version for found in inputs if found.version}
+    inspected = inspection.inspect_files([input_file.file for input_file in inputs], spec)
+    versions = {
+        input_file.file.content: input_file.version for input_file in inputs if input_file.version
+    }
     return JobInput(**vars(inspected), versions=versions)
 
 
 def find_tables(data: Data, scratch: Path, options: ReadOptions) -> list[File]:
     """Return a file for each table that `data` names, for input that is not a job's."""
-    files = [found.file for found in find_files(data, scratch, options)]
+    files = [input_file.file for input_file in find_files(data, scratch, options)]
     return inspection.list_tables(files, options)
 
 

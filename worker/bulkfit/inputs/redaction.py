@@ -22,7 +22,7 @@ def redact_url(url: str) -> str:
 
 
 def redact_message(message: str, url: str) -> str:
-    """Remove a URL's secrets from a library's message, however that has quoted them."""
+    """Remove a URL's secrets from a library's message, however the library has quoted them."""
     passwords = [text[:-1].partition(":")[2] for text in _CREDENTIALS.findall(url)]
     tail = _CREDENTIALS.sub("", url)[len(redact_url(url)) + 1 :]
     values = [part.partition("=")[2] or part for part in re.split("[&#]", tail)]

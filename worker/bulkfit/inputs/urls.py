@@ -30,7 +30,7 @@ def expand(url: str, temporary_paths: Iterator[Path]) -> list[InputFile]:
     """Return the files that a URL names: one file, the tables of a folder, or a glob's matches."""
     import fsspec
 
-    if schemes := _SCHEMES.match(url):  # their case does not matter, but fsspec minds it
+    if schemes := _SCHEMES.match(url):  # a scheme may be in any case, but fsspec needs lower case
         url = schemes[0].lower() + url[schemes.end() :]
     with _translate_errors(url, UsageError):
         filesystem, path = fsspec.url_to_fs(url, use_listings_cache=False)

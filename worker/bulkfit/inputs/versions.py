@@ -22,7 +22,7 @@ from bulkfit.ingest.table import File
 
 log = logging.getLogger(__name__)
 
-_END_BYTES = 4096  # that are compared at each end of a file, to tell an append from a rewrite
+_END_BYTES = 4096  # this much of each end of a file is compared, to tell an append from a rewrite
 _PIECE_BYTES = 4 << 20
 # The keys under which fsspec's back ends give the version of a file, the surest first.
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")

@@ -39,12 +39,14 @@ def socket_path(settings: Settings) -> Path:
 
 
 def server_binary() -> str:
-    """Return the program to run: the machine's own if it is recent, or else the bundled one.
+    """Return the program to run: an installed server if it is recent, or else the bundled one.
 
-    The machine's comes first because the bundled one is a third party's build.
+    An installed server comes first because the bundled one is a third party's build.
     """
     installed = [path for name in _PROGRAMS if (path := shutil.which(name))]
-    if binary := next(filter(_is_recent, installed), None) or bundled_binary():
+    if binary := next(filter(_is_recent, installed), None):
+        return binary
+    if binary := bundled_binary():
         return binary
     if installed:
         return installed[0]

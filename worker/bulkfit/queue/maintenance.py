@@ -1,4 +1,4 @@
-"""The periodic duties of a worker. Every worker has them all, so no single one is needed."""
+"""The periodic duties of a worker. Every worker does them all, so any worker may stop."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ _CLOSE_SECONDS = 1.0
 
 
 def run_in_background(function: Callable[[], None]) -> Future[None]:
-    """Call a function on a daemon thread. Unlike an executor's, it lets the process exit."""
+    """Call a function on a daemon thread. Unlike a pool's thread, it cannot delay an exit."""
     future: Future[None] = Future()
 
     def run() -> None:
@@ -54,7 +54,7 @@ class PeriodicCalls:
         try:
             function()
         except NewerSchemaError:
-            raise  # it will not pass
+            raise  # waiting will not mend this error
         except (StoreError, BrokerError) as error:
             is_new = str(error) not in list(self._outages.values())
             self._outages[function] = str(error)

@@ -34,8 +34,8 @@ _HAND_BACK_SECONDS = 5.0
 def run(settings: Settings, concurrency: int, burst: bool) -> None:
     """Work until SIGTERM or SIGINT or, in a burst, until no job is unfinished.
 
-    The work is done on another thread. This one touches no service, so it can end the process in
-    time whatever hangs.
+    The work is done on another thread. The calling thread touches no service, so it can end the
+    process in time whatever hangs.
     """
     shutdown = _Shutdown(settings.shutdown_seconds)
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -60,11 +60,11 @@ def check_alive(settings: Settings) -> None:
 
 
 class _Shutdown:
-    """The requests to stop. Running tasks get some time after the first, and none after another."""
+    """The requests to stop. The first gives running tasks some time, and a second gives none."""
 
     def __init__(self, grace_seconds: float) -> None:
         self._grace_seconds = grace_seconds
-        self.deadline = math.inf  # for running tasks, on the monotonic clock
+        self.deadline = math.inf  # when running tasks must end, on the monotonic clock
 
     @property
     def is_requested(self) -> bool:
@@ -87,7 +87,7 @@ class _Supervisor:
         self._shutdown = shutdown
         self._storage = Storage(settings, resident=True)
         self._name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
-        self.has_started = threading.Event()  # until then, it has nothing to clean up
+        self.has_started = threading.Event()  # until this is set, nothing needs cleaning up
 
     def run(self) -> None:
         """Start everything, watch over it, and stop it again."""

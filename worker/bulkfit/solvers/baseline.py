@@ -18,7 +18,7 @@ from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import Solutions, Status
 
 MAX_ROUNDS = 250
-TOLERANCE = 1e-3  # on the relative change of σ
+TOLERANCE = 1e-3  # the rounds end when σ changes by less than this fraction
 
 
 def solve(solutions: Solutions, batch: Batch, threads: int) -> Floats:

@@ -25,7 +25,7 @@ _WORD_BYTES = 8
 
 @dataclass(frozen=True)
 class Curves:
-    """The curves of many fits. That of a failed fit has no terms, and is NaN everywhere.
+    """The curves of many fits. A failed fit's curve has no terms, and is NaN everywhere.
 
     Users can reach this class as `Fits.curves`, so its public names must not change.
     """

@@ -28,7 +28,7 @@ Decimals = NDArray[Any]  # an array of Decimal objects
 
 MAX_POINTS = 1_000_000  # a longer series keeps the answer of the last kernel, and its `digits`
 PRECISIONS = [76 * 2**doubling for doubling in range(9)]  # decimal digits, tried in this order
-TOLERANCE = Decimal("1e-25")  # on the relative error of a coefficient
+TOLERANCE = Decimal("1e-25")  # the greatest relative error allowed in a coefficient
 SMALL_TERM = Decimal("1e-6")  # as in `kernels.error_analysis`
 
 
@@ -51,7 +51,7 @@ class _DecimalSolution:
 
     c: Decimals  # the coefficients of q
     factor: Decimals  # F, such that (CᵀC)⁻¹ = FFᵀ
-    coefficients: Decimals  # of the powers of x
+    coefficients: Decimals  # the coefficients of the powers of x
     unit_stderrs: Decimals  # their standard errors at unit variance
     explained: Decimals  # by how much each term lowers the residual sum of squares
     rss: Decimal

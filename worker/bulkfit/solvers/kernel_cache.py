@@ -76,6 +76,7 @@ def source_files() -> list[Path]:
 
 @cache
 def _source_digest(compiler: Path) -> bytes:
+    """Hash every source file on which the machine code can depend."""
     digest = hashlib.sha256()
     for source in (Path(__file__), compiler, *source_files()):
         with suppress(FileNotFoundError):  # an editor's lock file is a link that leads nowhere
@@ -124,6 +125,7 @@ def _folders() -> Iterator[Path]:
 
 
 def _candidates(user: int) -> Iterator[Path]:
+    """Yield the paths at which a cache folder may be, best first."""
     roots = [os.environ.get("NUMBA_CACHE_DIR"), os.environ.get("XDG_CACHE_HOME")]
     with suppress(RuntimeError):  # no HOME and no passwd entry
         roots.append(str(Path.home() / ".cache"))

@@ -39,7 +39,7 @@ SUMMARY_ROWS = 11
     N,  # the number of usable rows
     INVALID_WEIGHT,  # 1 if a weight is negative or a sigma is not positive, else 0
     OUT_OF_RANGE,  # 1 if a coefficient overflows or underflows float64, else 0
-    ERROR_BOUND,  # on the worst coefficient's relative error; infinite if the solve broke down
+    ERROR_BOUND,  # bounds the worst coefficient's relative error; infinite after a breakdown
     X_MIN,
     X_MAX,
     RSS,
@@ -146,9 +146,9 @@ class SolutionTables(NamedTuple):
 class DiagnosisInput(NamedTuple):
     """What the `diagnose` kernel reads besides the `SolutionTables`."""
 
-    offsets: Integers  # of the batch
-    status: Bytes  # of each series
-    degree: Integers  # of each series
+    offsets: Integers  # the batch's offsets
+    status: Bytes  # each series' `Status`
+    degree: Integers  # each series' degree
     intercepts: int  # 1, or 0 for fits through a fixed point
     is_weighted: bool
     log_weights: Doubles  # Σ log w of each series; not read unless `is_weighted`
@@ -175,7 +175,7 @@ class CurvesView(NamedTuple):
 class CurvePairs(NamedTuple):
     """The work of the `evaluate` kernel: curve `curves[i]` at the points of series `series[i]`."""
 
-    length: int  # of both arrays
+    length: int  # the length of both arrays
     series: Integers
     curves: Integers
 
@@ -202,8 +202,8 @@ class ReweightArrays(NamedTuple):
     """The arrays that the `reweight` kernel reads and writes in one round of a robust fit."""
 
     series_count: int
-    residuals: Doubles  # of each row, from the last fit
-    weights: Doubles  # of each row: the user's weight times the robust one
+    residuals: Doubles  # each row's residual from the last fit
+    weights: Doubles  # each row's weight: the user's weight times the robust one
     workspace: Doubles  # as long as the longest series
     scatter: Doubles  # the scatter table
 
@@ -214,7 +214,7 @@ class WindowRanges(NamedTuple):
     Window i holds the points from starts[i] up to ends[i]. Neither array may ever decrease.
     """
 
-    length: int  # of starts, ends and rows
+    length: int  # the length of starts, ends and rows
     starts: Integers
     ends: Integers
     rows: Integers  # the row of `WindowTables` that gets each window's fit
@@ -228,6 +228,6 @@ class WindowTables(NamedTuple):
     stderr: Doubles
     rss: Doubles
     r2: Doubles
-    # On the worst coefficient's relative error. It is infinite after a breakdown, and NaN where y
-    # is constant or varies too little to tell.
+    # A bound on the worst coefficient's relative error. It is infinite after a breakdown, and NaN
+    # where y is constant or varies too little to tell.
     error_bound: Doubles

@@ -31,7 +31,7 @@ from bulkfit.solvers.kernel_cache import MachineCode
 
 log = logging.getLogger(__name__)
 
-# Each is entered, with the kernel's name, for as long as a compilation lasts.
+# Each of these context managers is entered with a kernel's name while that kernel compiles.
 compilation_watchers: list[Callable[[str], AbstractContextManager[object]]] = []
 
 Argument: TypeAlias = "np.ndarray | int | float | bytes | tuple[Argument, ...]"
@@ -67,15 +67,17 @@ def compile_all() -> None:
 
 
 def packed(group: tuple[Argument, ...]) -> bytes:
-    """Eight bytes for each number or array's address. A group is its members, end to end.
+    """Pack arguments for a kernel, as eight bytes for each number or array's address.
 
-    What is packed once may be passed many times, for as long as its arrays live.
+    A nested tuple becomes its members, end to end. The result may be passed many times, for as long
+    as its arrays live.
     """
     return b"".join([_packer(type(value))(value) for value in group])  # type: ignore[arg-type]
 
 
 @cache
 def _packer(kind: type) -> Callable[[Any], bytes]:
+    """Return the function that packs a value of this type. The default packs an integer."""
     packers: dict[type, Callable[[Any], bytes]] = {
         np.ndarray: _address,
         tuple: packed,
@@ -87,6 +89,7 @@ def _packer(kind: type) -> Callable[[Any], bytes]:
 
 
 def _address(array: np.ndarray) -> bytes:
+    """Pack the address of a contiguous array."""
     assert array.dtype in _DTYPES
     try:  # several times as fast as asking numpy, but only for what can be written to
         return _word(ctypes.addressof(_NOTHING.from_buffer(array)))  # type: ignore[arg-type]
@@ -97,7 +100,7 @@ def _address(array: np.ndarray) -> bytes:
 
 @cache
 def _load(kernel: str) -> tuple[Callable[[bytes], int], object]:
-    """Return the function, and the engine that owns its memory."""
+    """Load or compile a kernel. Return its entry point, and the engine that owns its memory."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -139,10 +142,12 @@ def _load_numba_runtime() -> None:
 
 
 def _import_kernel(name: str) -> ModuleType:
+    """Import a module of the package `kernels`."""
     return import_module(f"{kernels.__name__}.{name}")
 
 
 def _compile(kernel: str, llvm: Any, machine: Any) -> MachineCode:
+    """Translate a kernel with Numba, optimise it with LLVM, and return its machine code."""
     with _numba_defaults():
         from bulkfit.solvers.kernels.entry import translate_to_ir
 
@@ -164,14 +169,17 @@ def _compile(kernel: str, llvm: Any, machine: Any) -> MachineCode:
 
 @contextmanager
 def _numba_defaults() -> Iterator[None]:
-    """Variables such as NUMBA_DISABLE_JIT are meant for the user's own code, which keeps them."""
+    """Reset Numba's debugging settings for the length of a block.
+
+    Variables such as NUMBA_DISABLE_JIT are meant for the user's own code, and not for the kernels.
+    """
     from numba.core import config
 
     config.reload_config()
-    ours = {"DISABLE_JIT": 0, "BOUNDSCHECK": None, "DEBUGINFO_DEFAULT": 0, "JIT_COVERAGE": 0}
-    theirs = {name: getattr(config, name) for name in ours}
-    vars(config).update(ours)
+    defaults = {"DISABLE_JIT": 0, "BOUNDSCHECK": None, "DEBUGINFO_DEFAULT": 0, "JIT_COVERAGE": 0}
+    user_settings = {name: getattr(config, name) for name in defaults}
+    vars(config).update(defaults)
     try:
         yield
     finally:
-        vars(config).update(theirs)
+        vars(config).update(user_settings)

@@ -22,7 +22,7 @@ from bulkfit.solvers.curves import Curves
 from bulkfit.solvers.solutions import Solutions, Status
 
 MAX_ROUNDS = 500
-TOLERANCE = 1e-10  # on the change of any point's weight
+TOLERANCE = 1e-10  # the rounds end when no point's weight changes by more than this
 
 
 def solve(solutions: Solutions, batch: Batch, threads: int) -> Floats:

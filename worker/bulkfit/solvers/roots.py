@@ -29,8 +29,8 @@ class RootFinder:
     """Some curves with their knots, ready for any number of searches."""
 
     curves: Curves
-    slopes: Curves  # their first derivatives
-    coefficients: Floats  # of the powers of t
+    slopes: Curves  # the curves' first derivatives
+    coefficients: Floats  # each curve's coefficients of the powers of t
     knots: Floats  # a row of ascending x for each curve, padded with NaN
 
     @classmethod

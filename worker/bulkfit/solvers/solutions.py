@@ -35,7 +35,7 @@ class Solutions:
     method: NDArray[np.int8]  # an index into METHODS
     degree: Indices
     summary: Floats  # has a column for each series, unlike the others; `layout` names its rows
-    coefficients: Floats  # of ascending powers of x
+    coefficients: Floats  # in ascending powers of x
     stderr: Floats
     curves: Floats  # the scaled form; see `layout`
     # The mean squared residual with 1, 2, … terms, divided by max|y|². Empty unless the degree is

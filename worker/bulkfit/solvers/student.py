@@ -26,8 +26,9 @@ _FRACTION_DEPTHS = {0: 104, 9: 54, 25: 28, 100: 14}
 _SERIES_TERMS = 60
 _SERIES_LIMIT = 4  # the series is used where t² is below both this and f
 _MAX_NEWTON_STEPS = 100
-_NEWTON_TOLERANCE = 1e-9  # on a step in log t; the error after such a step is about its square
-_BLOCK_VALUES = 1 << 14  # computed together, few enough to stay in the CPU cache
+# A step in log t below this ends the search; the error is about its square.
+_NEWTON_TOLERANCE = 1e-9
+_BLOCK_VALUES = 1 << 14  # values computed together, few enough to stay in the CPU cache
 # The density at zero, for 1 to 199 degrees of freedom.
 _DENSITIES_AT_ZERO = np.array(
     [math.gamma((f + 1) / 2) / math.gamma(f / 2) / math.sqrt(math.pi * f) for f in range(1, 200)]

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """The names of the columns that play each role, as the job's first file spells them."""
+    """The names of the columns that play each role, as the job's first file has them."""
 
     x: str | None = None  # None in the rows layout, where the header holds x
     y: tuple[str, ...] = ()  # empty unless the layout is long
     by: tuple[str, ...] = ()  # the key columns
     weight: str | None = None  # the column of --weight or --sigma
     time: str | None = None  # the column of --time
-    x_of_y: Mapping[str, str] = field(default_factory=dict)  # where each y has an x of its own
+    x_of_y: Mapping[str, str] = field(default_factory=dict)  # each y's x column, if they differ
     duration_unit: str | None = None  # the unit of x, if x is a duration
 
     def to_stored(self) -> dict[str, list[str]]:

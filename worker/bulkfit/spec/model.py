@@ -37,7 +37,7 @@ class Model:
     max_degree: int = 8  # the highest degree that "auto" tries
     solver: str = "auto"
     through: tuple[float, float] | None = None  # a point on the curve, in the units of the data
-    robust: str | None = None  # a key of TUNING, or None for plain least squares
+    robust: str | None = None  # a key of DEFAULT_TUNING, or None for plain least squares
     tuning: float | None = None  # None means the robust method's default
     criterion: str = "bicc"  # what degree "auto" minimises
     x_transform: str | None = None

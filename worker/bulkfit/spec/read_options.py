@@ -43,9 +43,9 @@ class ReadOptions:
     sigma: str | None = None
     layout: str = "long"
     missing: tuple[str, ...] = ()  # further markers of a missing value
-    time_unit: str | None = None  # a key of SECONDS_IN
+    time_unit: str | None = None  # a key of SECONDS_PER_UNIT
     time_origin: str | None = None  # the date at which x is 0
-    timezone: str | None = None  # of the times that name no zone
+    timezone: str | None = None  # the zone of the times that name none
     date_order: str | None = None
     date_format: str | None = None  # in strptime codes
     input_format: str | None = None

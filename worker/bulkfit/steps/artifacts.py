@@ -22,14 +22,14 @@ AnyManifest = TypeVar("AnyManifest", bound=Manifest)
 
 
 class ArtifactWriter:
-    """Appends to the bytes of a new artifact. What it is given must not change afterwards."""
+    """Appends to the bytes of a new artifact. The caller must not change them afterwards."""
 
     def __init__(self, write: Callable[[memoryview], object]) -> None:
         self._write = write
         self.size = 0
 
     def add_bytes(self, content: bytes | memoryview) -> ByteRange:
-        """Append bytes, and return where they lie."""
+        """Append bytes, and return their range in the artifact."""
         view = memoryview(content)
         start, self.size = self.size, self.size + view.nbytes
         if view.nbytes:
@@ -37,11 +37,11 @@ class ArtifactWriter:
         return ByteRange(start, view.nbytes)
 
     def add_array(self, values: np.ndarray, dtype: str = "<f8") -> ByteRange:
-        """Append the values of an array, row by row, and return where they lie."""
+        """Append the values of an array, row by row, and return their range of bytes."""
         return self.add_bytes(np.ascontiguousarray(values, dtype).ravel().data)
 
     def add_table(self, table: pl.DataFrame) -> ByteRange:
-        """Append a table in the Arrow IPC format, and return where it lies."""
+        """Append a table in the Arrow IPC format, and return its range of bytes."""
         stream = io.BytesIO()
         table.rechunk().write_ipc(stream, compat_level=pl.CompatLevel.oldest())
         return self.add_bytes(stream.getvalue())
@@ -73,8 +73,8 @@ class ArtifactStore(ArtifactReader, Protocol):
     def create(self, key: str, write: Callable[[ArtifactWriter], AnyManifest]) -> AnyManifest:
         """Make an artifact by calling `write`, and return its manifest.
 
-        If another task made the same artifact meanwhile, that one stays, and its manifest is
-        returned.
+        If another task made the same artifact meanwhile, that task's artifact is kept, and its
+        manifest is returned.
         """
 
 

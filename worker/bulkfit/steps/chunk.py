@@ -60,8 +60,10 @@ def load_raw_chunk(params: FitParams, artifacts: ArtifactReader) -> RawChunk:
     stored_slices = json.loads(bytes(artifacts.read(params.plan_key, *params.slices)))
 
     def read_slices() -> Iterator[sorted_runs.NumberedPoints]:
-        for part in map(stored_form.decode_slice, stored_slices):
-            yield from sorted_runs.read_slice(artifacts, params.plan_key, part, params.width)
+        for stored_slice in map(stored_form.decode_slice, stored_slices):
+            yield from sorted_runs.read_slice(
+                artifacts, params.plan_key, stored_slice, params.width
+            )
 
     def read_pieces() -> Iterator[PointColumns]:
         return (PointColumns.from_rows(rows, x_is_date) for _, rows in read_slices())
@@ -77,8 +79,8 @@ def prepare_chunk(
 ) -> Chunk:
     """Put a chunk's points into contiguous columns, with dates as the time since each origin.
 
-    One long series goes into a temporary file under `scratch`, which is mapped into memory, unless
-    it is `in_memory` already, as one piece.
+    One long series is written to a temporary file under `scratch`, which is mapped into memory.
+    `in_memory` skips that: it says that the points are in memory already, as one piece.
     """
     lengths, unit = raw.series["length"].to_numpy(), raw.time_unit
     origins = time_origins.find_origins(raw.read_pieces(), lengths, options) if unit else None
@@ -98,9 +100,9 @@ def prepare_chunk(
     pieces = map(to_numbers, raw.read_pieces())
     if in_memory or not _is_one_long_series(series):
         return assemble_chunk(series, next(pieces), options)
-    count = int(lengths[0])
-    mapping = _map_columns(pieces, count, scratch)
-    columns = np.frombuffer(mapping, float).reshape(-1, count)
+    point_count = int(lengths[0])
+    mapping = _map_columns(pieces, point_count, scratch)
+    columns = np.frombuffer(mapping, float).reshape(-1, point_count)
     return assemble_chunk(series, list(columns), options, mapping)
 
 
@@ -129,13 +131,15 @@ def _is_one_long_series(series: pl.DataFrame) -> bool:
     return len(series) == 1 and bool(series["length"][0] > grouping.GROUP_POINTS)
 
 
-def _map_columns(pieces: Iterable[list[np.ndarray]], count: int, scratch: Path | None) -> mmap.mmap:
-    """Write columns of `count` doubles end to end into a temporary file, and map it."""
+def _map_columns(
+    pieces: Iterable[list[np.ndarray]], point_count: int, scratch: Path | None
+) -> mmap.mmap:
+    """Write columns of `point_count` doubles end to end into a temporary file, and map it."""
     with TemporaryFile(dir=scratch) as stream:
         rows_written = 0
         for columns in pieces:
             for index, column in enumerate(columns):
-                stream.seek(sorted_runs.NUMBER_BYTES * (index * count + rows_written))
+                stream.seek(sorted_runs.NUMBER_BYTES * (index * point_count + rows_written))
                 stream.write(column.data)
             rows_written += len(columns[0])
         stream.flush()

@@ -22,7 +22,7 @@ Pack = tuple[Source, ...]
 def first_steps(sources: Sequence[Source], combine: bool, overrides: ReadOverrides) -> list[Step]:
     """Return the scans and plans with which a job starts.
 
-    Combined files form one file group. Otherwise each large file is one, and so is each pack.
+    Combined files form one file group. Otherwise each large file or pack is its own group.
     """
     packs = list(_make_packs(sources, COMBINED_PACK_FILES if combine else PACK_FILES))
     groups = [packs] if combine else [[pack] for pack in packs]
@@ -46,7 +46,7 @@ def group_steps(
 
 
 def _make_packs(sources: Sequence[Source], max_files: int) -> Iterator[Pack]:
-    """Yield runs of neighbouring sources that stay within the limits. A large file is alone."""
+    """Yield packs of neighbouring sources within the limits. A large file is a pack by itself."""
     pack: list[Source] = []
     size = 0
     for source in sources:

@@ -32,9 +32,11 @@ def write_artifact(params: MergeParams, artifacts: ArtifactStore) -> MergeManife
     def write(writer: ArtifactWriter) -> MergeManifest:
         points_before_edge = np.zeros(len(edges), np.int64)
         with Grouper(artifacts.scratch, _MEMORY_BYTES) as grouper:
-            for part in params.inputs:
-                batches = sorted_runs.read_slice(artifacts, params.plan_key, part, params.width)
-                for series, points in batches:
+            for input_slice in params.inputs:
+                pieces = sorted_runs.read_slice(
+                    artifacts, params.plan_key, input_slice, params.width
+                )
+                for series, points in pieces:
                     grouper.add(series - first_series, points)
             for group in grouper.read_groups():
                 numbers = np.arange(len(group.lengths)) + first_series + group.first

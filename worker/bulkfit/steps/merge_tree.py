@@ -29,7 +29,7 @@ class _MergeOutput:
     """The artifact that a planned merge will write."""
 
     key: str
-    chunks: range  # those whose points it holds
+    chunks: range  # the chunks whose points the artifact holds
 
     def slice_of(self, chunks: range) -> MergedSlice:
         """Return the slice that holds some of its chunks."""
@@ -45,8 +45,8 @@ class MergeTree:
     width: int  # doubles per point
     source_range: SourceRange
     edges: ByteRange  # the series numbers at the edges of all chunks, in the plan's artifact
-    max_slices: int  # of a chunk
-    fan_in: int
+    max_slices: int  # the most slices that a chunk may end up with
+    fan_in: int  # the most inputs of a merge, after the first tier
     steps: list[Step] = field(default_factory=list)
 
     def build(self, runs: Sequence[RunSlice], points_per_run: Sequence[int]) -> list[list[Slice]]:
@@ -61,11 +61,11 @@ class MergeTree:
     def _divide_runs(self, points_per_run: Sequence[int]) -> Iterator[tuple[int, int]]:
         """Yield the start and stop of the runs for each merge of the first tier.
 
-        They are no larger than they must be, since smaller merges keep more workers busy.
+        The merges are no larger than they must be, since smaller merges keep more workers busy.
         """
         total = sum(points_per_run)
-        merges = max(self.max_slices, math.ceil(total / (self.fan_in * grouping.GROUP_POINTS)))
-        merge_of_run = (np.cumsum(points_per_run) - points_per_run) * merges // total
+        merge_count = max(self.max_slices, math.ceil(total / (self.fan_in * grouping.GROUP_POINTS)))
+        merge_of_run = (np.cumsum(points_per_run) - points_per_run) * merge_count // total
         starts = np.unique(merge_of_run, return_index=True)[1].tolist()
         return pairwise([*starts, len(points_per_run)])
 

@@ -31,10 +31,10 @@ class SourceRange(NamedTuple):
 class Source:
     """One table of a job: a file, a sheet of a workbook or a member of a zip."""
 
-    id: int  # its position among the job's sources
+    id: int  # the source's position among the job's sources
     name: str
     content_key: str  # the file's key in the artifact store
-    size: int  # of the file, in bytes
+    size: int  # the file's size in bytes
     part: str | None  # which of the file's tables, if it has several
     folders: tuple[tuple[str, str], ...]  # the `name=value` folders that serve as its columns
 
@@ -43,7 +43,7 @@ class Source:
 class RunSlice:
     """Some neighbouring series of a run that a scan wrote."""
 
-    key: str  # of the scan's artifact
+    key: str  # the key of the scan's artifact
     start: int  # where the points begin, in that artifact
     pairs: ByteRange  # the number and the length of each series, in the plan's artifact
 
@@ -52,7 +52,7 @@ class RunSlice:
 class MergedSlice:
     """The points of some neighbouring chunks in the artifact of a merge."""
 
-    key: str  # of the merge's artifact
+    key: str  # the key of the merge's artifact
     edges: tuple[int, int]  # the first and last chunk edge, as negative indices of its offsets
 
 
@@ -94,7 +94,7 @@ class MergeParams:
     plan_key: str
     width: int  # doubles per point
     source_range: SourceRange
-    key: str  # of the artifact to write
+    key: str  # the key of the artifact to write
     inputs: tuple[Slice, ...]
     edges: ByteRange  # the series numbers at which its chunks start and end, in the plan's artifact
 

@@ -28,7 +28,7 @@ from bulkfit.steps.scan_review import ScannedPack
 from bulkfit.steps.sorted_runs import NUMBER_BYTES, PAIR_BYTES
 from bulkfit.steps.step import Run, Step
 
-SLICES = 16  # that a chunk may have, on average: on S3 each costs two requests
+SLICES = 16  # the most slices that a chunk may have on average; on S3 each costs two requests
 FAN_IN = 16  # the most inputs of a merge, after the first tier
 
 _PAIRS_IN_MEMORY = 32 << 20  # bytes
@@ -87,18 +87,19 @@ class _Partitioner:
     ) -> None:
         """Start with no runs. Without a `numbering`, every entry is taken to be a new series."""
         self._plan_key, self._writer, self._numbering = plan_key, writer, numbering
-        self._pairs_file = pairs_file  # a copy of the pairs, since the artifact cannot be read yet
+        # A copy of each (series number, length) pair, as the artifact cannot be read yet.
+        self._pairs_file = pairs_file
         self._runs: list[Run] = []
         self._whole_runs: list[RunSlice] = []  # each run as one slice
         self._points_per_run: list[int] = []
         self._series: list[pl.DataFrame] = []  # one row for each series, in the order of numbers
-        self._lengths = np.zeros(0, np.int64)  # of each series, over all runs
+        self._lengths = np.zeros(0, np.int64)  # each series' number of points, over all runs
 
     def add_run(self, run: Run, entries: pl.DataFrame, source_ids: list[int]) -> None:
         """Number the series of a run, and write their pairs into the plan's artifact."""
-        known, lengths = len(self._lengths), entries["length"].to_numpy()
+        known_count, lengths = len(self._lengths), entries["length"].to_numpy()
         if self._numbering is None:
-            numbers = np.arange(known, known + len(entries))
+            numbers = np.arange(known_count, known_count + len(entries))
         else:
             numbers, new = self._numbering.assign_numbers(keys.fold_lookalikes(entries["series"]))
             if len(new) < len(entries):
@@ -106,7 +107,7 @@ class _Partitioner:
                 entries = entries[new].with_columns(pl.col("series", "keys") + "")
         source_id = np.array(source_ids)[entries["file"].to_numpy()]
         self._series.append(entries.select("series", "keys", source_id=source_id))
-        self._lengths.resize(known + len(entries), refcheck=False)
+        self._lengths.resize(known_count + len(entries), refcheck=False)
         np.add.at(self._lengths, numbers, lengths)
 
         pairs = np.column_stack([numbers, lengths]).astype("<i8", copy=False)
@@ -163,6 +164,6 @@ class _Partitioner:
                 where = ByteRange(
                     whole.pairs.start + PAIR_BYTES * start, PAIR_BYTES * (stop - start)
                 )
-                part = RunSlice(run.key, run.start + int(offsets[start]), where)
-                slices_by_chunk[chunks[start]].append(part)
+                run_slice = RunSlice(run.key, run.start + int(offsets[start]), where)
+                slices_by_chunk[chunks[start]].append(run_slice)
         return slices_by_chunk

@@ -26,9 +26,10 @@ def run_plan(
     1. Some files must be read again: whole, or with options that other files proved.
     2. One of several combined files is refused. No fit is made from part of a series, so the whole
        group waits for a `retry`.
-    3. The series are partitioned into chunks. Files that are refused wait for a `retry` alone.
+    3. The series are partitioned into chunks. Only the refused files wait for a `retry`.
     """
-    packs, combine = scan_review.group_by_pack(scans), bool(options.combine)
+    packs = scan_review.group_by_pack(scans)
+    combine = bool(options.combine)
     if rescans := _find_rescans(packs, combine):
         return StepResult(next_steps=_scan_and_plan_again(step, rescans))
 
@@ -43,8 +44,10 @@ def run_plan(
         return StepResult(next_steps=next_steps, source_results=results)
 
     key = _artifact_key(packs)
-    manifest = artifacts.find(key, PlanManifest) or write_artifact(key, packs, options, artifacts)
-    if manifest.packs_to_rescan:  # the one part of case 1 that takes reading the runs to see
+    manifest = artifacts.find(key, PlanManifest)
+    if manifest is None:
+        manifest = write_artifact(key, packs, options, artifacts)
+    if manifest.packs_to_rescan:  # case 1 again: repeated keys show only once the runs are read
         rescans = [_read_whole(packs[index]) for index in manifest.packs_to_rescan]
         return StepResult(next_steps=_scan_and_plan_again(step, rescans))
     next_steps = [

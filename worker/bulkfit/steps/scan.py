@@ -39,13 +39,16 @@ def run_scan(
     if manifest and any(source.error for source in manifest.sources):
         # A refusal is never reused. A library may have blamed the file for a fault that has passed.
         key, manifest = hash_key(key, secrets.token_hex()), None
-    manifest = manifest or write_artifact(key, params, options, artifacts)
+    if manifest is None:
+        manifest = write_artifact(key, params, options, artifacts)
 
     split_scans = []
     for split in manifest.splits:
         properties = manifest.sources[0].file_properties
-        of_split = replace(params, split_bytes=None, split=split, file_properties=properties)
-        split_scans.append(replace(step, params=of_split, size=step.size // len(manifest.splits)))
+        split_params = replace(params, split_bytes=None, split=split, file_properties=properties)
+        split_scans.append(
+            replace(step, params=split_params, size=step.size // len(manifest.splits))
+        )
     return StepResult(key, manifest, next_steps=split_scans)
 
 
@@ -65,7 +68,7 @@ def write_artifact(
 
 
 def _artifact_key(params: ScanParams, options: ReadOptions, code_version: str) -> str:
-    """Hash all that decides a scan's outcome. The names and ids of its sources do not."""
+    """Hash all that decides a scan's outcome. The sources' names and ids are left out."""
     contents = [(source.content_key, source.part, source.folders) for source in params.sources]
     return hash_key(code_version, options, contents, replace(params, sources=()))
 
@@ -114,7 +117,7 @@ class _Parser:
                     yield from self._read_one(file)
                 continue
             first_file = len(self._sources)
-            self._sources += [_accepted(report, groups[0], ReadOverrides())] * len(similar)
+            self._sources += [_describe_accepted(report, groups[0], ReadOverrides())] * len(similar)
             for group in groups:
                 yield replace(group, series=group.series.with_columns(pl.col("file") + first_file))
 
@@ -127,7 +130,8 @@ class _Parser:
         split = Split(*params.split) if params.split else None
         inferred = params.inferred_options[position] if params.inferred_options else None
         file_column = pl.Series("file", [position])
-        for overrides in [inferred, ReadOverrides()] if inferred else [ReadOverrides()]:
+        candidates = [inferred, ReadOverrides()] if inferred else [ReadOverrides()]
+        for overrides in candidates:
             report = ScanReport(properties=dict(params.file_properties or {}))
             options, group = overrides.apply_to(self._options), None
             try:
@@ -141,14 +145,16 @@ class _Parser:
                     raise Unsplittable from None
                 error = str(refusal).removeprefix(f"{file.name}: ")
             else:
-                self._sources.append(_accepted(report, group, overrides))
+                self._sources.append(_describe_accepted(report, group, overrides))
                 return
         self._sources.append(
             SourceScan(report.guesses, report.notes, report.properties, error=error)
         )
 
 
-def _accepted(report: ScanReport, group: SeriesGroup | None, inferred: ReadOverrides) -> SourceScan:
+def _describe_accepted(
+    report: ScanReport, group: SeriesGroup | None, inferred: ReadOverrides
+) -> SourceScan:
     """Describe a source that was read, given any one of its groups of series."""
     properties = report.properties | (
         {} if group is None else {IS_DATED: group.time_unit is not None}

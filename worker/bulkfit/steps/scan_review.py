@@ -32,22 +32,22 @@ class ScannedPack:
 
     @property
     def params(self) -> ScanParams:
-        """The params of its first scan."""
+        """The params of the pack's first scan."""
         return self.scans[0].params
 
     @property
     def sources(self) -> tuple[Source, ...]:
-        """Its sources, in order."""
+        """The pack's sources, in order."""
         return self.params.sources
 
     @property
     def is_split(self) -> bool:
-        """Whether it is a file that was read in splits."""
+        """Whether the pack is one file that was read in splits."""
         return len(self.scans) > 1
 
     @property
     def runs(self) -> list[Run]:
-        """The runs of all its scans, in the order of the rows."""
+        """The runs of all the pack's scans, in the order of the rows."""
         return [run for scan in self.scans for run in scan.manifest.runs]
 
     @cached_property
@@ -108,8 +108,8 @@ def infer_options(
 class _ProvenOptions:
     """The decimal marks and date orders that some of the combined files prove.
 
-    A decimal mark counts only for files of the same format and delimiter. 1.013 between commas is
-    no thousand just because another program wrote 3,5 between semicolons.
+    A decimal mark counts only for files of the same format and delimiter. So 1.013 between commas
+    is not read as 1013 just because another program wrote 3,5 between semicolons.
     """
 
     def __init__(self, scans: Sequence[SourceScan]) -> None:

@@ -23,10 +23,10 @@ _SOLVER_FIELDS = [field for field in RESULT_FIELDS if field.producer is Producer
 class ChunkFits:
     """What a fit step gives back: the fits of one chunk."""
 
-    rows: pl.DataFrame  # of the table `fits`, without job_id, task_id and curve
+    rows: pl.DataFrame  # rows of the table `fits`, without job_id, task_id and curve
     _curves: Curves
-    counts: dict[str, int]  # of series, by status
-    notes: dict[str, int]  # how many rows each note concerns; a job adds up those of its chunks
+    counts: dict[str, int]  # the number of series with each status
+    notes: dict[str, int]  # how many rows each note concerns; a job adds up its chunks' counts
 
     @property
     def curves(self) -> list[bytearray | None]:
@@ -64,7 +64,7 @@ def _build_rows(series: pl.DataFrame, fits: BatchFits) -> pl.DataFrame:
 
 
 def _decode_texts(fits: BatchFits) -> dict[str, pl.Series]:
-    """Return the text fields that the solver gives as codes, without a Python string a series."""
+    """Return the text fields that the solver gives as codes, creating no Python strings."""
     methods = np.where(fits.curves.terms > 0, fits.method_code, len(METHODS))
     return {
         "status": pl.Series([status.name for status in Status])[fits.status_code],

@@ -29,10 +29,10 @@ from bulkfit.steps.artifacts import ArtifactReader, ArtifactWriter, read_integer
 from bulkfit.steps.params import ByteRange, MergedSlice, RunSlice, Slice
 from bulkfit.steps.step import Run
 
-NUMBER_BYTES = 8  # of a double or an int64
+NUMBER_BYTES = 8  # the size of a double or an int64
 PAIR_BYTES = 2 * NUMBER_BYTES
 
-_MAX_ENTRIES = 200_000  # a run ends once it has more, so that its table stays small
+_MAX_ENTRIES = 200_000  # a run ends once it has more entries, so that its table stays small
 _ENTRY_COLUMNS = ("file", "series", "keys", "length")
 
 # The number of each point's series, and the points.
@@ -62,7 +62,7 @@ class RunWriter:
         self._entry_count += len(group.series)
 
     def finish(self) -> tuple[Run, ...]:
-        """End the last run, and return where all runs lie."""
+        """End the last run, and return the locations of all runs."""
         self._end_run()
         return tuple(self._runs)
 
@@ -75,38 +75,41 @@ class RunWriter:
 
 
 def read_slice(
-    artifacts: ArtifactReader, plan_key: str, part: Slice, width: int
+    artifacts: ArtifactReader, plan_key: str, points_slice: Slice, width: int
 ) -> Iterator[NumberedPoints]:
     """Yield the points of a slice with their series' numbers, a bounded number at a time."""
-    if isinstance(part, MergedSlice):
-        return _read_merged_slice(artifacts, part, width)
-    return _read_run_slice(artifacts, plan_key, part, width)
+    if isinstance(points_slice, MergedSlice):
+        return _read_merged_slice(artifacts, points_slice, width)
+    return _read_run_slice(artifacts, plan_key, points_slice, width)
 
 
 def _read_run_slice(
-    artifacts: ArtifactReader, plan_key: str, part: RunSlice, width: int
+    artifacts: ArtifactReader, plan_key: str, points_slice: RunSlice, width: int
 ) -> Iterator[NumberedPoints]:
     """Yield points from a scan's artifact, and take their series from the plan's pairs."""
-    pairs = read_integers(artifacts, plan_key, part.pairs).reshape(-1, 2)
+    pairs = read_integers(artifacts, plan_key, points_slice.pairs).reshape(-1, 2)
     series, ends = pairs[:, 0].astype(np.int32), pairs[:, 1].cumsum()
-    for rows in _batches(0, int(ends[-1])):
+    for rows in _divide_rows(0, int(ends[-1])):
         lengths = np.diff(ends.clip(rows.start, rows.stop), prepend=rows.start)
-        yield series.repeat(lengths), _read_rows(artifacts, part.key, part.start, rows, width)
+        yield (
+            series.repeat(lengths),
+            _read_rows(artifacts, points_slice.key, points_slice.start, rows, width),
+        )
 
 
 def _read_merged_slice(
-    artifacts: ArtifactReader, part: MergedSlice, width: int
+    artifacts: ArtifactReader, points_slice: MergedSlice, width: int
 ) -> Iterator[NumberedPoints]:
     """Yield points from a merge's artifact, in which each ends with its series."""
-    first, last = part.edges
+    first, last = points_slice.edges
     where = ByteRange(NUMBER_BYTES * first, NUMBER_BYTES * (last - first + 1))
-    offsets = read_integers(artifacts, part.key, where)
-    for rows in _batches(int(offsets[0]), int(offsets[-1])):
-        numbered = _read_rows(artifacts, part.key, 0, rows, width + 1)
+    offsets = read_integers(artifacts, points_slice.key, where)
+    for rows in _divide_rows(int(offsets[0]), int(offsets[-1])):
+        numbered = _read_rows(artifacts, points_slice.key, 0, rows, width + 1)
         yield numbered[:, -1].astype(np.int32), numbered[:, :-1]
 
 
-def _batches(start: int, stop: int) -> Iterator[range]:
+def _divide_rows(start: int, stop: int) -> Iterator[range]:
     """Divide a range of rows into ranges that are small enough to hold in memory."""
     size = grouping.GROUP_POINTS
     return (range(first, min(first + size, stop)) for first in range(start, stop, size))

@@ -23,7 +23,7 @@ class Step:
     file_group: str
     stage: int
     size: int = 0  # the bytes that a scan is to read, for the job's progress
-    series: int = 0  # the series that a fit is to solve, likewise
+    series: int = 0  # the number of series that a fit is to solve, likewise
     awaits_retry: bool = False  # it reads a refused file again, so it runs only after a `retry`
 
 
@@ -31,11 +31,11 @@ class Step:
 class Run:
     """Where a run lies in a scan's artifact. `sorted_runs` describes its layout."""
 
-    key: str  # of the artifact
-    start: int  # of its points
+    key: str  # the key of the artifact
+    start: int  # the byte at which the run's points begin
     width: int  # doubles per point
     time_unit: str | None  # None unless x is a date
-    entries: ByteRange  # its table of series
+    entries: ByteRange  # the run's table of series
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class SourceScan:
     notes: list[str]  # for the user
     file_properties: dict[str, Any]  # what holds throughout the file, such as its date order
     error: str | None = None  # why the source is refused
-    inferred_options: ReadOverrides | None = None  # those with which it was read
+    inferred_options: ReadOverrides | None = None  # the inferred options that were used
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class ScanManifest:
 class PlanManifest:
     """What a plan decided."""
 
-    packs_to_rescan: tuple[int, ...]  # by position; if there are any, there are no steps
+    packs_to_rescan: tuple[int, ...]  # indices of packs; if there are any, `steps` is empty
     steps: tuple[Step, ...]  # the merges and fits, with their stages counted from the plan's
 
 
@@ -89,7 +89,7 @@ class FinishedScan:
 
 @dataclass(frozen=True)
 class SourceResult:
-    """The final word on one source: how it was read, or why it was refused."""
+    """The outcome for one source: how it was read, or why it was refused."""
 
     source_id: int
     error: str | None
@@ -102,7 +102,7 @@ class SourceResult:
 class StepResult:
     """What a scan, a plan or a merge gives back."""
 
-    artifact_key: str | None = None  # of what it made, or found in the artifact store
+    artifact_key: str | None = None  # the key of the artifact that the step made or reused
     scan_manifest: ScanManifest | None = None
     next_steps: Sequence[Step] = ()
     source_results: Sequence[SourceResult] = ()

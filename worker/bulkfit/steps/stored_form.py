@@ -1,6 +1,6 @@
 """Turn params and manifests into the JSON that is stored, and back.
 
-This is the one place that knows how released versions spelled their keys. A dataclass becomes an
+This is the one place that knows the keys that released versions used. A dataclass becomes an
 object, without the fields that hold their default, and a tuple becomes an array.
 """
 
@@ -112,7 +112,7 @@ def _decode(annotation: Any, stored: Any) -> Any:
     if isinstance(annotation, UnionType):
         (not_none,) = set(get_args(annotation)) - {NoneType}
         return _decode(not_none, stored)
-    if get_origin(annotation) is tuple:  # all of ours hold items of one type
+    if get_origin(annotation) is tuple:  # every stored tuple holds items of one type
         return tuple(_decode(get_args(annotation)[0], item) for item in stored)
     if is_dataclass(annotation):
         return _decode_dataclass(annotation, dict(stored))
@@ -122,15 +122,15 @@ def _decode(annotation: Any, stored: Any) -> Any:
 
 
 def _decode_dataclass(cls: Any, stored: dict[str, Any]) -> Any:
-    """Convert a JSON object to an instance of a dataclass. The object is used up."""
+    """Convert a JSON object to an instance of a dataclass. This pops keys from `stored`."""
     values = {}
     if cls is Step:
         values["params"] = decode_params(stored.pop("kind"), stored.pop("orders"))
-    known = _fields_by_key(cls)
+    fields_by_key = _fields_by_key(cls)
     for key, item in stored.items():
-        if key not in known:
+        if key not in fields_by_key:
             raise NewerFormatError(f"the field {key!r} of {cls.__name__} is unknown")
-        values[known[key].name] = _decode(known[key].type, item)
+        values[fields_by_key[key].name] = _decode(fields_by_key[key].type, item)
     return cls(**values)
 
 

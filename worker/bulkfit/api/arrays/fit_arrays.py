@@ -148,7 +148,9 @@ def fit(
     >>> bulkfit.fit(dates, [10, 11, 11.5])[0].coefficients
     [10.0, 0.5]
     """
-    formula, weight = (weight, None) if isinstance(weight, str) else (None, weight)
+    formula = None
+    if isinstance(weight, str):
+        formula, weight = weight, None
     model = _build_model(
         degree=degree,
         max_degree=max_degree,
@@ -173,14 +175,14 @@ def fit(
     flat_fits = fit_batch(series.to_batch(numeric_x), model, threads, ranges, notes)
     for reason, count in notes.items():
         warn_caller(f"{reason}: {count:,}")
-    setting = FitContext(
+    context = FitContext(
         model,
         has_sigma=sigma is not None,
         x_unit=array_conversion.get_unit(x),
         shape=series.shape or (len(flat_fits),),
         names=_get_series_names(y, axis),
     )
-    return build_fits(flat_fits, setting, times)
+    return build_fits(flat_fits, context, times)
 
 
 _build_cached_model = lru_cache(typed=True)(Model.from_options)
@@ -193,7 +195,7 @@ def _build_model(**options: Any) -> Model:
         return Model.from_options(**options)
     try:
         return _build_cached_model(**options)
-    except TypeError:  # an unhashable option is a wrong one, and this raises the proper error
+    except TypeError:  # an unhashable option is invalid, and the uncached call says why
         return Model.from_options(**options)
 
 

@@ -201,8 +201,8 @@ def _fit_variable(
         attrs["time_unit"] = empty_fits.time_unit
 
     coordinates = _collect_coordinates(list(inputs.values()), dim)
-    taken = {*coordinates, *(name for array in arrays for name in array.dims)} - {dim}
-    if clashes := taken & {POWER, *(prefix + name for name in templates)}:
+    used_names = {*coordinates, *(name for array in arrays for name in array.dims)} - {dim}
+    if clashes := used_names & {POWER, *(prefix + name for name in templates)}:
         raise UsageError(f"the result needs the name {clashes.pop()!r}: rename yours first")
 
     outputs = xr.apply_ufunc(

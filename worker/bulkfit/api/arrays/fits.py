@@ -35,8 +35,8 @@ class FitContext(NamedTuple):
     model: Model
     has_sigma: bool
     x_unit: Any  # the physical unit of x, or None unless x was a quantity
-    shape: tuple[int, ...]  # of the series
-    names: list[str] | None  # of the series, if y was a data frame
+    shape: tuple[int, ...]  # the shape of y without its fitted axis
+    names: list[str] | None  # the series' names, if y was a data frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,8 +97,8 @@ class Fits(BatchFits):
     ['ok', 'ok']
     """
 
-    _setting: FitContext
-    _clock: time_axis.TimeAxis | None  # None unless x held dates or durations
+    _context: FitContext
+    _time_axis: time_axis.TimeAxis | None  # None unless x held dates or durations
     _selection: Indices | None  # after indexing: each fit's flat index among those of the call
 
     @property
@@ -109,14 +109,14 @@ class Fits(BatchFits):
     @property
     def time_unit(self) -> str | None:
         """The unit that x counts, if it held dates or durations."""
-        return None if self._clock is None else self._clock.unit
+        return None if self._time_axis is None else self._time_axis.unit
 
     @property
     def time_origin(self) -> np.ndarray | None:
         """The time in UTC at which each series' x is 0, if x held dates."""
-        if self._clock is None or self._clock.origins is None:
+        if self._time_axis is None or self._time_axis.origins is None:
             return None
-        return self._clock.origins.reshape(self.shape)
+        return self._time_axis.origins.reshape(self.shape)
 
     @cached_property
     def t(self) -> Floats:
@@ -126,8 +126,8 @@ class Fits(BatchFits):
     @cached_property
     def p(self) -> Floats:
         """The two-sided p-values: by Student's t, or by the normal with `sigma`, Huber or Tukey."""
-        setting = self._setting
-        dof = inference.compute_dof(self.n, self.degree, setting.model, setting.has_sigma)
+        context = self._context
+        dof = inference.compute_dof(self.n, self.degree, context.model, context.has_sigma)
         return inference.compute_p_values(self.t, dof[..., None])
 
     @property
@@ -167,15 +167,15 @@ class Fits(BatchFits):
         array([[ 21.,  41.],
                [ -6., -16.]])
         """
-        array_conversion.check_unit("x", x, "the fitted x was", self._setting.x_unit)
-        is_dated = self._clock is not None and self._clock.origins is not None
+        array_conversion.check_unit("x", x, "the fitted x was", self._context.x_unit)
+        is_dated = self._time_axis is not None and self._time_axis.origins is not None
         x_array = array_conversion.to_array("x", time_axis.parse_date_strings(x) if is_dated else x)
         numbers = x_array.ravel()
         if x_array.dtype.kind != "f":
-            if self._clock is None:
+            if self._time_axis is None:
                 raise UsageError("these fits are over numbers, not times: give numbers")
-            numbers = self._clock.convert_times(numbers)
-        model = self._setting.model
+            numbers = self._time_axis.convert_times(numbers)
+        model = self._context.model
         numbers = TRANSFORMS_BY_NAME[model.x_transform].forward(numbers)
         points = np.broadcast_to(numbers, (self.n.size, x_array.size)).ravel()
         values, _ = self.curves.at(points, np.arange(self.n.size + 1) * x_array.size)
@@ -267,9 +267,9 @@ class Fits(BatchFits):
         size = " × ".join(f"{length:,}" for length in self.shape)
         title = f"Fits of {size} series, {ok_count:,} ok. Coefficients ascend in power"
         names = ["series", "status", "n", "degree", "r2", "digits", "coefficients"]
-        if self._clock is not None:
-            title += f" of x in {previews.UNITS[self._clock.unit]}"
-            if self._clock.origins is not None:
+        if self._time_axis is not None:
+            title += f" of x in {previews.UNITS[self._time_axis.unit]}"
+            if self._time_axis.origins is not None:
                 title += " since time_origin"
                 names.insert(names.index("r2"), "time_origin")
         first = self._take(np.arange(min(count, previews.ROWS))).to_frame()
@@ -287,11 +287,12 @@ class Fits(BatchFits):
 
     def _take(self, indices: Indices) -> Fits:
         """Return the fits at these flat indices, in the shape of `indices`."""
+        times = None if self._time_axis is None else self._time_axis[indices.ravel()]
         return Fits(
             **{name: self._flatten(name)[indices] for name in _ARRAY_NAMES},
             curves=self.curves[indices.ravel()],
-            _setting=self._setting,
-            _clock=self._clock and self._clock[indices.ravel()],
+            _context=self._context,
+            _time_axis=times,
             _selection=indices if self._selection is None else self._selection.ravel()[indices],
         )
 
@@ -300,26 +301,26 @@ class Fits(BatchFits):
         from bulkfit.results.evaluate.single_fit import build_fit
 
         values = {"source": "", **self.to_frame().row(0, named=True)}
-        return build_fit(values, self.curves, Spec(self._setting.model, ReadOptions()))
+        return build_fit(values, self.curves, Spec(self._context.model, ReadOptions()))
 
     def _list_labels(self) -> list[str]:
         """Return each series' name in the user's data frame, or else its index, such as "2/3"."""
         indices = (self._flat_indices if self._selection is None else self._selection).ravel()
-        names = self._setting.names
+        names = self._context.names
         if names is not None:
             return [names[index] for index in indices.tolist()]
-        axes = np.unravel_index(indices, self._setting.shape) if len(indices) else ()
+        axes = np.unravel_index(indices, self._context.shape) if len(indices) else ()
         return list(map("/".join, zip(*(map(str, axis.tolist()) for axis in axes), strict=True)))
 
 
 def build_fits(
-    batch_fits: BatchFits, setting: FitContext, clock: time_axis.TimeAxis | None
+    batch_fits: BatchFits, context: FitContext, times: time_axis.TimeAxis | None
 ) -> Fits:
     """Wrap the solver's fits as a `Fits`, with its arrays in the shape of the user's series."""
     fits = object.__new__(Fits)  # a frozen `__init__` would cost as much as a short fit
     attributes = vars(fits)
-    attributes.update(vars(batch_fits), _setting=setting, _clock=clock, _selection=None)
-    if len(setting.shape) > 1:
+    attributes.update(vars(batch_fits), _context=context, _time_axis=times, _selection=None)
+    if len(context.shape) > 1:
         for name in _ARRAY_NAMES:
-            attributes[name] = attributes[name].reshape(setting.shape + attributes[name].shape[1:])
+            attributes[name] = attributes[name].reshape(context.shape + attributes[name].shape[1:])
     return fits

@@ -145,7 +145,7 @@ def _parse_date(name: str, value: Any) -> np.ndarray:
 
 
 def parse_date_strings(x: Any) -> Any:
-    """Parse text as a date, whether it stands alone or in nested lists. All else is unchanged."""
+    """Parse text as a date, whether alone or in nested lists. All else is unchanged."""
     if isinstance(x, list | tuple):
         return list(map(parse_date_strings, x))
     return _parse_date("x", x) if isinstance(x, str) else x

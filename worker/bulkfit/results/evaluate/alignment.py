@@ -16,7 +16,7 @@ def align_batches(
 ) -> Iterator[pl.DataFrame]:
     """Yield the batches with every column that any of them has, null where one lacked it.
 
-    They wait in the provider's scratch directory until the columns of all are known.
+    The batches are written to the provider's scratch directory until all columns are known.
     """
     dtypes: dict[str, pl.DataType] = {}
     with provider.scratch() as scratch:
@@ -47,5 +47,5 @@ def _find_common_dtype(first: pl.DataType, second: pl.DataType) -> pl.DataType:
 
 
 def _cast(column: pl.Series, dtype: pl.DataType) -> pl.Series:
-    """Convert a column to a type. As text, it is spelled as an export would spell it."""
+    """Convert a column to a type. Text is formatted as in an export."""
     return (plain(column) if dtype == pl.String else column).cast(dtype)

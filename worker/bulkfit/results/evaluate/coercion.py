@@ -43,7 +43,7 @@ def to_numbers(option: str, values: Any, role: str, unit: str | None = None) -> 
 
 
 def has_dates(values: Any) -> bool:
-    """Tell whether the values are meant as dates. Any text that is no number counts as one."""
+    """Tell whether the values are meant as dates. Any text but a number counts as a date."""
     items = _to_sequence(values)
     if _has_text(items):
         return any(
@@ -53,7 +53,7 @@ def has_dates(values: Any) -> bool:
 
 
 def to_instants(option: str, values: Any, options: ReadOptions) -> Instants:
-    """Convert dates to a flat array of instants. One without a zone is in that of the options."""
+    """Convert dates to a flat array of instants. A date without a zone gets the options' zone."""
     items = _to_sequence(values)
     iso_reader = dates.DateReader(ReadOptions(timezone=options.timezone), None)
     awareness = _find_zone_awareness(items)

@@ -35,9 +35,9 @@ log = logging.getLogger(__name__)
 
 # The read options that also apply to the values of --at.
 _DATE_OPTIONS = ("timezone", "date_order", "date_format")
-# Those that a file of points takes over from the job, unless the user passes others.
+# The read options that a file of points inherits from the job, unless the user passes others.
 _INHERITED_OPTIONS = ("missing", "ignore_flags", *_DATE_OPTIONS)
-# Those that say what was fitted. A request may name the column of its own values, and no other.
+# The read options that say what was fitted. A request may set only the column of its own values.
 _FIXED_OPTIONS = (
     *("x", "y", "time", "weight", "sigma"),
     *("layout", "time_unit", "time_origin", "combine"),
@@ -86,21 +86,27 @@ class EvalRequest:
     def evaluate_at(self, query: Query, at: Any, options: ReadOptions) -> Iterator[pl.DataFrame]:
         """Evaluate every fit that the query chooses at every value of `at`, in batches."""
         values = self._convert_values(at, options)
-        count = np.shape(values)[-1]
-        fits_per_batch = max(1, BATCH_PAIRS // max(count, 1))
+        value_count = np.shape(values)[-1]
+        fits_per_batch = max(1, BATCH_PAIRS // max(value_count, 1))
         for fits in FitEvaluator.load_batches(self.result_set, query, fits_per_batch):
-            fit_indices, value_indices = np.divmod(np.arange(len(fits) * count), max(count, 1))
+            fit_indices, value_indices = np.divmod(
+                np.arange(len(fits) * value_count), max(value_count, 1)
+            )
             yield self._build_rows(Pairs(fits, fit_indices, take_values(values, value_indices)))
 
     def evaluate_files(
-        self, query: Query, files: Sequence[File], options: ReadOptions, named: Mapping[str, Any]
+        self,
+        query: Query,
+        files: Sequence[File],
+        options: ReadOptions,
+        user_options: Mapping[str, Any],
     ) -> Iterator[pl.DataFrame]:
         """Evaluate the fits at the rows of some files, in batches that have the same columns.
 
-        `named` has the options as the user passed them. A column that is named there must exist,
+        `user_options` are the options as the user passed them. A column named there must exist,
         whereas one that is only inherited from the job may be absent.
         """
-        batches = self._evaluate_each_file(query, files, options, named)
+        batches = self._evaluate_each_file(query, files, options, user_options)
         return align_batches(batches, self.result_set.provider) if len(files) > 1 else batches
 
     def _check_option_names(self, options: Mapping[str, Any], has_files: bool) -> None:
@@ -127,23 +133,29 @@ class EvalRequest:
         return coercion.to_numbers("--at", values, self.role, unit)
 
     def _evaluate_each_file(
-        self, query: Query, files: Sequence[File], options: ReadOptions, named: Mapping[str, Any]
+        self,
+        query: Query,
+        files: Sequence[File],
+        options: ReadOptions,
+        user_options: Mapping[str, Any],
     ) -> Iterator[pl.DataFrame]:
         """Yield the output for each file, whose columns may differ, and log the notes."""
         fits = FitEvaluator.load(self.result_set, query)
         key_index = matching.KeyIndex.build([key[:-1] for key in fits.keys]) if options.by else None
-        unmatched = 0
+        unmatched_count = 0
         for file in files:
             with series.name_file_in_errors(file):
                 table = series.open_source(file, options)
-                _check_named_columns(table, options, named)
+                _check_named_columns(table, options, user_options)
                 points = QueryPoints.from_table(fits, self.role, table, options)
                 for pairs in points.iter_pairs(key_index, keeps_unmatched=not query.is_filtered):
-                    unmatched += int(np.count_nonzero(pairs.fit_indices == NO_FIT))
+                    unmatched_count += int(np.count_nonzero(pairs.fit_indices == NO_FIT))
                     yield self._build_rows(pairs)
             _log_notes(file, table)
-        if unmatched:
-            log.warning("points with a key that no series has, and so no answer: %d", unmatched)
+        if unmatched_count:
+            log.warning(
+                "points with a key that no series has, and so no answer: %d", unmatched_count
+            )
 
     def _build_rows(self, pairs: Pairs) -> pl.DataFrame:
         """Evaluate some pairs. Put the fits' labels in front, and the file's other columns last."""
@@ -163,12 +175,14 @@ class EvalRequest:
         return join_columns([source, *labels, *columns, *other_columns])
 
 
-def _check_named_columns(table: Table, options: ReadOptions, named: Mapping[str, Any]) -> None:
+def _check_named_columns(
+    table: Table, options: ReadOptions, user_options: Mapping[str, Any]
+) -> None:
     """Raise UsageError if the table lacks a --by or --time column that the user named."""
-    if _is_set(named.get("by")):
+    if _is_set(user_options.get("by")):
         for name in options.by:
             ColumnFinder(table).require_one("by", name)
-    if _is_set(named.get("time")):
+    if _is_set(user_options.get("time")):
         ColumnFinder(table).require_one("time", str(options.time))
 
 

@@ -1,4 +1,8 @@
-"""Read a table's rows with all their columns, and match them to fits by their keys."""
+"""Look up the keys of a table's rows among those of some fits, and read rows with all columns.
+
+A key is a row's values in the --by columns. It is compared as a label: those values joined into
+one normalized text. `query_points` and `input_matching` use this to pair rows with fits.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +28,11 @@ class KeyIndex:
     It is built once and searched by hash. A join would hash all the keys anew for each block.
     """
 
-    key_ids: Indices  # of each fit
-    _labels: pl.Series  # of each id, followed by a null
+    key_ids: Indices  # the id of each fit's key
+    # The label of each id. A null follows, for a hash that sorts after all the known ones.
+    _labels: pl.Series
     _seed: int  # a seed with which no two labels have the same hash
-    _hashes: np.ndarray  # of each id, ascending
+    _hashes: np.ndarray  # the hash of each id's label, ascending
 
     @classmethod
     def build(cls, key_columns: Sequence[pl.Series]) -> KeyIndex:
@@ -50,7 +55,7 @@ class KeyIndex:
 
         An unknown key gets the id ``len(self)``.
         """
-        # The rows of a series mostly stand together, so only the first of each run is looked up.
+        # The rows of a series are mostly adjacent, so only the first of each run is looked up.
         key_changes = pl.any_horizontal(pl.all().ne_missing(pl.all().shift()))
         starts_run = block.select(map(str, by)).select(key_changes).to_series().to_numpy()
         starts_run[0] = True
@@ -59,7 +64,7 @@ class KeyIndex:
             keys.join_labels(keys.clean_keys(table, block[run_starts], by))
         )
         hashes = labels.hash(self._seed).to_numpy()
-        order = np.argsort(hashes)  # searching in order keeps the table in the processor's cache
+        order = np.argsort(hashes)  # searching in order keeps `_hashes` in the processor's cache
         key_ids = np.empty(len(run_starts), np.int64)
         key_ids[order] = np.searchsorted(self._hashes, hashes[order])
         key_ids[self._labels[key_ids].ne_missing(labels).to_numpy()] = len(self)
@@ -72,9 +77,11 @@ def read_whole_rows(
     """Yield the points of a table, in blocks that have all its columns and not just those used."""
 
     def read_blocks(columns: Sequence[int], *arguments: Any) -> Iterator[pl.DataFrame]:
-        # Other passes over the table, such as that for its decimal marks, stay narrow.
+        # Other passes over the table, such as for decimal marks, read only their own columns.
         is_main_pass = columns == selection.used_columns
         return table.blocks(range(len(table.columns)) if is_main_pass else columns, *arguments)
 
     whole_table = replace(table, blocks=read_blocks)
-    return point_blocks.read_points(whole_table, selection, options, not selection.numeric_columns)
+    # Without numbers, there is no mark to find.
+    assume_decimal_point = not selection.numeric_columns
+    return point_blocks.read_points(whole_table, selection, options, assume_decimal_point)

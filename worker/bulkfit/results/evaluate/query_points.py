@@ -32,10 +32,10 @@ class Pairs:
     fits: FitEvaluator
     fit_indices: Indices
     values: Floats | Instants  # x to predict at, or y to invert
-    weights: Floats | None = None  # or sigmas, of the new readings
+    weights: Floats | None = None  # the weights or sigmas of the new readings
     # The label and the keys as the file has them. Empty unless some pair has no fit.
     file_labels: Sequence[pl.Series] = ()
-    other_columns: Sequence[pl.Series] = ()  # of the file, to be copied to the output
+    other_columns: Sequence[pl.Series] = ()  # the file's other columns, to be copied
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,8 @@ class QueryPoints:
         """Identify the column of x, and settle whether it holds dates, durations or numbers."""
         roles, is_dated = fits.result_set.roles, fits.result_set.is_dated
         x = options.x or _name_only_column(finder, fits, "x")
-        x = x or ("x" if roles.x is None else roles.x)
+        if not x:
+            x = "x" if roles.x is None else roles.x
         kind = table.columns[finder.require_one("x", x)].kind
         if is_dated is None:  # there is no fit yet to tell by
             is_dated = kind is CellKind.DATE or options.date_format is not None

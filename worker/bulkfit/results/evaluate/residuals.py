@@ -63,7 +63,13 @@ def iter_residuals(
     extra_columns = ("source_id", "position", "task_id", "n_downweighted")
     fits = FitEvaluator.load(result_set, query, *extra_columns)
     has_several_files = provider.status().files > 1
-    builder = _ResidualsBuilder(fits, query.is_filtered, curve, numbered, has_several_files)
+    builder = _ResidualsBuilder(
+        fits,
+        is_filtered=query.is_filtered,
+        gives_fitted_values=curve,
+        adds_row_numbers=numbered,
+        adds_source=has_several_files,
+    )
     batches = builder.process_files()
     first = next(batches, None)
     if first is None:
@@ -73,7 +79,7 @@ def iter_residuals(
 
 
 def _name_columns(batch: pl.DataFrame) -> pl.DataFrame:
-    """Move the added columns to the end and unmark them. One is numbered if its name is taken."""
+    """Move the added columns to the end and unmark them. A name that is taken gets a number."""
     columns = sorted(batch, key=lambda column: column.name.startswith(_ADDED_PREFIX))
     return join_columns([col.alias(col.name.removeprefix(_ADDED_PREFIX)) for col in columns])
 

@@ -110,9 +110,10 @@ class Fit:
     n_downweighted: int
     time_unit: str | None
     time_origin: str | None
-    _curves: Curves = field(repr=False, compare=False)  # of this one series
+    _curves: Curves = field(repr=False, compare=False)  # holds one curve
     _spec: Spec = field(default=Spec(Model(), ReadOptions()), repr=False, compare=False)
-    _names: tuple[str, str] = field(default=("x", "y"), repr=False, compare=False)  # of x and y
+    # The names of x and y.
+    _names: tuple[str, str] = field(default=("x", "y"), repr=False, compare=False)
 
     @property
     def tvalues(self) -> list[float | None] | None:

@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 
 _WORST_PANELS = 12
 _MAX_NAMED_PANELS = 48
-_MAX_LISTED_ROWS = 20  # in each table of a report
-_CONSTANT_Y = "status = ok and r2 is null and n > 1"  # such as a stuck sensor gives
+_MAX_LISTED_ROWS = 20  # the most rows in each table of a report
+_CONSTANT_Y = "status = ok and r2 is null and n > 1"  # what a stuck sensor gives
 
 
 def draw_figure(result_set: ResultSet, query: Query) -> plots.Picture:

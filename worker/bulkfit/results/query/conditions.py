@@ -8,7 +8,7 @@ The grammar of a condition is
                 | operand relation (operand | value)
     operand     = name | "abs(" name ")"
 
-A name that is more than one word stands in double quotes or backticks.
+A name that is more than one word is written in double quotes or backticks.
 """
 
 from __future__ import annotations
@@ -86,7 +86,7 @@ class _ConditionParser:
     vocabulary: Vocabulary
     position: int = 0  # in the text, of the first character that has not been consumed
     depth: int = 0  # how many brackets are open
-    comparisons: int = 0  # how many have been parsed
+    comparisons: int = 0  # how many comparisons have been parsed
 
     def accept(self, pattern: str) -> re.Match[str] | None:
         """Consume the pattern, and any space before it, if it comes next."""
@@ -157,7 +157,7 @@ class _ConditionParser:
         return self.compare_with_value(left, relation, value, is_quoted)
 
     def parse_operand(self) -> TypedOperand:
-        """Parse the name of a field or a key column, which may stand in abs()."""
+        """Parse the name of a field or a key column, which may be inside abs()."""
         absolute = bool(self.accept(r"abs\s*\("))
         match = self.expect(_NAME)
         if absolute:

@@ -27,7 +27,7 @@ class ResultProvider(Protocol):
 
     @property
     def roles(self) -> ColumnRoles:
-        """The names of the fitted columns, as the job's first file spells them."""
+        """The names of the fitted columns, as the job's first file has them."""
 
     @property
     def title(self) -> str:

@@ -66,7 +66,7 @@ class ResultSet:
 
     @cached_property
     def labels(self) -> SeriesLabels:
-        """The means to take this job's labels apart."""
+        """The object that splits this job's labels into keys and y columns."""
         return SeriesLabels(self.roles, self.spec.read_options.layout)
 
     @cached_property
@@ -145,7 +145,7 @@ class ResultSet:
         return name
 
     def _resolve_series(self, series: Any) -> tuple[str, ...]:
-        """Return the labels of the named series. With several y, a key names all of its own."""
+        """Return the labels of the named series. With several y, a key names several series."""
         is_single = isinstance(series, str) or not isinstance(series, Iterable)
         candidates = [list_possible_labels(key) for key in ([series] if is_single else series)]
         wanted = {label for labels in candidates for label in labels}
@@ -280,7 +280,7 @@ class ResultSet:
         """Return one flat column of stored rows, which is computed if it is a derived one."""
         if name in self._derived_columns:
             return self._derived_columns[name].compute(rows).alias(name)
-        if name == "time_unit" and self.roles.duration_unit:  # which is stored with the job
+        if name == "time_unit" and self.roles.duration_unit:  # this unit is stored with the job
             return pl.repeat(self.roles.duration_unit, len(rows), eager=True).alias(name)
         return rows[name]
 
@@ -344,5 +344,5 @@ def join_columns(columns: Sequence[pl.Series]) -> pl.DataFrame:
 
 
 def _list_texts(values: Texts | None) -> tuple[str, ...]:
-    """Return an argument's texts, of which None has none."""
+    """Return an argument as a tuple of texts, which is empty for None."""
     return () if values is None else to_strings(values)

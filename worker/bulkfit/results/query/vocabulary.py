@@ -28,7 +28,7 @@ class OperandType(Enum):
 
     NUMBER = auto()
     TEXT = auto()
-    KEY = auto()  # text that may spell a number
+    KEY = auto()  # text that may be read as a number
     TIME = auto()  # seconds since 1970
 
 
@@ -45,7 +45,7 @@ class Vocabulary:
 
     operands: Mapping[str, TypedOperand]  # by the name that users write
     listing: str  # the names, as an error message lists them
-    read_options: ReadOptions  # which say how to read a date
+    read_options: ReadOptions  # used to read a date in a condition
 
     def find(self, name: str) -> TypedOperand | None:
         """Look up a name. Case is ignored unless a name matches exactly."""

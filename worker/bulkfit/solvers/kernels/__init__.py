@@ -9,6 +9,7 @@ A kernel is a module's function `kernel`, which `native.call` runs by the module
     moving_window              fits the windows of a rolling fit
 
 The other modules hold what kernels are made of. To follow a fit, start at `driver`.
+`lane_groups` defines the words lane group, striped and tile.
 
 A kernel allocates nothing on the heap and raises nothing, so that its machine code runs without
 Numba. A `range` whose step is a variable can raise, so use `while` for such a loop. Indices are not

@@ -1,7 +1,8 @@
 """The loop that turns a solver into a fitting kernel.
 
-For each lane group, the loop finds the extent of the points, scales them, calls the solver, and
-writes the fits. So a solver is a module with just these two names, as `givens` shows:
+A lane group is eight short series, one in each SIMD lane, or one long series "striped" across the
+lanes. For each lane group, the loop finds the extent of the points, scales them, calls the solver,
+and writes the fits. So a solver is a module with just these two names, as `givens` shows:
 
     @routine
     def solve(problem, p, triangle, c, factor) -> SolverResult: ...

@@ -66,6 +66,7 @@ def find_extent(batch: BatchView, group: LaneGroup) -> Extent:
         limit_memory(batch, first)
         for row in range(first, min(first + TILE_ROWS, group.rows)):
             x, y, w, gap = read_row(batch, group, row)
+            # `gap` is 0 for a usable point, and NaN for any other.
             # `minimum` and `maximum` ignore a NaN in their first argument.
             n += maximum(gap + 1.0, 0.0)
             x_min, x_max = minimum(x + gap, x_min), maximum(x + gap, x_max)

@@ -3,12 +3,13 @@
 A lane group is what a kernel fits at one time, and its members are the series in its eight lanes.
 It holds either eight short series or one long one:
 
-    short series a to h, copied to a buffer        a long series a, read where it lies
+    short series a to h, copied to a buffer        a long series a, read in place
         a₀ b₀ c₀ … h₀                                  a₀ a₁ a₂  … a₇
         a₁ b₁ c₁ … h₁                                  a₈ a₉ a₁₀ … a₁₅
 
 The long series is "striped": each lane gets every eighth point, and a solver merges the lanes'
-results at the end. Otherwise the two kinds look alike, through `read_row`.
+results at the end. Otherwise the two kinds look alike, through `read_row`. A solver takes a
+group's rows a tile at a time. A tile is up to TILE_ROWS consecutive rows.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ from bulkfit.solvers.layout import LANES, MAX_SHORT_LENGTH, UNWEIGHTED, WEIGHT, 
 
 TILE_ROWS = 16  # the rows that a solver works on at a time
 ROWS_BETWEEN_RELEASES = 1 << 17  # see `limit_memory`
-PREFETCHED_POINTS = 96  # of each series
+PREFETCHED_POINTS = 96  # how many points of each series are prefetched
 CACHE_LINE = 8  # doubles
 
 # Series are sorted by length in blocks of this many. Sorting lets the lanes of a group end at about
@@ -60,7 +61,7 @@ class LaneGroup(NamedTuple):
     w: Pointer
     buffer: Pointer  # the rows from `rows_in_place` on, padded with NaN
     rows_in_place: int  # how many rows are read straight from the batch; 0 unless striped
-    rows: int  # in all
+    rows: int  # the number of rows, including those read in place
     is_striped: bool  # whether all lanes hold one long series
 
 

@@ -80,7 +80,7 @@ class WindowOrigin(NamedTuple):
 
     x: float
     y: float
-    scale: float  # of t, a power of two
+    scale: float  # the power of two that scales t
 
 
 @inline

@@ -1,12 +1,16 @@
 """Map a lane group's points to about [-1, 1], and hand them to a solver one tile at a time.
 
+A lane group is eight short series, one in each SIMD lane, or one long series that is "striped"
+across all the lanes. A tile is up to TILE_ROWS consecutive rows of a group. See `lane_groups`.
+
 A solver finds the polynomial q, with p coefficients c, that best satisfies √w·g·q(t) ≈ √w·v, where
 
     t = (x − centre) / 2^x_exponent
     v = (y − y_offset) / 2^y_exponent
     g = 1, or (x − anchor_x) / 2^g_exponent for a fit through a fixed point
 
-These are exact: each difference is kept as a double-double, and each divisor is a power of two.
+t, v and g are exact: each difference is kept as a double-double, and each divisor is a power of
+two. √w is scaled too: it is √weight / 2^w_exponent, or (1/sigma) / 2^w_exponent.
 
 The solvers write u = √w·g and z = √w·v. Column k of their design matrix C is u·tᵏ, and z is the
 right-hand side.
@@ -46,7 +50,9 @@ from bulkfit.solvers.kernels.lanes import (
 from bulkfit.solvers.kernels.memory import Pointer, scratch
 from bulkfit.solvers.layout import MAX_SHORT_LENGTH, SIGMA, UNWEIGHTED, BatchView
 
-COLUMN_ROWS = MAX_SHORT_LENGTH + 9  # the spare rows serve the cache, as in `lane_groups`
+# The nine spare rows keep the columns from lying a power of two apart, where they would compete for
+# the same cache lines.
+COLUMN_ROWS = MAX_SHORT_LENGTH + 9
 
 new_tile = scratch(dd_type, TILE_ROWS)
 new_columns = scratch(dd_type, 4 * COLUMN_ROWS)
@@ -63,7 +69,7 @@ class Scaling(NamedTuple):
     centre: Lanes  # subtracted from x
     y_offset: Lanes  # subtracted from y
     t_max: Lanes  # max|t|
-    # t, v, g and √w are divided by two to these powers.
+    # t is divided by 2^x_exponent, v by 2^y_exponent, g by 2^g_exponent and √w by 2^w_exponent.
     x_exponent: Lanes
     y_exponent: Lanes
     g_exponent: Lanes
@@ -76,7 +82,7 @@ class Problem(NamedTuple):
     batch: BatchView
     group: LaneGroup
     scaling: Scaling
-    columns: Pointer  # t, g, v and √w: all rows of short series, or one tile of a long one
+    columns: Pointer  # t, g, v and √w: all rows of short series, or one tile of a striped series
     # Whether only y differs from the previous group. If so, all that was computed from x is still
     # in place, and is bit for bit what this group would compute.
     reuses_x: bool
@@ -114,7 +120,7 @@ def choose_scaling(batch: BatchView, extent: Extent) -> Scaling:
         y_offset = broadcast(batch.anchor_y)
         g_exponent = _find_exponent(maximum(x_max - batch.anchor_x, batch.anchor_x - x_min))
     invalid_weight = w_exponent = broadcast(0.0)
-    if batch.weighting == SIGMA:
+    if batch.weighting == SIGMA:  # w holds sigmas, so w_min gives the greatest weight
         invalid_weight = where(w_min <= 0.0, 1.0, 0.0)
         w_exponent = negate(_find_exponent(w_min))
     elif batch.weighting != UNWEIGHTED:
@@ -165,12 +171,14 @@ def scale_rows(problem: Problem, first: int, rows: int) -> None:
     batch, group, scaling = problem.batch, problem.group, problem.scaling
     out = _view_tile(problem.columns, rows)
     if problem.reuses_x and not group.is_striped:  # t and g are still in place
+        # Short series are scaled in one call, so `first` is 0 here.
         for row in range(rows):
             out.v[row] = _shift_and_scale(
                 read_row(batch, group, row)[1], scaling.y_offset, scaling.y_exponent
             )
         return
     for row in range(rows):
+        # `gap` is 0 for a usable point and NaN for any other, so `gap <= 0.0` means usable.
         x, y, _, gap = read_row(batch, group, first + row)
         out.t[row] = _shift_and_scale(
             where(gap <= 0.0, x, scaling.centre), scaling.centre, scaling.x_exponent
@@ -194,13 +202,13 @@ def scale_rows(problem: Problem, first: int, rows: int) -> None:
 def load_tile(problem: Problem, first: int) -> Tile:
     """Return up to TILE_ROWS scaled rows, from `first` on.
 
-    Short series were scaled once, for all passes. A long series is scaled here, so its tile lasts
-    only until the next call.
+    Short series were scaled once, for all passes. A striped series is scaled here, so its tile
+    lasts only until the next call.
     """
     rows = min(TILE_ROWS, problem.group.rows - first)
     if not problem.group.is_striped:
         return _view_tile(dds_at(problem.columns, first), rows)
-    limit_memory(problem.batch, first)
+    limit_memory(problem.batch, first)  # now and then, releases the pages of a mapped file
     scale_rows(problem, first, rows)
     return _view_tile(problem.columns, rows)
 

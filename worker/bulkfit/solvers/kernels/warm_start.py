@@ -208,7 +208,7 @@ def _load_rows(batch: BatchView, group: LaneGroup, rows: WarmStartRows) -> Lanes
     g_max = maximum(extent.x_max - batch.anchor_x, batch.anchor_x - extent.x_min)
     w_max = extent.w_max if batch.weighting else broadcast(1.0)
     for row in range(rows.length):
-        x, r, w, gap = read_row(batch, group, row)
+        x, r, w, gap = read_row(batch, group, row)  # `gap <= 0.0` means that the point is usable
         g = broadcast(1.0) if isnan(batch.anchor_x) else (x - batch.anchor_x) / g_max
         rows.t[row] = where(gap <= 0.0, (x - centre) / radius, 0.0)
         rows.g[row], rows.r[row] = where(gap <= 0.0, g, 0.0), where(gap <= 0.0, r, 0.0)

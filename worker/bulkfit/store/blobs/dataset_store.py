@@ -36,7 +36,7 @@ _MAX_TEXT_BYTES = 4096
 class DamagedError(StoreError):
     """A stored file is missing, or is not what was written."""
 
-    key: str | None = None  # of the object that was asked for, where that is known
+    key: str | None = None  # the key of the object that was asked for, if known
 
 
 class OutageError(StoreError):
@@ -108,11 +108,14 @@ class DatasetStore:
         offset = first_page * PAGE_BYTES
         end = min(file_size, checksums.count_pages(start + size) * PAGE_BYTES)
         content = memoryview(self._read_exactly(name, offset, end - offset))
-        for number, at in enumerate(range(0, len(content), PAGE_BYTES), start=first_page):
+        for number, page_start in enumerate(range(0, len(content), PAGE_BYTES), start=first_page):
             block, index = divmod(number, _CHECKSUMS_PER_READ)
             stored = self._cached_checksums(name, file_size, block)
             (expected,) = CHECKSUM.unpack_from(stored, index * CHECKSUM.size)
-            if checksums.checksum_page(content[at : at + PAGE_BYTES], name, number) != expected:
+            if (
+                checksums.checksum_page(content[page_start : page_start + PAGE_BYTES], name, number)
+                != expected
+            ):
                 self._cached_checksums.cache_clear()
                 raise self.damaged_error(name)
         return content[start - offset :][:size]
@@ -127,7 +130,7 @@ class DatasetStore:
         return self._unless_missing("read from", partial(self.volume.size, name))
 
     def read_unchecked(self, name: str, start: int, size: int) -> bytes:
-        """Return a range of any file's bytes. They are fewer if the file ends or is missing."""
+        """Return a range of any file's bytes. It is cut short if the file ends or is missing."""
         read = partial(self.volume.read, name, start, size)
         return self._unless_missing("read from", read) or b""
 

@@ -37,15 +37,15 @@ def _remove_files(settings: Settings, database: Database, store: DatasetStore) -
         if not ownership.may_remove_files(database, store):
             return False
         for entry in entries:
-            if not entry.is_in_use:  # by an object that shares the file
+            if not entry.is_in_use:  # another object may share the file
                 store.remove(entry.name, is_folder=entry.kind == "folder")
-        # A writer that was given up may only be frozen, and write yet. So look once more, later.
-        of_writers = gc_queue.c.id.in_([entry.id for entry in entries if entry.job_id])
+        # A writer that was given up may only be frozen, and may still write. So look again later.
+        has_writer = gc_queue.c.id.in_([entry.id for entry in entries if entry.job_id])
         later = {"job_id": None, "not_before": database.now + settings.task_seconds}
-        others = gc_queue.c.id.in_([entry.id for entry in entries if not entry.job_id])
+        has_no_writer = gc_queue.c.id.in_([entry.id for entry in entries if not entry.job_id])
         with database.write(urgent=True) as connection:
-            connection.execute(gc_queue.update().where(of_writers).values(later))
-            connection.execute(gc_queue.delete().where(others))
+            connection.execute(gc_queue.update().where(has_writer).values(later))
+            connection.execute(gc_queue.delete().where(has_no_writer))
     return True
 
 

@@ -69,7 +69,7 @@ class Uploader:
             return name, objects.announce_file(connection, name, self.writer_id)
 
     def _upload_small(self, contents: Sequence[bytes]) -> Iterator[StoredContent]:
-        """Store several small files end to end in one."""
+        """Store several small files end to end, in one file of the store."""
         keys = [hashlib.sha256(content).hexdigest() for content in contents]
         sound, damaged = self._pin(keys)
         new = {
@@ -124,7 +124,7 @@ class Uploader:
 
 
 def _hash_and_write(pieces: Iterable[bytes], write: Callable[[bytes], None]) -> str:
-    """Write pieces and return their SHA-256. Each is hashed on another core meanwhile."""
+    """Write pieces and return their SHA-256. Another thread hashes while this one writes."""
     digest = hashlib.sha256()
     with ThreadPoolExecutor(1, "hash") as thread:
         hashing = None

@@ -14,7 +14,7 @@ from bulkfit import system
 
 Write = Callable[[bytes | memoryview], object]
 
-_PART_BYTES = 16 << 20  # of an upload, of which a few copies are in memory
+_PART_BYTES = 16 << 20  # the size of an upload's parts; a few copies of one are in memory
 _MAX_PARTS = 9000  # S3 takes 10,000
 _FLUSH_BYTES = 4 << 20
 _READ_ATTEMPTS = 3
@@ -29,7 +29,7 @@ class Volume(Protocol):
     """Files by name, below one root. No name is a pattern, and a missing one raises OSError."""
 
     def create_root(self) -> None:
-        """Make the root, if the volume needs that. Nothing else ever does."""
+        """Make the root, if the volume needs that. No other method creates the root."""
 
     def create(self, name: str, expected_size: int) -> AbstractContextManager[Write]:
         """Yield a function that appends to a new file. The file is durable once the block ends."""

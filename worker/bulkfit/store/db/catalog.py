@@ -77,7 +77,7 @@ def is_from_first_release(database: Database, job_id: str) -> bool:
 def fetch_sources(
     database: Database, job_id: str, *conditions: sa.ColumnElement[bool]
 ) -> list[sa.Row[Any]]:
-    """Return rows of `sources` in order. Those of the first release have their pack's `digest`."""
+    """Return rows of `sources` in order. The first release's get their pack's `digest`."""
     is_its_pack = (tasks.c.job_id == sources.c.job_id) & (tasks.c.file == sources.c.pack)
     is_its_pack &= (sources.c.pack != "") & (tasks.c.kind == "prepare")
     query = sa.select(sources, tasks.c.digest).select_from(sources.outerjoin(tasks, is_its_pack))
@@ -93,7 +93,7 @@ def source_of(row: sa.Row[Any]) -> Source:
 
 
 def read_overrides_of(row: sa.Row[Any]) -> ReadOverrides:
-    """Return the options with which a row of `sources` was read, beyond those of its job."""
+    """Return the options with which a row of `sources` was read, beyond its job's options."""
     return stored_form.decode(ReadOverrides, row.read_overrides or {})
 
 
@@ -115,11 +115,11 @@ def record_source_results(
     _update_sources(connection, job_id, rows)
 
 
-def record_content_keys(connection: sa.Connection, job_id: str, moved: Sequence[Source]) -> None:
+def record_content_keys(connection: sa.Connection, job_id: str, uploaded: Sequence[Source]) -> None:
     """Record that sources of the first release are now among the objects, and await a scan."""
     rows = [
         {"source_id": source.id, "content_key": source.content_key, "error": None}
-        for source in moved
+        for source in uploaded
     ]
     _update_sources(connection, job_id, rows)
 

@@ -26,9 +26,9 @@ class Database:
     def __init__(self, settings: Settings, resident: bool = False, migrate: bool = True) -> None:
         """Connect, and create or migrate the schema unless `migrate` is false.
 
-        A `resident` process keeps SQLite open between transactions, which spares the others a
-        checkpoint each time that they close it. That is safe only if the process runs none of a
-        user's code: see `backends.sqlite`.
+        A `resident` process keeps SQLite open between transactions, which spares other processes a
+        checkpoint each time that they close the file. That is safe only if the process runs none of
+        a user's code: see `backends.sqlite`.
         """
         self._settings = settings
         self._backend = _make_backend(settings, resident)
@@ -136,10 +136,12 @@ def _make_backend(settings: Settings, resident: bool) -> Backend:
             url = sa.make_url(postgres.with_hosts_in_query(text))
             if url.get_backend_name() in ("postgres", "postgresql"):
                 return postgres.Postgres(url)
-        elif path := _sqlite_path(text) if text else str(settings.folder() / "bulkfit.db"):
-            from bulkfit.store.db.backends.sqlite import Sqlite
+        else:
+            path = _sqlite_path(text) if text else str(settings.folder() / "bulkfit.db")
+            if path:
+                from bulkfit.store.db.backends.sqlite import Sqlite
 
-            return Sqlite(path, resident)
+                return Sqlite(path, resident)
     except UsageError:
         raise
     except (sa.exc.ArgumentError, ValueError):

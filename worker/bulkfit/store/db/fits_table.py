@@ -40,7 +40,7 @@ _LATER_FIELDS = [field for field in RESULT_FIELDS[len(FIRST_RELEASE_FIELDS) :] i
 
 def build_table_columns() -> list[sa.Column[Any]]:
     """Return all the columns of the table `fits`, including its primary key."""
-    # In the table, unlike the output, n_downweighted stands with the other counts.
+    # In the table, unlike the output, n_downweighted comes with the other counts.
     scalars = [field for field in _FIRST_SCALARS if field.name != "n_downweighted"]
     scalars.insert(scalars.index(FIELDS_BY_NAME["n_dropped"]) + 1, FIELDS_BY_NAME["n_downweighted"])
     return [

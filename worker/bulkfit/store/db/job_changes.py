@@ -25,7 +25,7 @@ class NewJob:
 
     id: str
     name: str | None
-    key: str | None  # of --key
+    key: str | None  # the idempotency key of --key
     digest: str  # what a repeat with the same key must match
     spec: Spec
     roles: ColumnRoles
@@ -50,7 +50,7 @@ def while_submitting(database: Database, job_id: str) -> Iterator[sa.Connection]
 
 
 def accept(database: Database, job: NewJob) -> str:
-    """Record a job, and return its id. If an earlier job has its key, return that one's id."""
+    """Record a job, and return its id. If an earlier job has its key, return that job's id."""
     with while_submitting(database, job.id) as connection:
         if job.key is not None and (earlier := _find_by_key(database, connection, job)):
             return earlier
@@ -132,14 +132,16 @@ def cancel(database: Database, job_id: str) -> int:
 
 def retry(database: Database, job_id: str) -> int:
     """Queue a job's failed and cancelled tasks for the workers, and return how many there were."""
-    of_job = tasks.c.job_id == job_id
-    ended = of_job & tasks.c.state.in_(("failed", "cancelled"))
-    afresh = {"faults": 0, "error": None, "not_before": database.now, "finished_at": None}
+    is_in_job = tasks.c.job_id == job_id
+    ended = is_in_job & tasks.c.state.in_(("failed", "cancelled"))
+    reset_values = {"faults": 0, "error": None, "not_before": database.now, "finished_at": None}
     with database.write() as connection:
         scheduling.lock_job(connection, job_id)
-        count = scheduling.queue_tasks(database, connection, ended, False, retried=True, **afresh)
+        count = scheduling.queue_tasks(
+            database, connection, ended, local=False, retried=True, **reset_values
+        )
         if count:
-            waiting = tasks.update().where(of_job, tasks.c.state == "waiting")
+            waiting = tasks.update().where(is_in_job, tasks.c.state == "waiting")
             connection.execute(waiting.values(retried=True, local=False))
         return count
 

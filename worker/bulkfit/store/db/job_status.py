@@ -1,4 +1,4 @@
-"""Find jobs, and report how they and the workers stand. Nothing here writes."""
+"""Find jobs, and report their status and that of the workers. Nothing here writes."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from bulkfit.store.db import catalog, objects, scheduling
 from bulkfit.store.db.database import Database
 from bulkfit.store.db.schema import fits, heartbeats, jobs, sources, tasks
 
-_SHORTEST_PREFIX = 3  # of an id, that may stand for it
-_LABELS_COMPARED = 100_000  # in search of one that is in several files
+_SHORTEST_PREFIX = 3  # the fewest characters of an id that identify a job
+_LABELS_COMPARED = 100_000  # the most labels to search for one that is in several files
 
 
 def find_job(database: Database, reference: str) -> sa.Row[Any]:
@@ -99,13 +99,15 @@ def fetch_progress(database: Database, job_id: str) -> Progress:
 def fetch_status(database: Database, job: sa.Row[Any]) -> JobStatus:
     """Return all that is known of a job. Raises NotFoundError if it has been deleted."""
     with database.read() as connection:
-        so_far = _progress(connection, job.id)
+        progress = _progress(connection, job.id)
         task_rows = connection.execute(_select_task_summaries(job.id)).all()
         listing = sa.select(sources).where(sources.c.job_id == job.id).order_by(sources.c.id)
         source_rows = connection.execute(listing).all()
         stored_bytes = objects.total_size(connection, job.id)
-        are_apart = so_far.files > 1 and job.options.get("by") and not job.options.get("combine")
-        repeated_label = _find_repeated_label(connection, job.id) if are_apart else None
+        may_repeat_labels = (
+            progress.files > 1 and job.options.get("by") and not job.options.get("combine")
+        )
+        repeated_label = _find_repeated_label(connection, job.id) if may_repeat_labels else None
 
     summaries = [SourceSummary(row.name, row.error, row.guesses, row.notes) for row in source_rows]
     failures = [
@@ -120,11 +122,11 @@ def fetch_status(database: Database, job: sa.Row[Any]) -> JobStatus:
     tasks_by_worker = Counter(task.worker for task in task_rows if task.state == "running")
     finished_at = max(task.finished_at or 0 for task in task_rows)
     return JobStatus(
-        **vars(so_far),
+        **vars(progress),
         id=job.id,
         name=job.name,
         created_at=status.format_time(job.created_at),
-        finished_at=status.format_time(finished_at) if so_far.finished else None,
+        finished_at=status.format_time(finished_at) if progress.finished else None,
         options=job.options,
         counts=status.add_counts(task.counts for task in task_rows if task.counts),
         failures=status.list_refusals(summaries) + failures,
@@ -163,15 +165,15 @@ def _progress(connection: sa.Connection, job_id: str) -> Progress:
     counts = sa.select(sa.func.count(), sa.func.count().filter(sources.c.state != "waiting"))
     files, files_read = connection.execute(counts.where(sources.c.job_id == job_id)).one()
 
-    series = {row.state: int(row.series) for row in by_state}
+    series_by_state = {row.state: int(row.series) for row in by_state}
     size = sum(int(row.size) for row in by_state)
     bytes_read = sum(int(row.size if row.state == "done" else row.progress) for row in by_state)
     return Progress(
-        state=_job_state(series, has_started=any(row.attempt for row in by_state)),
+        state=_job_state(series_by_state, has_started=any(row.attempt for row in by_state)),
         files=files,
         files_read=files_read,
-        series=sum(series.values()),
-        series_done=series.get("done", 0),
+        series=sum(series_by_state.values()),
+        series_done=series_by_state.get("done", 0),
         share_read=bytes_read / size if size and files_read < files else files_read / files,
     )
 
@@ -185,7 +187,7 @@ def _select_task_summaries(job_id: str) -> sa.Select[Any]:
 
 
 def _find_repeated_label(connection: sa.Connection, job_id: str) -> str | None:
-    """Return the label of a series that was fitted in several files, if an early one was."""
+    """Return a label that was fitted in several files, if there is one among the first labels."""
     labels = sa.select(fits.c.series).where(fits.c.job_id == job_id).order_by(fits.c.series)
     label = labels.limit(_LABELS_COMPARED).subquery().c.series
     repeated = sa.select(label).group_by(label).having(sa.func.count() > 1).order_by(label)

@@ -45,7 +45,7 @@ _ABANDONED = "the process that was fitting it was killed: retry the job to let a
 class Superseded(BaseException):
     """The attempt's task was cancelled or taken over.
 
-    It is no Exception, so that no parser can catch it and take it for a fault of the file.
+    It does not derive from Exception, so no parser can catch it and blame the file.
     """
 
 
@@ -64,7 +64,7 @@ class Task:
 
     @cached_property
     def step(self) -> Step | None:
-        """Its step, or None if the first release queued it. May raise NewerFormatError."""
+        """The task's step, or None if the first release queued it. May raise NewerFormatError."""
         return catalog.step_of(self._row)
 
 
@@ -72,8 +72,8 @@ class Task:
 class PreparedFits:
     """The fits of a chunk, ready to be stored."""
 
-    insert: Callable[[sa.Connection], None]  # adds their rows to the table `fits`
-    counts: Mapping[str, int]  # of series, by status
+    insert: Callable[[sa.Connection], None]  # adds the fits' rows to the table `fits`
+    counts: Mapping[str, int]  # the number of series with each status
     notes: Mapping[str, int]  # how many rows each note concerns
 
 
@@ -142,7 +142,7 @@ def renew(database: Database, task: Task, lease_seconds: float, bytes_read: int 
 
 
 def finish(database: Database, task: Task, result: StepResult) -> int:
-    """End a task that is no fit: record its result, and add or start the tasks that follow.
+    """End any task but a fit: record its result, and add or start the tasks that follow.
 
     Returns how many tasks were queued. Raises Superseded if the attempt is no longer running.
     """

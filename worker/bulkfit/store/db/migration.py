@@ -95,7 +95,7 @@ def migrations_folder() -> Path:
 
 
 def _refuse_if_in_use(connection: sa.Connection, name: str, now: sa.ColumnElement[float]) -> None:
-    """Raise RefusedError if any process has a live heartbeat. On an old schema, all are older."""
+    """Raise RefusedError if any process has a live heartbeat. It must be an older bulkfit."""
     columns = heartbeats.c.id, heartbeats.c.host, heartbeats.c.pid, heartbeats.c.concurrency
     seconds_left = (heartbeats.c.lease_until - now).label("seconds_left")
     query = sa.select(*columns, seconds_left).where(heartbeats.c.lease_until >= now)

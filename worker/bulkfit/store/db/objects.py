@@ -33,7 +33,7 @@ class StoredObject(NamedTuple):
     file_size: int
     start: int
     size: int
-    manifest: dict[str, Any] | None  # of an artifact, as stored
+    manifest: dict[str, Any] | None  # an artifact's manifest, as stored; None for an input file
     created_by: str  # the id of a job
     damaged: bool = False
 
@@ -78,7 +78,7 @@ def register(
     announcement: int | None,
     replaced: Mapping[str, StoredObject],
 ) -> dict[str, StoredObject]:
-    """Enter the objects of one written file, and return what now stands under their keys.
+    """Enter the objects of one written file, and return the objects now stored under their keys.
 
     The keys must be pinned. An object that is there already stays, unless it is among the damaged
     ones to be `replaced`. `announcement` is what `announce_file` returned, if there is a file.
@@ -90,14 +90,14 @@ def register(
             schedule_deletion(connection, "file", [old.file])
     rows = [stored._asdict() for stored in new]
     connection.execute(_insert_unless_present(connection, objects), rows)
-    standing = _select(connection, [stored.key for stored in new], lock=True)
+    current = _select(connection, [stored.key for stored in new], lock=True)
 
     entry = gc_queue.c.id == announcement
-    if any(standing[stored.key].file == stored.file for stored in new):
+    if any(current[stored.key].file == stored.file for stored in new):
         connection.execute(gc_queue.delete().where(entry))
-    else:  # others were quicker with all of them, so the file can go at once
+    else:  # other writers registered every key first, so the file can be removed at once
         connection.execute(gc_queue.update().where(entry).values(job_id=None, task_id=None))
-    return standing
+    return current
 
 
 def release(connection: sa.Connection, job_id: str) -> None:

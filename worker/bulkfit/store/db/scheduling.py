@@ -45,8 +45,8 @@ def add_tasks(
 ) -> int:
     """Add a task for each step, and return how many of them are queued at once.
 
-    Those are the steps of stage 0, and those in the same stage as the step `after` which they are
-    added. A step that awaits a retry starts as failed.
+    `after` is the step that adds them, if any. A step is queued at once if it is in stage 0, or in
+    the same file group and stage as `after`. A step that awaits a retry starts as failed.
     """
     if not steps:
         return 0
@@ -78,7 +78,7 @@ def add_tasks(
 def start_next_stage(
     database: Database, connection: sa.Connection, job_id: str, done: Step, local: bool
 ) -> int:
-    """Queue the next stage of a file group, if a step was the last of its own. Return how many.
+    """Queue the next stage of a file group, if `done` ended its stage. Return the task count.
 
     The job must be locked. Then of two tasks that end a stage together, one sees the other.
     """
@@ -109,7 +109,7 @@ def queue_tasks(
 
 
 def _current_turn(database: Database, connection: sa.Connection, local: bool) -> int:
-    """Return the turn of the task that would be claimed next. One that is stuck does not count."""
+    """Return the turn of the task that would be claimed next. A declined task does not count."""
     claimable = is_due(database) & (tasks.c.local == local) & tasks.c.declined_by.is_(None)
     first = sa.select(tasks.c.turn).where(claimable).order_by(tasks.c.turn).limit(1)
     return connection.scalar(first) or 0

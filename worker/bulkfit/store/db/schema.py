@@ -54,8 +54,9 @@ jobs = Table(
     Column("number", _Serial, primary_key=True),  # in the order of submission
     Column("id", Text, nullable=False, unique=True),
     Column("name", Text, index=True),
-    Column("key", Text, unique=True),  # of --key
-    Column("digest", Text, nullable=False),  # of the options and the files' content, for --key
+    Column("key", Text, unique=True),  # the idempotency key of --key
+    # A hash of the options and the files' content, for --key.
+    Column("digest", Text, nullable=False),
     Column("options", JSON, nullable=False),  # a `Spec`
     Column("columns", JSON, nullable=False, key="roles"),  # `ColumnRoles`
     Column("created_at", Double, nullable=False),
@@ -73,27 +74,27 @@ tasks = Table(
     Column("file", Text, nullable=False),
     Column("digest", Text, nullable=False),
     Column("parts", JSON),
-    Column("series", BigInteger, nullable=False, server_default="0"),  # that a fit is to solve
+    Column("series", BigInteger, nullable=False, server_default="0"),  # a fit's series count
     Column("state", Text, nullable=False, server_default="queued"),
     Column("local", Boolean, nullable=False),  # `bulkfit fit` runs it, and workers leave it alone
     Column("turn", BigInteger, nullable=False),  # the lowest is claimed first
     Column("attempt", Integer, nullable=False, server_default="0"),  # how often it was claimed
     Column("faults", Integer, nullable=False, server_default="0"),  # attempts that went wrong
-    Column("retried", Boolean, nullable=False, server_default="0"),  # by a user's `retry`
+    Column("retried", Boolean, nullable=False, server_default="0"),  # a user retried it
     Column("not_before", Double, nullable=False, server_default="0"),
     Column("worker", Text),
     Column("lease_until", Double),
     Column("finished_at", Double),
     Column("error", Text),
-    Column("counts", JSON),  # of a fit's series, by status
+    Column("counts", JSON),  # the number of a fit's series with each status
     # These three are null in the tasks of the first release.
     Column("lot", Text, key="file_group"),
     Column("stage", Integer),
     Column("orders", JSON, key="params"),
     Column("record", JSON, key="output"),  # a scan's manifest, or a fit's notes with their counts
-    Column("product", Text, key="artifact_key"),  # of what it made or reused
+    Column("product", Text, key="artifact_key"),  # the artifact that the task made or reused
     Column("size", BigInteger, nullable=False, server_default="0"),  # the bytes that it is to read
-    Column("progress", BigInteger, nullable=False, server_default="0"),  # those that it has read
+    Column("progress", BigInteger, nullable=False, server_default="0"),  # the bytes read so far
     # A claim sets this to the new attempt. Workers from before schema 0003 do not, and never check
     # the schema again once they run. So their claims fail, with this name in their logs.
     Column(
@@ -141,7 +142,7 @@ objects = Table(
     Column("file_size", BigInteger, nullable=False),  # without its checksums
     Column("start", BigInteger, nullable=False),
     Column("size", BigInteger, nullable=False, index=True),
-    Column("record", JSON, key="manifest"),  # of an artifact
+    Column("record", JSON, key="manifest"),  # null for an input file
     Column("maker", Text, nullable=False, key="created_by"),  # the job that stored it
     Column("damaged", Boolean, nullable=False, server_default="0"),
 )
@@ -161,8 +162,8 @@ gc_queue = Table(
     metadata,
     Column("id", _Serial, primary_key=True),
     Column("kind", Text, nullable=False),  # "file"; or a job's "fits" or first-release "folder"
-    Column("name", Text, nullable=False),  # of the file, or the id of the job
-    Column("job_id", Text),  # while this submit, or this attempt at its task, goes on, it is kept
+    Column("name", Text, nullable=False),  # the file's name, or the job's id
+    Column("job_id", Text),  # the file is kept while this submit, or the attempt below, is running
     Column("task_id", BigInteger),
     Column("attempt", Integer),
     Column("not_before", Double, nullable=False, server_default="0"),

@@ -36,11 +36,11 @@ from bulkfit.store.db.backends import Diagnosis, FullError, reserve
 
 log = logging.getLogger(__name__)
 
-_OLDEST = (3, 35)  # for RETURNING
+_OLDEST = (3, 35)  # the first version with RETURNING
 _BUSY_SECONDS = 60
 _TURNSTILE_SECONDS = 0.5
 _PAGE = 16 << 10
-_CHECKPOINT_PAGES = reserve.SIZE // _PAGE // 4  # so the reserve covers what the WAL has yet to add
+_CHECKPOINT_PAGES = reserve.SIZE // _PAGE // 4  # small enough that the reserve covers a checkpoint
 _STEP_PAGES = 2048  # the most that one step of a vacuum moves
 _QUICK_TO_REBUILD = 256 << 20  # bytes
 _INCREMENTAL = 2  # as `PRAGMA auto_vacuum` reports it
@@ -188,11 +188,11 @@ class Sqlite:
                 connection.executescript(f"PRAGMA incremental_vacuum({pages})")
 
     def _rebuild(self, connection: sqlite3.Connection) -> None:
-        """Write a file of the first release anew, which it needs once to shrink in steps."""
+        """Rewrite a file of the first release with VACUUM, so that it can then shrink in steps."""
         pages = int(_pragma(connection, "page_count"))
         free = int(_pragma(connection, "freelist_count"))
         used = (pages - free) * int(_pragma(connection, "page_size"))
-        # It shuts out every writer meanwhile, which must not cost a running task its lease.
+        # VACUUM shuts out every writer meanwhile, which must not cost a running task its lease.
         busy = connection.execute("SELECT 1 FROM tasks WHERE state = 'running'").fetchall()
         if not free or (used > _QUICK_TO_REBUILD and (busy or 4 * free < pages)):
             return
