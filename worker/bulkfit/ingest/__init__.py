@@ -6,5 +6,9 @@
 `Table`. `columns` chooses x, y and the keys, and parses their cells with `values`. `series` is the
 entry point, and groups the rows by series.
 
-Errors raised here leave out the file's name, which `series` puts in front of them.
+A *piece* is a stretch of a file's bytes, or of the points of some series. A *block* is some
+consecutive rows of a file: whole lines of text at first, and a data frame once they are parsed. A
+*batch* is an Arrow record batch.
+
+Errors raised here leave out the file's name. `series` puts the name in front of each message.
 """

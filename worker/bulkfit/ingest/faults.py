@@ -18,13 +18,13 @@ import sys
 
 from bulkfit.errors import BulkfitError, MissingExtraError
 
-# No content of a file causes these. EINVAL is absent, since a wrong offset does cause it.
+# No content of a file causes these errors. EINVAL is absent, since a wrong offset does cause it.
 _ERRNOS_OF_MACHINE = {
     *(errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.EAGAIN),
     *(errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN, errno.EACCES),
 }
 
-# Each pattern must match from the start of a message, where no text of a user's can stand.
+# Each pattern must match from the start of a message, which never holds a user's text.
 _NO_RESOURCES = re.compile(
     r"can't start new thread"  # Python
     r"|(Unknown error: )?Failed to launch worker thread"  # pyarrow
@@ -64,7 +64,7 @@ def raise_unless_fault_of_file(
     raised as MemoryError, and a missing library as MissingLibraryError.
 
     A failed request for more memory than a sound file could need is the file's fault. Two
-    optional sizes sharpen that judgement: `file_bytes` is the size of the file, and
+    optional sizes make that test stricter: `file_bytes` is the size of the file, and
     `working_bytes` is the most memory that the failed call takes when the file is sound.
     """
     if isinstance(error, BulkfitError | KeyboardInterrupt | SystemExit | GeneratorExit):
@@ -102,7 +102,7 @@ def raise_if_memory_is_short(error: BaseException, working_bytes: int = 0) -> No
 
 
 def _list_causes(error: BaseException) -> list[BaseException]:
-    """Return an error, followed by those that led to it.
+    """Return an error, followed by the errors that led to it.
 
     zipfile, for one, turns a read that failed into "File is not a zip file".
     """
@@ -126,7 +126,7 @@ def _is_false_claim(error: MemoryError, plausible_bytes: int, working_bytes: int
         return int(arrow_request[1]) > plausible_bytes
     if hasattr(error, "shape") and hasattr(error, "dtype"):  # numpy's MemoryError
         return bool(math.prod(error.shape) * error.dtype.itemsize > plausible_bytes)
-    # The size is not known. It was false if far more than a sound file needs is still to be had.
+    # The requested size is unknown. It was false if far more is free than a sound file needs.
     return working_bytes is not None and _can_allocate(working_bytes + _ALWAYS_PLAUSIBLE_BYTES)
 
 

@@ -31,9 +31,8 @@ class Group:
 
     first: int  # the number of the first series
     lengths: np.ndarray  # the number of rows in each series
-    pieces: Iterator[
-        np.ndarray
-    ]  # the rows, series after series; several arrays only for one series
+    # The rows, series after series. Only a group of a single series may have several pieces.
+    pieces: Iterator[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -115,23 +114,26 @@ class Grouper:
         self._added_bytes += values.nbytes
         if self._added_bytes <= self._memory_bytes:
             return values
-        self._spill_file = self._spill_file or TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        if self._spill_file is None:
+            self._spill_file = TemporaryFile(dir=self._scratch)  # noqa: SIM115
         offset = self._spill_file.seek(0, os.SEEK_END)
         self._spill_file.write(np.ascontiguousarray(values).data)
         return _SpilledArray(self._spill_file, offset, values[:0].copy(), len(values))
 
     def _gather(self, slices: list[slice], series_count: int) -> Iterator[np.ndarray]:
         """Yield the rows of one group, given its slice of each block."""
-        parts = [
-            (block, part)
-            for block, part in zip(self._blocks, slices, strict=True)
-            if part.start < part.stop
+        block_slices = [
+            (block, row_slice)
+            for block, row_slice in zip(self._blocks, slices, strict=True)
+            if row_slice.start < row_slice.stop
         ]
-        pieces = (block.rows[part] for block, part in parts)
-        if series_count == 1 or len(parts) < 2:
-            yield from pieces  # they are in order already
+        pieces = (block.rows[row_slice] for block, row_slice in block_slices)
+        if series_count == 1 or len(block_slices) < 2:
+            yield from pieces  # the rows are in order already
         else:
-            yield sort_by_series([block.series[part] for block, part in parts], list(pieces))
+            yield sort_by_series(
+                [block.series[row_slice] for block, row_slice in block_slices], list(pieces)
+            )
 
 
 def find_group_bounds(lengths: np.ndarray) -> np.ndarray:

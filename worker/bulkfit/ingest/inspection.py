@@ -31,14 +31,14 @@ _MAX_FIRST_LINE_BYTES = 4096
 class Inspection:
     """What the start of a job's files shows."""
 
-    files: list[File]  # one for each table, so a workbook or a zip may have several
-    spec: Spec  # with the options that the files settle
-    roles: ColumnRoles  # in the first file that can be read
-    read_overrides: ReadOverrides  # with which every file is to be read
+    files: list[File]  # a File for each table, so a workbook or a zip may have several
+    spec: Spec  # the job's options, including those that the files settle
+    roles: ColumnRoles  # the columns that were selected in the first readable file
+    read_overrides: ReadOverrides  # extra options for reading every file
 
 
 def inspect_files(files: Sequence[File], spec: Spec) -> Inspection:
-    """Check files against a job's options, and return what a job needs to know of them."""
+    """Check files against a job's options, and return what the job must know about the files."""
     dates.check_date_options(spec.read_options)
     files = list_tables(files, spec.read_options)
     spec = _settle_weight_and_ranges(spec, files)
@@ -55,10 +55,10 @@ def list_tables(files: Sequence[File], options: ReadOptions) -> list[File]:
     tables = []
     for file in files:
         try:
-            parts = detection.list_sources(file, options)
-        except InputError:  # it will be refused, alone, when it is scanned
-            parts = [(None, file.name)]
-        for part, name in parts:
+            sources = detection.list_sources(file, options)
+        except InputError:  # its scan will refuse this file, and the other files go on
+            sources = [(None, file.name)]
+        for part, name in sources:
             tables.append(file if part is None else replace(file, part=part, name=name))
     if len({table.name for table in tables}) == len(tables):
         return tables
@@ -75,21 +75,22 @@ def _settle_weight_and_ranges(spec: Spec, files: Iterable[File]) -> Spec:
     formula = weight.replace(" ", "").replace("²", "^2").replace("**", "^").lower()
     if formula not in WEIGHT_FORMULAS and not spec.model.x_range:
         return spec
-    unless_column = spec
+    fallback_spec = spec  # the result if no column has the name that --weight gives
     if formula in WEIGHT_FORMULAS:
         model = replace(spec.model, weight_formula=formula)
-        unless_column = Spec(model, replace(spec.read_options, weight=None))
+        fallback_spec = Spec(model, replace(spec.read_options, weight=None))
     for file in files:
         with suppress(InputError), series.name_file_in_errors(file):
-            table = series.open_source(file, unless_column.read_options)
+            table = series.open_source(file, fallback_spec.read_options)
             is_column = weight and ColumnFinder(table).find_matches(weight)
-            return _settle_ranges(spec if is_column else unless_column, table)
-    return unless_column
+            return _settle_ranges(spec if is_column else fallback_spec, table)
+    return fallback_spec
 
 
 def _settle_ranges(spec: Spec, table: Table) -> Spec:
     """Check the ends of --x-range, and turn those that are durations into numbers."""
-    options, selection = spec.read_options, select_columns(table, spec.read_options)
+    options = spec.read_options
+    selection = select_columns(table, options)
     if selection.is_duration:
         x_range = durations.rewrite_range_ends(spec.model.x_range, options.time_unit or "d")
         spec = replace(spec, model=replace(spec.model, x_range=x_range))
@@ -106,9 +107,9 @@ def _groups_by_folder(files: Sequence[File], options: ReadOptions) -> bool:
     for file in files:
         if file.folders:
             with suppress(InputError), series.name_file_in_errors(file):
-                columns_in_file = len(folders.open_without_folder_columns(file, options).columns)
+                own_column_count = len(folders.open_without_folder_columns(file, options).columns)
                 selection = select_columns(series.open_source(file, options), options)
-                return any(index >= columns_in_file for index in selection.by)
+                return any(index >= own_column_count for index in selection.by)
     return False
 
 
@@ -122,14 +123,16 @@ def _name_columns_as_in_first(files: Sequence[File], options: ReadOptions) -> Re
         table = series.open_source(files[0], options)
         if len(files) == 1 or _header_line(table, options) == "0":
             return ReadOverrides()
-        selection, finder = select_columns(table, options), ColumnFinder(table)
+        selection = select_columns(table, options)
+        finder = ColumnFinder(table)
 
         def names(indices: Sequence[int]) -> tuple[str, ...] | None:
-            labels = tuple(finder.column_names[index] for index in indices)
+            """Return the columns' names, or None unless each name matches only its column."""
+            column_names = tuple(finder.column_names[index] for index in indices)
             are_unique = all(
                 finder.find_matches(finder.column_names[index]) == [index] for index in indices
             )
-            return labels if labels and are_unique else None
+            return column_names if column_names and are_unique else None
 
         def name(index: int | None) -> str | None:
             return None if index is None or not names([index]) else finder.column_names[index]
@@ -145,12 +148,13 @@ def _name_columns_as_in_first(files: Sequence[File], options: ReadOptions) -> Re
 
 
 def _check_headers(files: Sequence[File], options: ReadOptions) -> ColumnRoles:
-    """Check that the options fit every file, and return the columns of the first readable one.
+    """Check that the options fit every file, and return the first readable file's columns.
 
-    A file that cannot be read raises InputError only if none can. Of many text files whose first
-    line is the same header, only one is opened.
+    InputError is raised only if no file can be read. Among text files whose first line is the same
+    header, only the first file is analysed.
     """
-    roles, first_refusal, known_headers = None, None, set()
+    roles = first_refusal = None
+    known_headers = set()
     for file in files:
         with file.open() as stream:
             first_line = stream.readline(_MAX_FIRST_LINE_BYTES)
@@ -162,9 +166,11 @@ def _check_headers(files: Sequence[File], options: ReadOptions) -> ColumnRoles:
                 table = series.open_source(file, options)
                 selection = select_columns(table, options)
         except InputError as refusal:
-            first_refusal = first_refusal or refusal
+            if first_refusal is None:
+                first_refusal = refusal
             continue
-        roles = roles or _name_roles(selection, options)
+        if roles is None:
+            roles = _name_roles(selection, options)
         is_text = table.guesses["input-format"] == "text"
         if is_text and _header_line(table, options) == "1" and first_line.endswith(b"\n"):
             known_headers.add(header)

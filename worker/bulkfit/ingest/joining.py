@@ -31,11 +31,11 @@ _DELIMITERS = b",;\t|"
 def group_similar(files: Sequence[File]) -> Iterator[list[File]]:
     """Yield lists of neighbouring plain text files that share their folders and first line."""
 
-    def likeness(file: File) -> object:
+    def make_group_key(file: File) -> object:
         header = _header_if_plain(file)
         return object() if header is None else (header, file.folders)  # object() equals no other
 
-    return (list(similar) for _, similar in groupby(files, likeness))
+    return (list(similar) for _, similar in groupby(files, make_group_key))
 
 
 def _header_if_plain(file: File) -> bytes | None:
@@ -63,7 +63,7 @@ def read_as_one(
     """Parse files from `group_similar` under one header, and return their series.
 
     Each group gains a column `file`: the position of the file in which the series first appears.
-    Returns None if the files hold anything unusual, so that each must be read by itself.
+    Returns None if the files hold anything unusual. Each file must then be read by itself.
     """
     if options.layout == "rows" or options.footer_lines or (options.header_line or 1) > 1:
         return None
@@ -81,10 +81,10 @@ def read_as_one(
     if not _was_plain(parsed, options, report):
         return None
 
-    last_lines = 1 + np.array(list(accumulate(body.count(b"\n") for body in bodies)))
+    last_line_numbers = 1 + np.array(list(accumulate(body.count(b"\n") for body in bodies)))
     groups = []
     for group, rows in parsed:
-        file = pl.Series("file", last_lines.searchsorted(group.series["place"].to_numpy()))
+        file = pl.Series("file", last_line_numbers.searchsorted(group.series["place"].to_numpy()))
         groups.append(SeriesGroup(group.series.hstack([file]), group.time_unit, iter([rows])))
     return groups
 
@@ -93,14 +93,15 @@ def _was_plain(
     parsed: list[tuple[SeriesGroup, np.ndarray]], options: ReadOptions, report: ScanReport
 ) -> bool:
     """Tell whether the joined files were one header line and then nothing but rows of data."""
-    guesses, first_group = report.guesses, parsed[0][0]
+    guesses = report.guesses
+    first_group, _ = parsed[0]
     x_is_date = first_group.time_unit is not None
     return (
         not report.notes
         and guesses["input-format"] == "text"
         and "footer-lines" not in guesses
         and str(guesses.get("header-line", options.header_line)) == "1"
-        and first_group.series["place"][0] == 2
+        and first_group.series["place"][0] == 2  # the data starts on line 2
         # A row without an x may be the total at the end of one of the files.
         and not any(PointColumns.from_rows(rows, x_is_date).has_missing_x() for _, rows in parsed)
     )
@@ -108,19 +109,20 @@ def _was_plain(
 
 def regroup(groups: Iterable[SeriesGroup], scratch: Path | None) -> Iterator[SeriesGroup]:
     """Bring together the points of series that continue from one group to another."""
-    for time_unit, with_one_unit in groupby(groups, lambda group: group.time_unit):
-        numbering, new_series = Numbering(), []
+    for time_unit, same_unit_groups in groupby(groups, lambda group: group.time_unit):
+        numbering = Numbering()
+        new_series = []
         with Grouper(scratch) as grouper:
-            for group in with_one_unit:
-                numbers, new = numbering.assign_numbers(
+            for group in same_unit_groups:
+                numbers, new_rows = numbering.assign_numbers(
                     keys.fold_lookalikes(group.series["series"])
                 )
-                new_series.append(group.series.select("file", "series", "keys")[new])
+                new_series.append(group.series.select("file", "series", "keys")[new_rows])
                 rows = np.concatenate(list(group.pieces))
                 grouper.add(numbers.repeat(group.series["length"].to_numpy()), rows)
-            table = pl.concat(new_series, rechunk=True)
+            all_series = pl.concat(new_series, rechunk=True)
             for merged in grouper.read_groups():
-                entries = table.slice(merged.first, len(merged.lengths))
+                entries = all_series.slice(merged.first, len(merged.lengths))
                 yield SeriesGroup(
                     entries.with_columns(length=merged.lengths), time_unit, merged.pieces
                 )

@@ -20,8 +20,8 @@ class Numbering:
 
     def __init__(self) -> None:
         self._count = 0
-        self._fingerprints = np.zeros((1, 2), np.uint64)  # by number, with spare rows at the end
-        self._slots = np.full(16, _EMPTY, np.int32)  # numbers; the length is a power of two
+        self._fingerprints = np.zeros((1, 2), np.uint64)  # row n is label n's; the last are spare
+        self._slots = np.full(16, _EMPTY, np.int32)  # label numbers; 2^k slots
 
     def __len__(self) -> int:
         """Return the number of distinct labels so far."""
@@ -50,7 +50,7 @@ class Numbering:
         slots = self._find_first_slots(high)
         numbers: np.ndarray = self._slots.take(slots)
         candidates = numbers
-        rows = None  # those that are still being probed; at first, all
+        rows = None  # the rows that are still being probed; None means all rows
         while True:
             stored = self._fingerprints.take(candidates, axis=0)
             collisions = np.flatnonzero(
@@ -82,7 +82,7 @@ class Numbering:
         slots = self._find_first_slots(self._fingerprints[numbers, 0])
         while len(numbers):
             is_free = self._slots[slots] < 0
-            self._slots[slots[is_free]] = numbers[is_free]  # if several want a slot, one gets it
+            self._slots[slots[is_free]] = numbers[is_free]  # if numbers share a slot, one wins
             is_left = self._slots[slots] != numbers
             numbers, slots = numbers[is_left], (slots[is_left] + 1) % len(self._slots)
 

@@ -22,7 +22,7 @@ class PointColumns:
 
     x: np.ndarray | Instants
     y: np.ndarray
-    weight: np.ndarray | None = None  # or sigma
+    weight: np.ndarray | None = None  # the column of --weight or of --sigma
 
     @classmethod
     def from_rows(cls, rows: np.ndarray, x_is_date: bool) -> PointColumns:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,9 @@ _READ_AHEAD_POINTS = 50_000  # a smaller block is not worth a second thread
 class SeriesGroup:
     """Whole series of one file: about a million points, or one longer series."""
 
-    series: pl.DataFrame  # series (its label), keys, place (of its first row), length
+    # A row for each series. The columns are `series` (the label), `keys`, `place` (the line or row
+    # in which the series first appears) and `length`.
+    series: pl.DataFrame
     time_unit: str | None  # None unless x is a date
     pieces: Iterator[np.ndarray]  # the points, series after series, as `point_rows` lays them out
 
@@ -40,7 +43,7 @@ class ScanReport:
     """What reading a file has shown. It is filled in even if the file is refused."""
 
     guesses: Guesses = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)  # for the user
+    notes: list[str] = field(default_factory=list)  # warnings for the user
     properties: dict[str, Any] = field(default_factory=dict)  # the file's properties: see `Table`
 
 
@@ -72,15 +75,11 @@ def plan_splits(file: File, options: ReadOptions, size: int, report: ScanReport)
             return []
         if len(splits := table.plan_splits(size)) < 2:
             return []
+        read_points = partial(point_blocks.read_points, table, selection, options)
         try:
-            next(
-                point_blocks.read_points(
-                    table, selection, options, _may_assume_decimal_point(table)
-                ),
-                None,
-            )
+            next(read_points(assume_decimal_point=_may_assume_decimal_point(table)), None)
         except DecimalMarkInDoubt:
-            next(point_blocks.read_points(table, selection, options, False), None)
+            next(read_points(assume_decimal_point=False), None)
         return splits
 
 
@@ -105,20 +104,25 @@ def read_series(
                 table = replace(table, blocks=table.split_blocks(split), is_split=True)
             selection = select_columns(table, options)
             try:
-                grouper, assume_point = first_pass, _may_assume_decimal_point(table)
-                labels = _group_points(table, selection, options, grouper, assume_point)
-            except DecimalMarkInDoubt:
+                grouper = first_pass
+                may_assume = _may_assume_decimal_point(table)
+                labeller = _group_points(
+                    table, selection, options, grouper, assume_decimal_point=may_assume
+                )
+            except DecimalMarkInDoubt:  # start again, after a pass that finds the decimal marks
                 if split is not None:
                     raise Unsplittable from None
                 grouper = second_pass
-                labels = _group_points(table, selection, options, grouper, assume_point=False)
-            if labels is None:
+                labeller = _group_points(
+                    table, selection, options, grouper, assume_decimal_point=False
+                )
+            if labeller is None:
                 if split is None:
                     raise InputError("it has no rows of data: check that the export finished")
                 return
         time_unit = (options.time_unit or "d") if selection.is_dated else None
         for group in grouper.read_groups():
-            series = labels.label_series(group.first, len(group.lengths))
+            series = labeller.label_series(group.first, len(group.lengths))
             lengths = pl.Series("length", group.lengths)
             yield SeriesGroup(series.hstack([lengths]), time_unit, group.pieces)
 
@@ -146,15 +150,16 @@ def _group_points(
     selection: ColumnSelection,
     options: ReadOptions,
     grouper: Grouper,
-    assume_point: bool,
+    *,
+    assume_decimal_point: bool,
 ) -> SeriesLabeller | None:
-    """Parse every point into the grouper. Return the labels of the series, if there are any."""
-    blocks = _read_ahead(point_blocks.read_points(table, selection, options, assume_point))
+    """Parse every point into the grouper. Return the series' labeller, or None if no series."""
+    blocks = _read_ahead(point_blocks.read_points(table, selection, options, assume_decimal_point))
     add_blocks = _add_rows_as_series if options.layout == "rows" else _add_columns_as_series
     key_blocks, places = add_blocks(blocks, table, selection, grouper)
     if not len(grouper):
         return None
-    key_columns = [pl.concat(parts, rechunk=True) for parts in zip(*key_blocks, strict=True)]
+    key_columns = [pl.concat(cells, rechunk=True) for cells in zip(*key_blocks, strict=True)]
     return SeriesLabeller(selection, options, key_columns, pl.concat(places, rechunk=True))
 
 
@@ -172,13 +177,15 @@ def _add_rows_as_series(
     key_blocks, places = [], []
     for parsed in blocks:
         place = parsed.block[PLACE]
-        key_columns = keys.clean_keys(table, parsed.block, selection.by) or [place.cast(pl.String)]
         if selection.by:
+            key_columns = keys.clean_keys(table, parsed.block, selection.by)
             keys.check_keys(table, parsed.block, selection.by, key_columns)
+        else:  # the line number is the key
+            key_columns = [place.cast(pl.String)]
         key_blocks.append(key_columns)
         places.append(place)
-        rows, points_per_row = parsed.y.shape
-        series = np.repeat(np.arange(len(grouper), len(grouper) + rows), points_per_row)
+        row_count, points_per_row = parsed.y.shape
+        series = np.repeat(np.arange(len(grouper), len(grouper) + row_count), points_per_row)
         grouper.add(series, PointColumns(parsed.x, parsed.y).to_rows())
     return key_blocks, places
 
@@ -192,8 +199,11 @@ def _add_columns_as_series(
     """Add blocks in the other layouts, where each key has one series for each y column."""
     key_numbers = keys.KeyNumbering(table, selection.by)
     for parsed in blocks:
-        rows, y_count = parsed.y.shape
-        series = key_numbers.number_rows(parsed.block) if selection.by else np.zeros(rows, np.int32)
+        row_count, y_count = parsed.y.shape
+        if selection.by:
+            series = key_numbers.number_rows(parsed.block)
+        else:
+            series = np.zeros(row_count, np.int32)
         if not key_numbers.first_places:  # there are no keys, so the series start in the first row
             key_numbers.first_places.append(parsed.block[PLACE][:1])
         if y_count > 1:
@@ -203,7 +213,7 @@ def _add_columns_as_series(
 
 
 def _read_ahead(blocks: Iterator[point_blocks.PointBlock]) -> Iterator[point_blocks.PointBlock]:
-    """Yield the blocks, parsing the next on another thread while the caller groups this one."""
+    """Yield the blocks, and parse the next block on another thread while the caller works."""
     with ThreadPoolExecutor(1, "read-ahead") as thread:
         block = next(blocks, None)
         while block is not None:

@@ -31,7 +31,7 @@ _Value = TypeVar("_Value")
 
 
 class Unsplittable(Exception):
-    """A split holds something that can be judged only by reading the whole file from its top."""
+    """A split holds something whose meaning is clear only if the whole file is read in order."""
 
 
 class Split(NamedTuple):
@@ -47,7 +47,7 @@ class File:
 
     name: str  # as messages and results show it
     content: Path | bytes | Callable[[], BinaryIO]  # a function returns a new, seekable stream
-    part: str | None = None  # which of several tables, as `detection.list_sources` spells it
+    part: str | None = None  # which table of a file with several: see `detection.list_sources`
     folders: tuple[tuple[str, str], ...] = ()  # names and values of its name=value folders
     # Set if the input is a data frame in memory. `content` is then empty.
     frame: pl.DataFrame | None = field(default=None, compare=False)
@@ -75,7 +75,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """A column of a table, as the top of the file shows it."""
+    """A column of a table, as the first rows of the file show it."""
 
     name: str
     kind: CellKind  # what most of its cells hold
@@ -89,15 +89,15 @@ class ReadBlocks(Protocol):
     def __call__(
         self, columns: Sequence[int], numeric_columns: Collection[int], decimal_mark: str, /
     ) -> Iterator[pl.DataFrame]:
-        """Yield the rows from the top, a block at a time. Each call starts again.
+        """Yield the rows from the first on, a block at a time. Each call starts again.
 
         Parameters
         ----------
         columns
             The indices in `Table.columns` of the columns to read.
         numeric_columns
-            Those of `columns` that the caller will parse as numbers. A format that stores text
-            may save it the work, and deliver them as floats.
+            The columns that the caller will parse as numbers. A format that stores text may
+            deliver these columns as floats already.
         decimal_mark
             The mark with which `numeric_columns` may be parsed: "." or ",". If it is empty, the
             mark is not known or differs between columns, and text stays text.
@@ -125,7 +125,7 @@ class Table:
     blocks: ReadBlocks
     place_name: str  # what a message calls PLACE, such as "line" or "row"
     guesses: Guesses
-    suggests_decimal_comma: bool = False  # as semicolons between the cells do
+    suggests_decimal_comma: bool = False  # true of text whose delimiter is a semicolon
     notes: list[str] = field(default_factory=list)  # warnings for the user
     # File properties: JSON values that hold throughout the file, such as its decimal marks.
     properties: dict[str, Any] = field(default_factory=dict)
@@ -164,7 +164,7 @@ class Table:
 
 
 def check_width(count: int) -> None:
-    """Refuse a table with this many columns if they exceed the limit."""
+    """Refuse a table if its `count` of columns exceeds the limit."""
     if count > limits.COLUMNS:
         raise InputError(
             f"it has more than the limit of {limits.COLUMNS:,} columns: "

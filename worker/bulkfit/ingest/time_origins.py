@@ -17,7 +17,8 @@ def find_origins(
 ) -> Instants:
     """Return the time that is x = 0 for each series: --time-origin, or its earliest usable time.
 
-    The points come series after series, with these `lengths`. Several series must be one piece.
+    The points come series after series, with these `lengths`. Only a single series may come in
+    several pieces.
     """
     if options.time_origin:
         origin = dates.parse_date_option(options.time_origin, options, "--time-origin")
@@ -41,6 +42,6 @@ def find_origins(
 def time_since_origins(
     times: Instants, lengths: np.ndarray, origins: Instants, unit: str
 ) -> np.ndarray:
-    """Return how long after its series' origin each time lies, in a unit such as "d"."""
+    """Return how long after its series' origin each time is, in a unit such as "d"."""
     origin_of_row = origins if len(lengths) == 1 else Instants(*np.repeat(origins, lengths, 1))
     return times.measure_from(origin_of_row, unit)

@@ -7,9 +7,9 @@ import unicodedata
 from bulkfit.errors import UsageError
 from bulkfit.ingest.naming import make_unique
 from bulkfit.ingest.table import Table, quote_text
-from bulkfit.ingest.values.cells import fold_name
+from bulkfit.ingest.values.cells import normalize_name
 
-_MAX_LISTED = 40  # column names in one message
+_MAX_LISTED = 40  # the most column names that a message lists
 
 
 class ColumnFinder:
@@ -29,18 +29,19 @@ class ColumnFinder:
         The first of these rules to match anything decides: the name as written; the name despite
         case, spacing and Unicode form; a name in a further header row; a position from 1.
         """
-        columns, wanted = self._table.columns, fold_name(name)
+        columns, wanted = self._table.columns, normalize_name(name)
         indices = range(len(columns))
-        return (
-            [i for i in indices if self._names[i] == name.strip()]
-            or [
-                i
-                for i in indices
-                if wanted in (fold_name(self._names[i]), fold_name(self.column_names[i]))
-            ]
-            or [i for i in indices if wanted in map(fold_name, columns[i].aliases)]
-            or [i for i in indices if str(i + 1) == wanted]
-        )
+        if matches := [i for i in indices if self._names[i] == name.strip()]:
+            return matches
+        if matches := [
+            i
+            for i in indices
+            if wanted in (normalize_name(self._names[i]), normalize_name(self.column_names[i]))
+        ]:
+            return matches
+        if matches := [i for i in indices if wanted in map(normalize_name, columns[i].aliases)]:
+            return matches
+        return [i for i in indices if str(i + 1) == wanted]
 
     def require_some(self, option: str, name: str) -> list[int]:
         """Return the columns that --`option` names, and raise UsageError if there is none."""

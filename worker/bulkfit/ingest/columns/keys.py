@@ -15,12 +15,12 @@ from bulkfit.ingest.table import PLACE, Table, quote_text
 from bulkfit.ingest.values import durations
 from bulkfit.ingest.values.cells import TOTAL
 
-_FEW_KEYS = 200  # up to this many, Python examines keys faster than polars does
-_SAMPLE_ROWS = 200  # that are examined to learn whether a block's rows are grouped by key
+_FEW_KEYS = 200  # up to this many keys, Python examines them faster than polars does
+_SAMPLE_ROWS = 200  # this many first rows show whether a block is grouped by key
 _TOTAL_KEY = rf"(?i)^{TOTAL}:?$| (?:sub)?total$"
 _is_total = re.compile(_TOTAL_KEY).search
 _is_trimmed_ascii = re.compile("[!-~](?:[ -~]*[!-~])?").fullmatch
-# Spaces that look like the plain one become that, and invisible characters are removed.
+# Unusual spaces become the plain space, and invisible characters are removed.
 _LOOKALIKES = {
     **dict.fromkeys([*"\u00a0\u202f\u205f\u3000", *map(chr, range(0x2000, 0x200B))], " "),
     **dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", ""),
@@ -69,7 +69,7 @@ def fold_lookalikes(labels: pl.Series) -> pl.Series:
 def check_keys(
     table: Table, block: pl.DataFrame, by: Sequence[int], key_columns: Sequence[pl.Series]
 ) -> None:
-    """Refuse keys that a database could not hold, and add a note on one that may mark a total.
+    """Refuse keys that a database could not hold, and add a note if a key may mark a total.
 
     `key_columns` are the block's cleaned `by` columns.
     """
@@ -108,7 +108,7 @@ class KeyNumbering:
         """Return the number of each row's key. Keys that are new are checked and recorded."""
         raw_keys = [_read_key_column(self._table, block, index) for index in self._by]
         columns = [*raw_keys, block[PLACE]]
-        # The rows of a series usually stand together, and then one look-up serves them all.
+        # The rows of a series are usually adjacent, and then one look-up serves them all.
         if all(map(_has_long_runs, raw_keys)):
             starts = _find_run_starts(raw_keys)
             numbers = self._look_up(pl.DataFrame([cells[starts] for cells in columns]))
@@ -132,7 +132,7 @@ class KeyNumbering:
 
 
 def _read_key_column(table: Table, block: pl.DataFrame, index: int) -> pl.Series:
-    """Return a key column in a type that can be cast to text, or refuse it if it has none."""
+    """Return a key column in a type that can be cast to text, or refuse the file."""
     cells = block[str(index)]
     if cells.dtype == pl.Duration:
         return durations.format_durations(cells)
@@ -144,7 +144,7 @@ def _read_key_column(table: Table, block: pl.DataFrame, index: int) -> pl.Series
 
 
 def _list_if_few_and_clean(cells: pl.Series) -> list[str]:
-    """Return the cells if they are few and all trimmed, printable ASCII. Else return no cells.
+    """Return the cells if they are few and all trimmed, printable ASCII. Else return [].
 
     Such keys need no cleaning. This saves time on small files, because each call of polars' string
     functions takes as long as Python needs for a few hundred keys.

@@ -11,10 +11,10 @@ from bulkfit.ingest.columns import keys
 from bulkfit.ingest.columns.selection import ColumnSelection
 from bulkfit.ingest.naming import make_unique
 from bulkfit.ingest.table import quote_text
-from bulkfit.ingest.values.cells import escape_surrogates, fold_name
+from bulkfit.ingest.values.cells import escape_surrogates, normalize_name
 from bulkfit.spec import ReadOptions
 
-_Y_NAME_CHARACTERS = limits.KEY_BYTES // 8  # a label takes no more of a y column's name
+_Y_NAME_CHARACTERS = limits.KEY_BYTES // 8  # a y column's name is cut to this length in a label
 
 _NULL_TEXT = pl.Series([None], dtype=pl.String)
 
@@ -40,8 +40,8 @@ class SeriesLabeller:
         """
         self._key_columns = key_columns
         self._places = places
-        self._y_names: pl.Series | None = None  # only if they are part of the labels
-        self._row_labels: pl.Series | None = None  # only in the rows layout
+        self._y_names: pl.Series | None = None  # None unless labels include the y names
+        self._row_labels: pl.Series | None = None  # None except in the rows layout
         is_label_the_key = len(key_columns) == 1
         if options.layout == "rows":
             self._row_labels = keys.join_labels(key_columns)
@@ -82,14 +82,16 @@ class SeriesLabeller:
 def name_y_columns(selection: ColumnSelection, options: ReadOptions) -> list[str]:
     """Return the name that each y column has in labels: distinct, and cut if it is long.
 
-    With --combine a name is spelled as --y spells it, so that it is the same in every file.
+    With --combine a name is written as in --y, so that the label is the same in every file.
     """
-    spellings = {fold_name(name): name for name in options.y} if options.combine else {}
+    requested_by_normalized = (
+        {normalize_name(name): name for name in options.y} if options.combine else {}
+    )
     names = []
     for index in selection.ys:
         name = selection.column_names[index]
         if name not in options.y:
-            name = spellings.get(fold_name(name), name)
+            name = requested_by_normalized.get(normalize_name(name), name)
         names.append(escape_surrogates(name)[:_Y_NAME_CHARACTERS])
     return make_unique(names)
 
@@ -116,7 +118,7 @@ def _check_label_lengths(
 ) -> None:
     """Refuse a key that, joined to the name of a y column, is too long for PostgreSQL to index.
 
-    Keys and names have limits of their own, but escaping and joining them can pass a label's.
+    Keys and names have limits of their own, but the joined label may still pass its limit.
     """
     if not key_columns:
         return
@@ -131,11 +133,11 @@ def _check_label_lengths(
     if len(too_long):
         row = too_long[0]
         key_sizes = [len(cells[row].encode()) for cells in key_columns]
-        part = key_sizes.index(max(key_sizes))
+        longest_key = key_sizes.index(max(key_sizes))
         raise InputError(
             f"line or row {places[row]}, "
-            f"column {quote_text(selection.column_names[selection.by[part]])}: "
-            f"{quote_text(key_columns[part][row])} "
+            f"column {quote_text(selection.column_names[selection.by[longest_key]])}: "
+            f"{quote_text(key_columns[longest_key][row])} "
             f"and the name of column {selection.ys[longest] + 1}, "
             f"{quote_text(names[longest])}, make a label longer than the limit of "
             f"{limits.LABEL_BYTES:,} bytes: shorten the key or the name"

@@ -16,10 +16,10 @@ from bulkfit.errors import UsageError
 from bulkfit.ingest.columns.column_finder import ColumnFinder
 from bulkfit.ingest.structure.row_cells import classify_with_options
 from bulkfit.ingest.table import Column, Table, quote_text
-from bulkfit.ingest.values.cells import FLAG, CellKind, fold_name
+from bulkfit.ingest.values.cells import FLAG, CellKind, normalize_name
 from bulkfit.spec import ReadOptions
 
-_MAX_LISTED = 10  # column names in one note
+_MAX_LISTED = 10  # the most column names that a note lists
 
 
 @dataclass(frozen=True)
@@ -35,18 +35,20 @@ class XYColumns:
 def choose_long_layout(
     table: Table, finder: ColumnFinder, x: int | None, ys: list[int], free: list[int]
 ) -> XYColumns:
-    """Complete x and y with the columns named x and y, or else with the only ones left."""
+    """Complete x and y with the columns named x and y, or else with the only columns left."""
     if x is None and set(finder.find_matches("x")) & set(free):
         x = finder.require_one("x", "x")
     if not ys:
         ys = [index for index in finder.find_matches("y") if index in free]
     free = sorted(set(free) - {x, *ys})
-    open_roles = int(x is None) + int(not ys)
-    if len(free) > open_roles:  # pass over the columns that have no name
+    open_role_count = int(x is None) + int(not ys)
+    if len(free) > open_role_count:  # pass over the columns that have no name
         free = [index for index in free if table.columns[index].header_cell != ""]
-    if len(free) == open_roles:
-        x = free[0] if x is None else x
-        ys = ys or free[-1:]
+    if len(free) == open_role_count:
+        if x is None:
+            x = free[0]
+        if not ys:
+            ys = free[-1:]
     if x is None or not ys:
         raise UsageError(f"say which columns to fit with --x and --y; {finder.describe_columns()}")
     return XYColumns(x, ys, table.columns[x].kind)
@@ -165,5 +167,5 @@ def _find_name_stem(columns: Sequence[Column], index: int) -> list[str]:
     In time_a,a,time_b,b both time columns then have the stem ["time", ""].
     """
     next_words = _split_name(columns[index + 1]) if index + 1 < len(columns) else []
-    shared = set(map(fold_name, next_words))
-    return ["" if fold_name(word) in shared else word for word in _split_name(columns[index])]
+    shared = set(map(normalize_name, next_words))
+    return ["" if normalize_name(word) in shared else word for word in _split_name(columns[index])]

@@ -38,10 +38,10 @@ class NumberColumnParser:
     """Parses the numeric columns of one table, block after block."""
 
     table: Table
-    decimal_marks: Mapping[int, str]  # by the index of the column
+    decimal_marks: Mapping[int, str]  # the decimal mark of each column, by its index
     options: ReadOptions
-    are_marks_assumed: bool = False  # if so, a cell may raise DecimalMarkInDoubt
-    x_column: int | None = None  # a bad cell in it gets advice about dates
+    are_marks_assumed: bool = False  # if true, a cell may raise DecimalMarkInDoubt
+    x_column: int | None = None  # a bad cell in this column gets advice about dates
     # The columns that have had a number other than zero without a unit sign.
     _signless_columns: set[int] = field(default_factory=set)
     _noted_changes: set[str] = field(default_factory=set)
@@ -54,7 +54,7 @@ class NumberColumnParser:
         dtypes = cells.dtypes
         if not self.options.missing and all(isinstance(dtype, pl.Float64) for dtype in dtypes):
             values = cells.to_numpy().T
-            self._check_signs(block, columns, values, None)
+            self._check_signs(block, columns, values, signs=None)
             return values
 
         # There may be thousands of columns, so neighbours of one mark and type are parsed as one.
@@ -76,7 +76,9 @@ class NumberColumnParser:
         may_be_in_doubt = self.are_marks_assumed and cells.dtype == pl.String
         if may_be_in_doubt and cells.str.contains(_COMMA_OR_TWO_POINTS).any():
             raise DecimalMarkInDoubt
-        parsed = parse_numbers(cells, mark, self.options.missing, bool(self.options.ignore_flags))
+        parsed = parse_numbers(
+            cells, mark, self.options.missing, ignore_flags=bool(self.options.ignore_flags)
+        )
         if parsed.first_unreadable is not None:
             position, row = divmod(parsed.first_unreadable, len(block))
             cell = cells.slice(parsed.first_unreadable, 1)
@@ -144,7 +146,7 @@ class NumberColumnParser:
     def _check_column_signs(
         self, block: pl.DataFrame, column: int, values: np.ndarray, cell_signs: pl.Series
     ) -> None:
-        """Compare one column's signs with its first, and record that. "" stands for no sign."""
+        """Check a column's signs against its first sign, and record that sign. "" means no sign."""
         shows_unit = pl.Series(np.isfinite(values)) & (pl.Series(values != 0) | (cell_signs != ""))
         if not shows_unit.any():
             return
@@ -166,7 +168,7 @@ class NumberColumnParser:
             self.table.properties[_SIGNS] = known_signs | {str(column): sign}
 
     def _note_dropped_sign(self, column: int, sign: str, is_new: bool) -> None:
-        """Tell the user that a sign was dropped. `is_new` says that no other column has had it."""
+        """Tell the user that a sign was dropped. `is_new` means that no other column had it."""
         notes_each_column = len(self.decimal_marks) <= _MAX_COLUMNS_NOTED
         if sign == BOOLEAN_SIGN or not (is_new or notes_each_column):
             return

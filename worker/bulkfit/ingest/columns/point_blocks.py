@@ -41,26 +41,27 @@ class PointBlock:
 
 
 def read_points(
-    table: Table, selection: ColumnSelection, options: ReadOptions, undecided: bool
+    table: Table, selection: ColumnSelection, options: ReadOptions, assume_decimal_point: bool
 ) -> Iterator[PointBlock]:
     """Yield the points of each block that has rows. An unreadable cell raises InputError.
 
-    Finding the decimal marks takes a pass of its own, which `undecided` skips. The mark is then
-    assumed to be a point, and a cell that casts doubt on this raises DecimalMarkInDoubt. The caller
-    must then start again without `undecided`.
+    Finding the decimal marks takes a pass of its own, which `assume_decimal_point` skips. A
+    number with a comma or two points then raises DecimalMarkInDoubt, and the caller must start
+    again with `assume_decimal_point=False`.
     """
     numeric = sorted(selection.numeric_columns)
-    decimal_marks = _choose_decimal_marks(table, numeric, options, undecided)
+    decimal_marks = _choose_decimal_marks(table, numeric, options, assume_decimal_point)
     parser = NumberColumnParser(
         table,
         dict(zip(numeric, decimal_marks, strict=True)),
         options,
-        are_marks_assumed=undecided and not options.decimal,
+        are_marks_assumed=assume_decimal_point and not options.decimal,
         x_column=selection.x,
     )
     parse_x = _make_x_parser(table, selection, options, parser)
+    # An empty mark tells the reader that the columns have no mark in common.
     common_mark = decimal_marks[0] if len(set(decimal_marks)) == 1 else ""
-    should_check_x = options.x is None and not table.is_split  # in the first block only
+    should_check_x = options.x is None and not table.is_split  # only the first block is checked
     for block in table.blocks(selection.used_columns, selection.numeric_columns, common_mark):
         if block.is_empty():
             continue
@@ -74,7 +75,7 @@ def read_points(
 
 
 def _choose_decimal_marks(
-    table: Table, numeric: Sequence[int], options: ReadOptions, undecided: bool
+    table: Table, numeric: Sequence[int], options: ReadOptions, assume_decimal_point: bool
 ) -> list[str]:
     """Return the decimal mark of each numeric column, and record it if it is a guess."""
     if options.decimal:
@@ -87,9 +88,10 @@ def _choose_decimal_marks(
         )
         return [by_column[index] for index in numeric]
 
-    decimal_marks = (
-        ["."] * len(numeric) if undecided else table.decide_property(DECIMAL_MARKS, find_marks)
-    )
+    if assume_decimal_point:
+        decimal_marks = ["."] * len(numeric)
+    else:
+        decimal_marks = table.decide_property(DECIMAL_MARKS, find_marks)
     if table.guesses["input-format"] in _FORMATS_WITH_DECIMAL_MARKS:
         table.guesses["decimal"] = " and ".join(sorted(set(decimal_marks))) or "."
     return decimal_marks
@@ -153,7 +155,9 @@ def _parse_header_x(
     options = replace(options, missing=())
     if selection.is_time:
         return TimeColumnParser(header_table, replace(selection, x=0, by=()), options).parse(block)
-    mark = options.decimal or find_decimal_marks(header_table, [0], [block])[0]
+    mark = options.decimal
+    if not mark:
+        mark = find_decimal_marks(header_table, [0], [block])[0]
     return NumberColumnParser(header_table, {0: mark}, options).parse(block, [0]).ravel()
 
 

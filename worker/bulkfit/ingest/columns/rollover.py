@@ -57,8 +57,9 @@ class RolloverCounter:
     def advance(self, keys: pl.Series, seconds: np.ndarray) -> pl.DataFrame:
         """Take the key and time of each row of the next block, and return a row for each.
 
-        Its `difference` is the seconds since the previous time of its series. Its `rollovers` are
-        those of its series so far, and are negative if the rows run backwards.
+        The column `difference` is the seconds since the previous time in the same series. The
+        column `rollovers` counts that series' rollovers so far, and is negative if the rows run
+        backwards.
         """
         rows = pl.DataFrame({"key": keys, "time": pl.Series(seconds, nan_to_null=True)})
         rows = rows.with_columns(rollovers=pl.lit(0, pl.Int64))

@@ -10,7 +10,7 @@ from bulkfit.ingest.columns.column_finder import ColumnFinder
 from bulkfit.ingest.columns.layouts import XYColumns
 from bulkfit.ingest.structure.row_cells import UNNAMED_INDEX
 from bulkfit.ingest.table import Table, quote_text
-from bulkfit.ingest.values.cells import CellKind, fold_name
+from bulkfit.ingest.values.cells import CellKind, normalize_name
 from bulkfit.spec import ReadOptions
 
 # What to do about a table of only one column, by its format.
@@ -83,9 +83,11 @@ def select_columns(table: Table, options: ReadOptions) -> ColumnSelection:
             table.guesses["by"] = finder.column_names[first]
     else:
         if options.layout == "columns":
-            xy = layouts.choose_columns_layout(table, finder, x, ys, free, options)
+            xy = layouts.choose_columns_layout(
+                table, finder, x=x, ys=ys, free=free, options=options
+            )
         else:
-            xy = layouts.choose_long_layout(table, finder, x, ys, free)
+            xy = layouts.choose_long_layout(table, finder, x=x, ys=ys, free=free)
         if options.x is not None and not xy.xs:
             finder.require_one("x", options.x)  # only paired x columns may share the name
         _record_guesses(table, finder, xy, options)
@@ -95,7 +97,7 @@ def select_columns(table: Table, options: ReadOptions) -> ColumnSelection:
     is_duration = xy.x_kind is CellKind.DURATION and not is_dated
     if xy.x_kind is CellKind.DATE and x is not None and x + 1 in free and x + 1 not in xy.ys:
         _note_if_time_of_day(table, finder, x + 1)
-    _check_time_options(options, is_dated, is_duration)
+    _check_time_options(options, is_dated=is_dated, is_duration=is_duration)
     if fitted_keys := set(by) & {x, w, *xy.ys}:
         name = quote_text(finder.column_names[fitted_keys.pop()])
         raise UsageError(f"column {name} cannot be both --by and a number to fit: choose another")
@@ -104,7 +106,15 @@ def select_columns(table: Table, options: ReadOptions) -> ColumnSelection:
     unique_ys, unique_by = tuple(dict.fromkeys(xy.ys)), tuple(dict.fromkeys(by))
     xs = tuple(dict(zip(xy.ys, xy.xs, strict=True)).values()) if xy.xs else ()
     return ColumnSelection(
-        x, unique_ys, unique_by, w, finder.column_names, is_dated, is_duration, time, xs
+        x=x,
+        ys=unique_ys,
+        by=unique_by,
+        w=w,
+        column_names=finder.column_names,
+        is_dated=is_dated,
+        is_duration=is_duration,
+        time=time,
+        xs=xs,
     )
 
 
@@ -129,7 +139,16 @@ def select_query_columns(
     time = None
     if options.time and is_dated:
         time = next(iter(finder.find_matches(options.time)), None)
-    return ColumnSelection(x, (), tuple(by), None, finder.column_names, is_dated, is_duration, time)
+    return ColumnSelection(
+        x=x,
+        ys=(),
+        by=tuple(by),
+        w=None,
+        column_names=finder.column_names,
+        is_dated=is_dated,
+        is_duration=is_duration,
+        time=time,
+    )
 
 
 def _find_weight_column(finder: ColumnFinder, options: ReadOptions) -> int | None:
@@ -160,7 +179,7 @@ def _record_guesses(
     if options.x is None:
         name = finder.column_names[xy.x]
         table.guesses["x"] = name
-        if _find_unnamed_index(finder) and fold_name(name) != "x":
+        if _find_unnamed_index(finder) and normalize_name(name) != "x":
             table.add_note(
                 f"x is the column {quote_text(name)}, and the frame's unnamed index was "
                 "passed over: give --x index to fit against that."
@@ -178,7 +197,7 @@ def _note_if_time_of_day(table: Table, finder: ColumnFinder, index: int) -> None
         )
 
 
-def _check_time_options(options: ReadOptions, is_dated: bool, is_duration: bool) -> None:
+def _check_time_options(options: ReadOptions, *, is_dated: bool, is_duration: bool) -> None:
     """Raise UsageError if --time-origin or --time-unit does not apply to what x holds."""
     if is_duration and options.time_origin:
         raise UsageError("--time-origin is for dates, and x holds durations: leave it out")

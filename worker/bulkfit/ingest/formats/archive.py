@@ -19,10 +19,11 @@ from bulkfit.ingest.table import File, quote_text
 _TABLE_EXTENSIONS = (
     ".csv .tsv .tab .txt .dat .parquet .pq .arrow .arrows .feather .ipc .jsonl .ndjson .xlsx .xlsm"
 )
-# Beside other tables, such files are often settings or copies. They count only if they are alone.
+# Beside other tables, files with these extensions are often settings or copies. Such files count
+# as tables only if there is no other table.
 _DOUBTFUL_EXTENSIONS = ".json .zip .xls .ods .nc .nc4"
 _COMPRESSED_EXTENSIONS = (".gz", ".zst", ".xz")
-EXTENSIONS = f"{_TABLE_EXTENSIONS} {_DOUBTFUL_EXTENSIONS}"  # as messages list them
+EXTENSIONS = f"{_TABLE_EXTENSIONS} {_DOUBTFUL_EXTENSIONS}"  # the list that messages show
 
 _DOCUMENTATION = re.compile(
     r"(read.?me|licen[cs]e|copying|citation|changelog|notice)\b|metadata[_.]", re.IGNORECASE
@@ -83,7 +84,7 @@ def _is_visible_file(entry: zipfile.ZipInfo) -> bool:
 
 
 def _choose_tables(names: list[str]) -> list[str]:
-    """Return the members to read as tables. A zip within the zip is never one.
+    """Return the members to read as tables. A zip within the zip is never a table.
 
     A name such as README.txt counts only if there is no other table. A file with an unknown
     extension counts only if there is nothing else but documentation.
@@ -114,8 +115,8 @@ def get_member(file: File, name: str) -> File:
 def _has_shrunk(entry: zipfile.ZipInfo) -> bool:
     """Return whether the zip has made a member much smaller.
 
-    Data that is compressed already hardly shrinks again. If it did, it could unpack to the square
-    of the ratio that the limits allow.
+    Data that is compressed already hardly shrinks again. A compressed member that did shrink could
+    unpack to the square of the ratio that the limits allow.
     """
     return entry.file_size > 2 * entry.compress_size + 4096
 
@@ -134,7 +135,7 @@ def _refuse_damage() -> Iterator[None]:
 
 
 class _MemberStream(io.RawIOBase):
-    """The stream of a member. It refuses damage as it meets it, and owns the open zip."""
+    """The stream of a member. Reading damaged data refuses the file. It owns the open zip."""
 
     def __init__(self, stream: Any, resources: ExitStack) -> None:
         self._stream = stream

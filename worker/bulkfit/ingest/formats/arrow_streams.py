@@ -36,7 +36,7 @@ _LIBRARY_ERRORS = (
 def open_stream(file: File, title: str) -> Iterator[Any]:
     """Open a file for pyarrow, and refuse the damage that is met while it is open.
 
-    If possible the stream is one of pyarrow's own, which it reads and frees without the GIL.
+    If possible the stream is a native stream, which pyarrow reads and frees without the GIL.
     """
     content = file.content
     with file.open() as stream, refuse_damage(title, stream):
@@ -57,7 +57,7 @@ def open_stream(file: File, title: str) -> Iterator[Any]:
 def refuse_damage(title: str, stream: BinaryIO | None = None) -> Iterator[None]:
     """Turn the errors of pyarrow and polars into a refusal, unless the machine is at fault.
 
-    Given the file's `stream`, its size helps to tell a false claim of size from a lack of memory.
+    If `stream` is given, the file's size helps to tell a damaged length from a lack of memory.
     """
     try:
         yield

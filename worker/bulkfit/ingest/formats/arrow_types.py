@@ -15,8 +15,17 @@ from bulkfit.ingest.formats import decoded_sizes
 from bulkfit.ingest.values import periods
 from bulkfit.ingest.values.cells import CellKind
 
-# polars may fail on a nested type whose description has one of these words.
-_UNSAFE_WHEN_NESTED = ("union", "interval", "decimal256", "_view<", "run_end", "extension", "tz=")
+# polars may fail on a list or a struct that holds one of these types.
+_UNSAFE_TYPE_TESTS = (
+    types.is_union,
+    types.is_interval,
+    types.is_decimal256,
+    types.is_list_view,
+    types.is_large_list_view,
+    types.is_run_end_encoded,
+    lambda type_: isinstance(type_, pa.BaseExtensionType),
+    lambda type_: types.is_timestamp(type_) and type_.tz,
+)
 
 
 class _Extension(NamedTuple):
@@ -29,7 +38,9 @@ class _Extension(NamedTuple):
 def find_kind(field: pa.Field) -> CellKind | None:
     """Return what a field's type says that its cells hold.
 
-    Return None for text and for pandas' periods, which are judged by what their cells spell.
+    Return None for strings and for pandas' periods. A string may hold a number or a date, so the
+    caller must infer the kind from the cells. Any type that is neither a string, a number nor a
+    time, such as bytes or a list, gives TEXT.
     """
     if _find_period_frequency(field):
         return None
@@ -48,7 +59,7 @@ def find_kind(field: pa.Field) -> CellKind | None:
 def to_cells(field: pa.Field, array: pa.Array) -> pl.Series:
     """Convert an array of this field to a polars column. The array must have been validated.
 
-    Text that a dictionary or a run repeats is shared between its rows, and not copied.
+    In Arrow's dictionary and run-end encodings, repeated text is shared between rows, not copied.
     """
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
@@ -57,10 +68,10 @@ def to_cells(field: pa.Field, array: pa.Array) -> pl.Series:
         values = to_cells(field.with_type(type_.value_type), array.dictionary)
         return values.gather(pl.Series(array.indices))
     if types.is_run_end_encoded(type_):
-        run_values, indices = decoded_sizes.expand_runs(array)
+        run_values, indices = decoded_sizes.find_run_indices(array)
         return to_cells(field.with_type(type_.value_type), run_values).gather(indices)
     if types.is_nested(type_) or types.is_interval(type_):
-        return _convert_compound(array)
+        return _convert_nested(array)
     if frequency := _find_period_frequency(field):
         return periods.format_pandas_periods(pl.Series(array), frequency)
     if types.is_timestamp(type_) and type_.tz:
@@ -70,18 +81,28 @@ def to_cells(field: pa.Field, array: pa.Array) -> pl.Series:
     if types.is_float16(type_):
         return pl.Series(array.cast(pa.float32()))
     cells = pl.Series(array)
-    return _spell_binary_column(field, cells) if cells.dtype == pl.Binary else cells
+    return _format_binary_column(field, cells) if cells.dtype == pl.Binary else cells
 
 
-def _convert_compound(array: pa.Array) -> pl.Series:
-    """Convert lists, structs or intervals. They are never fitted, but `residuals` passes them on.
+def _convert_nested(array: pa.Array) -> pl.Series:
+    """Convert lists, structs or intervals. These are never fitted, but `residuals` outputs them.
 
-    A value that polars cannot hold becomes its text inside a list, so that it is still no key.
+    A value that polars cannot hold becomes a list of one string. A plain string would be accepted
+    as a key, whereas a list is refused like any other nested value.
     """
-    description = str(array.type)
-    if types.is_interval(array.type) or any(word in description for word in _UNSAFE_WHEN_NESTED):
-        return pl.Series([[str(value)] for value in array.to_pylist()])
+    if _has_unsafe_type(array.type):
+        texts = [None if value is None else [str(value)] for value in array.to_pylist()]
+        return pl.Series(texts, dtype=pl.List(pl.String))
     return pl.Series(array)
+
+
+def _has_unsafe_type(type_: pa.DataType) -> bool:
+    """Return whether polars may fail on this type, or on any type within it."""
+    if any(is_unsafe(type_) for is_unsafe in _UNSAFE_TYPE_TESTS):
+        return True
+    if types.is_dictionary(type_):
+        return _has_unsafe_type(type_.value_type)
+    return any(_has_unsafe_type(type_.field(index).type) for index in range(type_.num_fields))
 
 
 def _convert_zoned_times(array: pa.Array) -> pl.Series:
@@ -94,21 +115,25 @@ def _convert_zoned_times(array: pa.Array) -> pl.Series:
         return times  # the zone is an offset such as +05:30; the instants are the same
 
 
-def _spell_binary_column(field: pa.Field, cells: pl.Series) -> pl.Series:
-    """Convert a column of bytes to text, spelling each distinct value once."""
-    spell = _spell_uuid if _find_extension(field).name == "arrow.uuid" else _spell_bytes
+def _format_binary_column(field: pa.Field, cells: pl.Series) -> pl.Series:
+    """Convert a column of bytes to text, formatting each distinct value once."""
+    format_value = _format_uuid if _find_extension(field).name == "arrow.uuid" else _format_bytes
     values = cells.drop_nulls().unique()
-    texts = pl.Series(list(map(spell, values)), dtype=pl.String)
+    texts = pl.Series(list(map(format_value, values)), dtype=pl.String)
     return cells.replace_strict(values, texts, default=None, return_dtype=pl.String)
 
 
-def _spell_uuid(value: bytes) -> str:
-    """Spell sixteen bytes in the usual form of a UUID."""
+def _format_uuid(value: bytes) -> str:
+    """Format sixteen bytes in the usual form of a UUID."""
     return str(uuid.UUID(bytes=value))
 
 
-def _spell_bytes(value: bytes) -> str:
-    """Decode bytes that are printable text, as some writers store it. Spell others in hex."""
+def _format_bytes(value: bytes) -> str:
+    """Decode bytes that are printable text, and format any other bytes in hex.
+
+    Some writers store text as bytes. The text "0xff" and the single byte 255 give the same result,
+    and so are one key. Escaping such text would change the labels of stored fits.
+    """
     text = value.decode(errors="surrogateescape")
     return text if text.isprintable() else "0x" + value.hex()
 
@@ -125,9 +150,14 @@ def is_nested(type_: pa.DataType) -> bool:
 
 
 def count_leaves(type_: pa.DataType) -> int:
-    """Return how many of Parquet's own columns a field of this type takes."""
+    """Return the number of leaves in a type. Parquet stores each leaf as a separate column.
+
+    A leaf is a value that is not nested, so a struct of two numbers has two leaves.
+    """
     type_ = _unwrap(type_)
-    return sum(count_leaves(type_.field(index).type) for index in range(type_.num_fields)) or 1
+    if not type_.num_fields:
+        return 1
+    return sum(count_leaves(type_.field(index).type) for index in range(type_.num_fields))
 
 
 def _is_text(type_: pa.DataType) -> bool:
@@ -147,7 +177,7 @@ def _unwrap(type_: pa.DataType) -> pa.DataType:
 
 
 def _find_extension(field: pa.Field) -> _Extension:
-    """Return a field's extension type. It is only in the metadata until a library registers it."""
+    """Return a field's extension type. An unregistered extension is only in the metadata."""
     if isinstance(field.type, pa.ExtensionType):
         return _Extension(field.type.extension_name, field.type.__arrow_ext_serialize__())
     if isinstance(field.type, pa.BaseExtensionType):

@@ -22,10 +22,10 @@ from bulkfit.ingest.table import BLOCK_CELLS, PLACE, Column, Table, check_width
 from bulkfit.ingest.values.cells import CellKind
 from bulkfit.spec import ReadOptions
 
-SAMPLE_ROWS = 100  # that decide what a column of text holds
+SAMPLE_ROWS = 100  # this many first rows decide what a column of text holds
 
-# Small batches are joined until they fill this part of a block. An Arrow stream may have a batch
-# for every row.
+# Small batches are joined until they reach a block's size divided by this number. An Arrow stream
+# may have a batch for every row.
 _MIN_BLOCK_DIVISOR = 8
 
 # Takes the ascending positions of fields in the schema, and the most rows that a batch may have.
@@ -35,7 +35,7 @@ ReadBatches = Callable[[Sequence[int], int], Iterator[pa.RecordBatch]]
 class _SizedBlock(NamedTuple):
     """A block, and the size of its text and nested data."""
 
-    frame: pl.DataFrame
+    block: pl.DataFrame
     decoded_bytes: int
 
 
@@ -50,7 +50,7 @@ class ColumnarReader:
     rows_above: int = 0  # the number of the file's rows before the first batch
 
     def make_table(self, options: ReadOptions) -> Table:
-        """Return the table, reading its first rows if a column of text must be judged."""
+        """Return the table, reading its first rows to infer what columns of text hold."""
         check_width(len(self.columns))
         with refuse_damage(self.title):
             kinds = [self._find_kind(column) for column in self.columns]
@@ -68,7 +68,7 @@ class ColumnarReader:
         return Table(columns, self.read_blocks, "row", {"input-format": self.title.lower()})
 
     def read_blocks(
-        self, columns: Sequence[int], _: Collection[int], __: str
+        self, columns: Sequence[int], _numeric_columns: Collection[int], _decimal_mark: str
     ) -> Iterator[pl.DataFrame]:
         """Yield the rows in blocks, as `ReadBlocks` describes."""
         max_rows = max(1, BLOCK_CELLS // len(columns))
@@ -76,12 +76,12 @@ class ColumnarReader:
         min_bytes = decoded_sizes.BLOCK_BYTES // _MIN_BLOCK_DIVISOR
         pending: list[pl.DataFrame] = []
         pending_rows = pending_bytes = 0
-        for frame, decoded_bytes in self._convert_batches(columns, max_rows):
-            if pending and len(frame) >= min_rows:  # joining would copy a block that needs no more
+        for block, decoded_bytes in self._convert_batches(columns, max_rows):
+            if pending and len(block) >= min_rows:  # joining would copy a block that needs no more
                 yield pl.concat(pending, rechunk=True)
                 pending, pending_rows, pending_bytes = [], 0, 0
-            pending.append(frame)
-            pending_rows += len(frame)
+            pending.append(block)
+            pending_rows += len(block)
             pending_bytes += decoded_bytes
             if pending_rows >= min_rows or pending_bytes >= min_bytes:
                 yield pl.concat(pending, rechunk=True)
@@ -96,15 +96,16 @@ class ColumnarReader:
         return arrow_types.find_kind(self.schema.field(column.origin))
 
     def _read_sample(self, columns: Sequence[int]) -> pl.DataFrame:
-        """Return the first rows of these columns. The frame is empty if there are none."""
-        block = next(self._convert_batches(columns, SAMPLE_ROWS), None) if columns else None
-        return pl.DataFrame() if block is None else block.frame
+        """Return the first rows of these columns. The result is empty if there are no rows."""
+        sized = next(self._convert_batches(columns, SAMPLE_ROWS), None) if columns else None
+        return pl.DataFrame() if sized is None else sized.block
 
     def _convert_batches(self, columns: Sequence[int], max_rows: int) -> Iterator[_SizedBlock]:
-        """Yield these columns in blocks of at most `max_rows`, which may be far smaller."""
+        """Yield these columns in blocks of at most `max_rows`. A block may be far smaller."""
         origins = {str(index): self.columns[index].origin for index in columns}
-        # At least one field is read, to learn how many rows there are.
-        fields = sorted(origin for origin in origins.values() if isinstance(origin, int)) or [0]
+        fields = sorted(origin for origin in origins.values() if isinstance(origin, int))
+        if not fields:  # one field must be read, to learn how many rows there are
+            fields = [0]
         start = self.rows_above
         for batch in self.read_batches(fields, max_rows):
             if len(batch):
@@ -138,17 +139,15 @@ class ColumnarReader:
 
         texts = [cells for cells in flat.values() if cells.dtype == pl.String]
         nested_arrays = [arrays[position] for position in nested.values()]
-        flat_frame = pl.DataFrame(flat)
+        flat_block = pl.DataFrame(flat)
         for rows in decoded_sizes.cut_to_budget(end - start, texts, nested_arrays):
-            part = slice(rows.start, rows.end)
-            nested_cells = [
-                arrow_types.to_cells(self.schema.field(position), arrays[position][part]).alias(
-                    name
-                )
-                for name, position in nested.items()
-            ]
-            frame = flat_frame.slice(rows.start, rows.end - rows.start).hstack(nested_cells)
-            yield _SizedBlock(frame, rows.decoded_bytes)
+            nested_cells = []
+            for name, position in nested.items():
+                array = arrays[position][rows.start : rows.end]
+                cells = arrow_types.to_cells(self.schema.field(position), array)
+                nested_cells.append(cells.alias(name))
+            block = flat_block.slice(rows.start, rows.end - rows.start).hstack(nested_cells)
+            yield _SizedBlock(block, rows.decoded_bytes)
 
 
 def _to_series(values: range) -> pl.Series:

@@ -12,11 +12,11 @@ import polars as pl
 from bulkfit.errors import InputError, UsageError
 from bulkfit.ingest.formats import xarray_support
 from bulkfit.ingest.table import quote_text
-from bulkfit.ingest.values.cells import fold_name
+from bulkfit.ingest.values.cells import normalize_name
 from bulkfit.spec import ReadOptions
 
 _NUMERIC_DTYPE_KINDS = "fiub"  # numpy's letters for floats, integers and booleans
-_MAX_LISTED = 40  # variables that a message names
+_MAX_LISTED = 40  # the most variables that a message names
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class CubeRoles:
 def choose_roles(dataset: Any, options: ReadOptions) -> CubeRoles:
     """Choose the roles of a dataset's variables from the options, and check that they fit.
 
-    y may be left out if only one variable could be it. x may be left out if y has only one
-    dimension, or only one of times.
+    --y may be left out if only one variable could be y. --x may be left out if y has only one
+    dimension, or only one dimension of times.
     """
     if options.layout != "long":
         raise UsageError("a cube has dimensions, and no --layout: leave it out")
@@ -49,8 +49,10 @@ def choose_roles(dataset: Any, options: ReadOptions) -> CubeRoles:
     x = None if options.x is None else _find_variable(dataset, "x", options.x)
     by = [_find_variable(dataset, "by", name) for name in options.by]
     ys = list(dict.fromkeys(_find_variable(dataset, "y", name) for name in options.y))
-    ys = ys or [_infer_y(dataset, taken=[x, *weights, *by])]
-    x = x or _infer_x(dataset, list(dataset[ys[0]].dims))
+    if not ys:
+        ys = [_infer_y(dataset, taken=[x, *weights, *by])]
+    if not x:
+        x = _infer_x(dataset, list(dataset[ys[0]].dims))
 
     _check_values(dataset, x, ys, weights)
     keys, x_dim = _assign_dimensions(dataset, x, ys, by)
@@ -58,7 +60,7 @@ def choose_roles(dataset: Any, options: ReadOptions) -> CubeRoles:
 
 
 def _check_values(dataset: Any, x: str, ys: list[str], weights: list[str]) -> None:
-    """Check that the variables hold numbers, or times for x, and lie on the first y's grid."""
+    """Check that the variables hold numbers, or times for x, and share the first y's grid."""
     dims = dataset[ys[0]].dims
     for name in (*ys, *weights, x):
         variable = dataset[name]
@@ -108,7 +110,9 @@ def _find_variable(dataset: Any, option: str, name: str) -> str:
     names = list(dict.fromkeys(map(str, [*dataset.variables, *dataset.dims])))
     if name in names:
         return name
-    matches = [candidate for candidate in names if fold_name(candidate) == fold_name(name)]
+    matches = [
+        candidate for candidate in names if normalize_name(candidate) == normalize_name(name)
+    ]
     if len(matches) != 1:
         raise UsageError(
             f"--{option} {quote_text(name)} names no variable; {_list_variables(dataset)}"
@@ -151,7 +155,7 @@ def _list_variables(dataset: Any) -> str:
 
 
 def spell_keys(coordinate: Any) -> pl.Series:
-    """Spell the values of a one-dimensional variable as keys. Refuse it if a key repeats."""
+    """Format the values of a one-dimensional variable as keys. Refuse a key that repeats."""
     values = coordinate.values
     if values.dtype.kind in _NUMERIC_DTYPE_KINDS:
         texts = pl.Series(values.astype(values.dtype.newbyteorder("="))).cast(pl.String)
@@ -159,7 +163,7 @@ def spell_keys(coordinate: Any) -> pl.Series:
         texts = pl.Series(np.datetime_as_string(values, "auto"))
     else:
         items = coordinate.to_index() if values.dtype.kind == "m" else values.tolist()
-        texts = pl.Series(list(map(_spell_item, items)), dtype=pl.String)
+        texts = pl.Series(list(map(_format_item, items)), dtype=pl.String)
     texts = texts.str.strip_chars().str.normalize("NFC")
     repeated = texts.filter(texts.is_duplicated())
     if len(repeated):
@@ -171,6 +175,6 @@ def spell_keys(coordinate: Any) -> pl.Series:
     return texts
 
 
-def _spell_item(item: object) -> str:
+def _format_item(item: object) -> str:
     """Return a value as text, reading bytes as UTF-8."""
     return item.decode(errors="replace") if isinstance(item, bytes) else str(item)

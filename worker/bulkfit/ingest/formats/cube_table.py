@@ -22,9 +22,9 @@ from bulkfit.ingest.values.cells import CellKind
 from bulkfit.spec import ReadOptions
 from bulkfit.spec.read_options import SECONDS_PER_UNIT
 
-_WORKING_BYTES_PER_CELL = 32  # a double that is packed, unpacked, unshuffled and decoded
+_WORKING_BYTES_PER_CELL = 32  # a double in four copies: packed, unpacked, unshuffled, decoded
 
-_Box = dict[str, slice]  # by dimension, in the order of `CubeRoles.dims`
+_Box = dict[str, slice]  # a slice for each dimension, in the order of `CubeRoles.dims`
 
 
 def open_table(file: File, options: ReadOptions, format_name: str) -> Table:
@@ -45,10 +45,10 @@ def open_table(file: File, options: ReadOptions, format_name: str) -> Table:
         *(Column(name, CellKind.NUMBER) for name in (*roles.ys, *roles.weights)),
     ]
     names = [column.name for column in columns]
-    reader = _CubeReader(file, format_name, options, roles, names, keys)
+    reader = _CubeReader(file, format_name, options, roles=roles, names=names, keys=keys)
     table = Table(columns, reader.read_blocks, "cell", {"input-format": format_name})
     table.format_options.update(x=roles.x, y=roles.ys, by=roles.by)
-    if calendar:  # the reader applies these two itself, and delivers x as plain numbers
+    if calendar:  # the reader applies the unit and the origin, and delivers x as plain numbers
         table.format_options.update(time_unit=None, time_origin=None)
     if not options.x:
         table.guesses["x"] = roles.x
@@ -86,7 +86,7 @@ class _CubeReader:
     keys: list[pl.Series]  # the text of each key, along its dimension
 
     def read_blocks(
-        self, columns: Sequence[int], _: Collection[int], __: str
+        self, columns: Sequence[int], _numeric_columns: Collection[int], _decimal_mark: str
     ) -> Iterator[pl.DataFrame]:
         """Yield the rows in blocks, as `ReadBlocks` describes."""
         first_cell = 1
@@ -135,7 +135,7 @@ class _CubeReader:
 
 def _measure_box(box: _Box) -> dict[str, int]:
     """Return the length of a box along each dimension."""
-    return {dim: part.stop - part.start for dim, part in box.items()}
+    return {dim: span.stop - span.start for dim, span in box.items()}
 
 
 def _estimate_working_bytes(array: Any, box: _Box) -> int:
@@ -149,8 +149,8 @@ def _estimate_working_bytes(array: Any, box: _Box) -> int:
 def _plan_boxes(array: Any, dims: list[str]) -> Iterator[_Box]:
     """Cover a variable with boxes of whole stored chunks, so that each chunk is unpacked once.
 
-    A box grows to about BLOCK_CELLS, first along the last dimension, which is that of x. So it
-    holds whole series if it can, and these then need no sorting.
+    A box grows to about BLOCK_CELLS, first along the last dimension, which is that of x. A box
+    thus holds whole series where possible, and such series need no sorting.
     """
     chunk_lengths = array.encoding.get("preferred_chunks", {})
     lengths = [array.sizes[dim] for dim in dims]

@@ -1,7 +1,8 @@
 """Measure how much memory rows take once they are decoded, and cut batches to a budget.
 
-A dictionary or a run stores a value once for any number of rows, so a tiny file may decode to
-gigabytes. A limit on the number of rows in a block therefore does not bound its memory.
+Arrow's dictionary encoding and run-end encoding both store a value once for any number of rows, so
+a tiny file may decode to gigabytes. A limit on the number of rows in a block therefore does not
+bound the block's memory.
 """
 
 from __future__ import annotations
@@ -13,11 +14,14 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-# The most text and nested data in a block, unless one row has more. Later steps copy a block a
-# few times. Columns of a fixed width are not counted, as the limit on cells bounds them.
+# The most bytes of text and nested data in a block, unless a single row is larger. The limit is low
+# because later steps copy a block a few times. Columns of a fixed width are not counted, since
+# `table.BLOCK_CELLS` bounds their size.
 BLOCK_BYTES = 32 << 20
 
-_MIN_VALUE_BYTES = 8  # within a nested cell, even a null or an empty list takes room
+# Each value in a nested cell counts as this many bytes plus its content, since even a null or an
+# empty list takes memory.
+_MIN_VALUE_BYTES = 8
 
 
 class RowRange(NamedTuple):
@@ -33,8 +37,9 @@ def cut_to_budget(
 ) -> Iterator[RowRange]:
     """Divide a batch into ranges of at most BLOCK_BYTES each, or of a single larger row.
 
-    `texts` and `nested` are the batch's columns of those two kinds. polars holds text as views
-    of shared bytes, so converting a column of text has not multiplied it yet.
+    `texts` are the batch's text columns, and `nested` its columns of lists and structs. The text
+    is already converted to polars. That takes little memory, since rows with the same value still
+    share its bytes, but a later copy takes the full size.
     """
     column_sizes = [_measure_rows(array) for array in nested]
     total = sum(int(sizes.sum()) for sizes in column_sizes)
@@ -55,8 +60,8 @@ def cut_to_budget(
         start = end
 
 
-def expand_runs(array: pa.RunEndEncodedArray) -> tuple[pa.Array, np.ndarray]:
-    """Return the values of an array's runs, and for each row the index of its value."""
+def find_run_indices(array: pa.RunEndEncodedArray) -> tuple[pa.Array, np.ndarray]:
+    """Return the value of each run in a run-end encoded array, and the index of each row's run."""
     first_run, run_count = array.find_physical_offset(), array.find_physical_length()
     ends = pl.Series(array.run_ends.slice(first_run, run_count)).to_numpy().astype(np.int64)
     lengths = np.diff(np.minimum(ends - array.offset, len(array)), prepend=0)
@@ -76,7 +81,7 @@ def _measure_rows(array: pa.Array) -> np.ndarray:
     if isinstance(array, pa.ExtensionArray):
         return _measure_rows(array.storage)
     if isinstance(array, pa.RunEndEncodedArray):
-        values, indices = expand_runs(array)
+        values, indices = find_run_indices(array)
         sizes += _measure_rows(values)[indices]
     elif isinstance(array, pa.DictionaryArray):
         if len(array.dictionary):

@@ -30,7 +30,7 @@ _MAGIC_BYTES = 8
 
 _WORKBOOK_FORMATS = ("xlsx", "xls", "ods")
 _CUBE_FORMATS = ("netcdf", "zarr")
-_MAX_LISTED = 10  # members that a message names
+_MAX_LISTED = 10  # the most members that a message names
 
 
 def list_sources(file: File, options: ReadOptions) -> list[tuple[str | None, str]]:
@@ -54,14 +54,14 @@ def list_sources(file: File, options: ReadOptions) -> list[tuple[str | None, str
         tables = _find_sections(member_file, options) if options.table == "all" else []
         if len(tables) > 1:
             for number, section in enumerate(tables, start=1):
-                sources.append((_spell_part(section, member), f"{name} (table {number})"))
+                sources.append((_format_part(section, member), f"{name} (table {number})"))
         else:
-            sources.append((_spell_part(None, member) if has_several_members else None, name))
+            sources.append((_format_part(None, member) if has_several_members else None, name))
     return sources
 
 
-def _spell_part(section: Section | None, member: str) -> str:
-    """Spell a `File.part`, which jobs store, as ``first-last:member``.
+def _format_part(section: Section | None, member: str) -> str:
+    """Format a `File.part`, which jobs store, as ``first-last:member``.
 
     The lines, the last line or the member of a zip are left out where they do not apply.
     """
@@ -79,7 +79,7 @@ def _parse_part(part: str | None) -> tuple[Section | None, str]:
 
 
 def _find_sections(file: File, options: ReadOptions) -> list[Section]:
-    """Return the lines of each table in a text file or a sheet.
+    """Return the range of lines of each table in a text file or a sheet.
 
     The list is empty for other formats, and for a faulty file, whose fault reading will report.
     """
@@ -108,7 +108,7 @@ def open_table(file: File, options: ReadOptions) -> Table:
 
 
 def _open_member(file: File, options: ReadOptions, member: str, section: Section | None) -> Table:
-    """Open a table in a zip. If `member` is empty, take the only one or that of ``--table``."""
+    """Open a table in a zip. If `member` is empty, take its only table or follow ``--table``."""
     tables, unread = archive.list_members(file)
     if not member and len(tables) > 1:
         if not isinstance(options.table, int) or options.table > len(tables):
@@ -116,7 +116,8 @@ def _open_member(file: File, options: ReadOptions, member: str, section: Section
         member = tables[options.table - 1]
         options = replace(options, table=None)
         unread = []  # the user chose one member, and expects no other to be read
-    member = member or tables[0]
+    if not member:
+        member = tables[0]
     member_file = archive.get_member(file, member)
 
     if options.input_format == "zip":
@@ -190,7 +191,7 @@ def _is_zip_of_tables(file: File, options: ReadOptions) -> bool:
 def _detect_format(file: File, options: ReadOptions) -> str:
     """Return the name of a file's format, which ``--input-format`` overrides.
 
-    A zip of tables is always "zip", because there the option applies to the members.
+    A zip of tables is always "zip", because the option then applies to its members.
     """
     if file.frame is not None:
         return "frame"

@@ -21,7 +21,7 @@ _BYTES_PER_CELL = 8  # an estimate, for sizing splits
 
 
 def open_table(frame: pl.DataFrame, options: ReadOptions) -> Table:
-    """Open a frame as a table. The Arrow reader judges its columns, from the first rows."""
+    """Open a frame as a table. The Arrow reader infers the columns from the first rows."""
     if frame.is_empty():
         raise InputError("it has no rows of data: check what made it")
     # The rows are gathered, since a slice would be written with all the text that it points into.
@@ -49,7 +49,11 @@ def _plan_splits(frame: pl.DataFrame, split_bytes: int) -> list[Split]:
 
 
 def _read_blocks(
-    frame: pl.DataFrame, split: Split, columns: Sequence[int], _: Collection[int], __: str
+    frame: pl.DataFrame,
+    split: Split,
+    columns: Sequence[int],
+    _numeric_columns: Collection[int],
+    _decimal_mark: str,
 ) -> Iterator[pl.DataFrame]:
     """Yield the rows of one split in blocks, as `ReadBlocks` describes."""
     block_rows = max(1, BLOCK_CELLS // len(columns))

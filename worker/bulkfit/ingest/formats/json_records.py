@@ -1,7 +1,11 @@
-"""Open JSON records as a table, whether they stand one to a line or all in one array.
+"""Open JSON records as a table, from either JSON Lines or a single JSON array.
 
-An array is first rewritten as lines. In the end polars turns every record into cells, even one
-that only Python's parser accepts, so that a value is always spelled in the same way.
+An array is first rewritten as JSON Lines, which polars parses into cells of text. If polars rejects
+some lines, Python's lenient parser rewrites them as strict JSON, and polars parses that. A value
+thus becomes the same text on either path.
+
+The columns are the JSON keys in the first block of records. A key that first appears in a later
+block is ignored.
 """
 
 from __future__ import annotations
@@ -27,12 +31,12 @@ from bulkfit.ingest.values.cells import escape_surrogates
 from bulkfit.spec import ReadOptions
 
 _DETECTION_BYTES = 1000
-_SAMPLE_ROWS = 100  # that decide what each column holds
+_SAMPLE_ROWS = 100  # this many first records decide what each column holds
 _WHITESPACE = re.compile(r"\s*")
 
 
 def detect_format(file: File) -> str | None:
-    """Return "json" if a file starts like an array, "jsonl" if like an object, and else None.
+    """Return "json" if a file starts like an array, "jsonl" if it starts like an object, or None.
 
     An array of arrays counts too, so that it is refused as JSON and not misread as text.
     """
@@ -54,69 +58,80 @@ def open_lines(file: File, options: ReadOptions) -> Table:
 def open_array(file: File, options: ReadOptions) -> Table:
     """Open a file that is one array of records."""
 
-    def read_lines() -> Iterator[bytes]:
+    def read_line_blocks() -> Iterator[bytes]:
         return _rewrite_array_as_lines(_decode_file(file, options))
 
-    return _make_table(read_lines, "record", options, {"input-format": "json"})
+    return _make_table(read_line_blocks, "record", options, {"input-format": "json"})
 
 
 def _make_table(
-    read_lines: Callable[[], Iterator[bytes]], place: str, options: ReadOptions, guesses: Guesses
+    read_line_blocks: Callable[[], Iterator[bytes]],
+    place_name: str,
+    options: ReadOptions,
+    guesses: Guesses,
 ) -> Table:
     """Make a table whose columns are the names that occur in the first block of records.
 
-    `read_lines` yields blocks of whole lines in UTF-8, from the top at each call.
+    `read_line_blocks` yields blocks of whole lines in UTF-8, and starts again at each call.
     """
-    first_block = next((block for block in read_lines() if block.strip()), b"")
+    first_block = next((block for block in read_line_blocks() if block.strip()), b"")
     records = _parse_records(first_block, first_line=1)
     names = list(dict.fromkeys(chain.from_iterable(records)))
     if not names:
         raise InputError("it has no rows of data: check that the export finished")
     check_width(len(names))
 
-    def read_blocks(columns: Sequence[int], _: Collection[int], __: str) -> Iterator[pl.DataFrame]:
+    def read_blocks(
+        columns: Sequence[int], _numeric_columns: Collection[int], _decimal_mark: str
+    ) -> Iterator[pl.DataFrame]:
         line = 1
-        for block in read_lines():
+        for block in read_line_blocks():
             if block.strip():
                 yield _parse_block(block, line, {index: names[index] for index in columns})
             line += block.count(b"\n")
 
     sample = _parse_block(first_block, 1, dict(enumerate(names))).head(_SAMPLE_ROWS)
     kinds = (classify_column(cells.drop_nulls(), options) for cells in sample.drop(PLACE))
-    return Table(list(map(Column, names, kinds)), read_blocks, place, guesses)
+    return Table(list(map(Column, names, kinds)), read_blocks, place_name, guesses)
 
 
-def _parse_block(block: bytes, first_line: int, names: dict[int, str]) -> pl.DataFrame:
-    """Parse lines of JSON into a block of text cells. `names` are the columns, by their index."""
+def _parse_block(block: bytes, first_line: int, names_by_index: dict[int, str]) -> pl.DataFrame:
+    """Parse lines of JSON into a block of text cells, with a column for each of the names."""
     lines = pl.Series(block.split(b"\n")[:-1], dtype=pl.Binary).cast(pl.String)
     line_numbers = (lines.str.strip_chars() != "").arg_true().cast(pl.Int64) + first_line
-    frame = _parse_with_polars(block, names)
+    frame = _parse_with_polars(block, names_by_index)
     if frame is None or len(frame) != len(line_numbers):
-        frame = _parse_with_python(block, first_line, names)
-    frame.columns = list(map(str, names))
+        frame = _parse_with_python(block, first_line, names_by_index)
+    frame.columns = list(map(str, names_by_index))
     return frame.with_columns(line_numbers.alias(PLACE))
 
 
-def _parse_with_polars(block: bytes, names: dict[int, str]) -> pl.DataFrame | None:
+def _parse_with_polars(block: bytes, names_by_index: dict[int, str]) -> pl.DataFrame | None:
     """Parse lines of JSON quickly. Return None if polars rejects or garbles them."""
     try:
-        frame = pl.read_ndjson(io.BytesIO(block), schema=dict.fromkeys(names.values(), pl.String))
+        frame = pl.read_ndjson(
+            io.BytesIO(block), schema=dict.fromkeys(names_by_index.values(), pl.String)
+        )
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise_unless_fault_of_file(error)
-        return None  # the cause may be just NaN or Infinity, which Python writes
-    # polars puts a NUL in the place of half a surrogate pair.
+        return None  # polars rejects NaN and Infinity, although Python's json module writes them
+    # polars puts a NUL in place of half a surrogate pair.
     if b"\\u" in block and any(cells.str.contains("\0", literal=True).any() for cells in frame):
         return None
     return frame
 
 
-def _parse_with_python(block: bytes, first_line: int, names: dict[int, str]) -> pl.DataFrame:
-    """Parse lines of JSON leniently, and hand them to polars again as strict JSON."""
+def _parse_with_python(
+    block: bytes, first_line: int, names_by_index: dict[int, str]
+) -> pl.DataFrame:
+    """Parse lines of JSON leniently, and pass the records to polars as strict JSON."""
     strict_lines = "\n".join(
-        json.dumps({index: _make_strict(record.get(name)) for index, name in names.items()})
+        json.dumps(
+            {index: _make_strict(record.get(name)) for index, name in names_by_index.items()}
+        )
         for record in _parse_records(block, first_line)
     )
-    schema = dict.fromkeys(map(str, names), pl.String)
+    schema = dict.fromkeys(map(str, names_by_index), pl.String)
     return pl.read_ndjson(io.BytesIO(strict_lines.encode()), schema=schema)
 
 
@@ -138,7 +153,7 @@ def _parse_records(block: bytes, first_line: int) -> Iterator[dict[str, Any]]:
 
 
 def _make_strict(value: object) -> object:
-    """Return a value as it is if polars' parser accepts it, and else as text."""
+    """Return a value unchanged if polars' parser accepts it, and otherwise its JSON text."""
     if isinstance(value, str):
         return escape_surrogates(value)
     is_rejected = (
@@ -165,11 +180,12 @@ def _rewrite_array_as_lines(pieces: Iterator[str]) -> Iterator[bytes]:
     decode = json.JSONDecoder().raw_decode
     pending = ""  # the text after the last whole record
     record_count = 0
+    separator = "["  # the character before the next record
     for piece in pieces:
         pending = (pending + piece).lstrip("\ufeff \t\r\n")
         position = 0
         lines = []
-        while pending.startswith("," if record_count else "[", position):
+        while pending.startswith(separator, position):
             start = _skip_whitespace(pending, position + 1)
             try:
                 record, end = decode(pending, start)
@@ -180,15 +196,29 @@ def _rewrite_array_as_lines(pieces: Iterator[str]) -> Iterator[bytes]:
             lines.append(pending[start:end].replace("\n", " ").replace("\r", " ") + "\n")
             position = _skip_whitespace(pending, end)
             record_count += 1
+            separator = ","
         yield "".join(lines).encode()
         pending = pending[position:]
         if len(pending) > limits.LINE_BYTES:
             break
-    if "".join(pending[: limits.LINE_BYTES].split()) != ("]" if record_count else "[]"):
+    _check_array_end(pending, record_count)
+
+
+def _check_array_end(rest: str, record_count: int) -> None:
+    """Refuse the file unless `rest`, the text after the last whole record, ends the array."""
+    expected = "]" if record_count else "[]"  # only a record consumes the opening bracket
+    if "".join(rest[: limits.LINE_BYTES].split()) == expected:
+        return
+    if len(rest) > limits.LINE_BYTES:
         raise InputError(
-            f"record {record_count + 1} is not one whole JSON object, or the array has no end: "
-            "check whether the file is truncated, and that it is one array of records"
+            f"record {record_count + 1} is longer than the limit of {limits.LINE_BYTES >> 20} MiB, "
+            "or is not one whole JSON object: check that the file is one array of records, with "
+            "one row a record"
         )
+    raise InputError(
+        f"record {record_count + 1} is not one whole JSON object, or the array has no end: "
+        "check whether the file is truncated, and that it is one array of records"
+    )
 
 
 def _skip_whitespace(content: str, position: int) -> int:

@@ -1,7 +1,7 @@
 """Order the columns of a Parquet or Arrow file, restoring the index of a pandas frame.
 
-pandas stores an index as the last fields, and names these in the schema's metadata. It does not
-store a RangeIndex at all, but only describes it there.
+pandas stores an index as the last fields, and lists those fields in the schema's metadata. A
+RangeIndex has no field: the metadata holds its start, stop and step.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ def arrange_columns(schema: pa.Schema, row_count: int) -> list[SchemaColumn]:
     """Return the table's columns, with the levels of a pandas index first.
 
     An index of integers without a name may be left over from filtering, so it comes last.
-    `row_count` is needed only if `find_range_indexes` finds one.
+    `row_count` is needed only if `find_range_indexes` finds an index.
     """
     with refuse_damage("Parquet or Arrow"):  # a name may be invalid UTF-8
         fields = [SchemaColumn(name, position) for position, name in enumerate(schema.names)]
@@ -56,7 +56,7 @@ def arrange_columns(schema: pa.Schema, row_count: int) -> list[SchemaColumn]:
 
 
 def find_range_indexes(schema: pa.Schema) -> list[tuple[str, range]]:
-    """Return the name and values of each RangeIndex, but not of one that only counts the rows."""
+    """Return the name and values of each RangeIndex, except any that only counts the rows."""
     indexes = []
     for entry in _read_index_entries(schema):
         try:

@@ -1,4 +1,4 @@
-"""Open a Parquet file as a table, whose splits are runs of row groups."""
+"""Open a Parquet file as a table, whose splits are consecutive row groups."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from bulkfit.ingest.table import File, Split, Table
 from bulkfit.spec import ReadOptions
 
 _TITLE = "Parquet"
-_MIN_ROW_BYTES = 8  # for sizing splits, since an encoded row may take almost no room in the file
+_MIN_ROW_BYTES = 8  # a row counts as at least this in a split, however well it is encoded
 
 
 def open_table(file: File, options: ReadOptions) -> Table:

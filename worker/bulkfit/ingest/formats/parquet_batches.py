@@ -4,7 +4,8 @@ pyarrow decodes as many rows as it is asked for, however long their values are. 
 only the stored size of a column, in which a dictionary's value counts once for all its rows. So
 each dictionary is looked at first, and long values either stay encoded or shorten the batch.
 
-A leaf is one of Parquet's own columns. A nested field has several, and any other field has one.
+A leaf is a column as Parquet stores it. A nested field may have several leaves, and any other field
+has one. A column chunk is the data of one leaf in one row group.
 """
 
 from __future__ import annotations
@@ -22,8 +23,8 @@ from bulkfit.ingest.formats import arrow_types, decoded_sizes, parquet_dictionar
 
 # A dictionary with a longer value stays encoded, since batches would otherwise be slow and short.
 _LONG_VALUE_BYTES = 4096
-# Delta encoding may repeat a value without a dictionary. Its values are taken to be this long,
-# or as long as the first of the row group if that is longer.
+# Delta encoding may repeat a value without a dictionary. Such values are assumed to be this long,
+# or as long as the row group's first value if that is longer.
 _ASSUMED_VALUE_BYTES = 1024
 _NUMBER_BYTES = 8
 _PROBE_BUFFER_BYTES = 64 << 10
@@ -33,8 +34,8 @@ _BEYOND_THE_END = "Invalid column metadata"  # how pyarrow reports a chunk outsi
 class _BatchPlan(NamedTuple):
     """How to read some row groups within the budget."""
 
-    rows: int  # in a batch
-    encoded_leaves: tuple[int, ...]  # those to read as dictionaries
+    row_count: int  # the number of rows in a batch
+    encoded_leaves: tuple[int, ...]  # the leaves to read as dictionaries
 
 
 class BatchReader:
@@ -66,7 +67,7 @@ class BatchReader:
         for window in self._divide(row_groups, max_rows):
             plan = self._plan(window, max_rows)
             reader = self._open_reader(self._stream, read_dictionary=plan.encoded_leaves or None)
-            yield from reader.iter_batches(plan.rows, window, leaves, use_threads=False)
+            yield from reader.iter_batches(plan.row_count, window, leaves, use_threads=False)
 
     def _may_be_long(self, leaf: int) -> bool:
         """Return whether pyarrow may decode a row of this leaf to more than a few bytes."""
@@ -77,12 +78,13 @@ class BatchReader:
 
     def _divide(self, row_groups: range, min_rows: int) -> Iterator[range]:
         """Yield windows of row groups to plan together, so that small groups fill a batch."""
-        start, rows = row_groups.start, 0
-        for index in row_groups if self._variable_leaves else ():
-            rows += self._footer.row_group(index).num_rows
-            if rows >= min_rows:
-                yield range(start, index + 1)
-                start, rows = index + 1, 0
+        start, row_count = row_groups.start, 0
+        if self._variable_leaves:  # otherwise one plan suits all row groups
+            for index in row_groups:
+                row_count += self._footer.row_group(index).num_rows
+                if row_count >= min_rows:
+                    yield range(start, index + 1)
+                    start, row_count = index + 1, 0
         if start < row_groups.stop:
             yield range(start, row_groups.stop)
 
@@ -90,15 +92,17 @@ class BatchReader:
         """Choose the size of a batch, and the leaves that stay encoded."""
         groups = {index: self._footer.row_group(index) for index in window}
         groups = {index: group for index, group in groups.items() if group.num_rows > 0}
-        rows = min(max_rows, sum(group.num_rows for group in groups.values()))
-        if not rows or not self._variable_leaves:
+        row_count = min(max_rows, sum(group.num_rows for group in groups.values()))
+        if not row_count or not self._variable_leaves:
             return _BatchPlan(max_rows, ())
 
         leaf_budget = decoded_sizes.BLOCK_BYTES / len(self._variable_leaves)
         widths = dict.fromkeys(self._variable_leaves, 0.0)
         for index in groups:
             for leaf in widths:
-                width = self._estimate_row_bytes(index, leaf, harmless_bytes=leaf_budget / rows)
+                width = self._estimate_row_bytes(
+                    index, leaf, harmless_bytes=leaf_budget / row_count
+                )
                 widths[leaf] = max(widths[leaf], width)
 
         encoded_leaves = tuple(
@@ -147,7 +151,7 @@ class BatchReader:
 
         `RowGroupMetaData.column` would abort the process on such an entry, whereas a reader
         raises. A reader of an empty file checks the entry at no cost, and then finds that the
-        chunk lies beyond the end. After any other error, the real file decides.
+        chunk is beyond the end. After any other error, the check is repeated on the real file.
         """
         try:
             next(self._empty_reader.iter_batches(1, [row_group], [leaf], use_threads=False), None)

@@ -4,7 +4,7 @@ pyarrow shows a dictionary only after hashing all of it, which can take longer t
 column. So the page is read here. It is a PageHeader in Thrift's compact protocol, followed by the
 compressed values, each behind its length as four little-endian bytes.
 
-The result only sizes a batch. pyarrow reads the page again, and is the judge of any damage.
+The result only sizes a batch. pyarrow reads the page again, and reports any damage.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 _CODECS = ("snappy", "zstd", "gzip", "lz4_raw", "brotli")
-_DICTIONARY_PAGE = 2  # in Parquet's PageType
+_DICTIONARY_PAGE = 2  # a value of Parquet's enum PageType
 _MAX_HEADER_BYTES = 64
 _PREFIX_BYTES = 4
 
@@ -51,17 +51,19 @@ def find_longest_value(stream: Any, chunk: Any) -> int:
     page = _decompress(packed, header.unpacked_bytes)
     if page is None:
         return header.unpacked_bytes
-    return _find_longest_of_short_texts(page) or _find_longest_one_by_one(page)
+    if longest := _find_longest_of_short_texts(page):
+        return longest
+    return _find_longest_one_by_one(page)
 
 
 def _decompress(packed: bytes, size: int) -> bytes | None:
     """Return a page's `size` bytes, or None if no codec accepts it.
 
     The codecs are tried in turn, because `ColumnChunkMetaData.compression` aborts the process if
-    a damaged footer names one that does not exist.
+    a damaged footer names a codec that does not exist.
     """
     first_length = int.from_bytes(packed[:_PREFIX_BYTES], "little")
-    if len(packed) == size and first_length < size:  # it is not compressed
+    if len(packed) == size and first_length < size:  # the page is not compressed
         return packed
     for codec in _CODECS:
         with suppress(OSError, ValueError, NotImplementedError):

@@ -26,7 +26,7 @@ _FORMULA_CELL = re.compile(
     rb"(?:<(?:\w+:)?v>([^<]*)<|<(?:\w+:)?v ?/>|</)"
 )
 _PIECE_BYTES = 1 << 20
-_OVERLAP_BYTES = 10_000  # searched again with the next piece, since a cell may span the two
+_OVERLAP_BYTES = 10_000  # the end of each piece is searched again, as a cell may span two pieces
 
 
 class MergedRange(NamedTuple):
@@ -44,7 +44,7 @@ class SheetDetails:
 
     # For each column, counted from 0: the rows, counted from 1, whose formula has no result.
     uncalculated_rows: dict[int, list[int]] = field(default_factory=dict)
-    merged_ranges: list[MergedRange] = field(default_factory=list)  # found in ods only
+    merged_ranges: list[MergedRange] = field(default_factory=list)  # only ods files fill this in
 
 
 def inspect_sheets(stream: IO[bytes]) -> dict[str, SheetDetails]:
@@ -164,15 +164,15 @@ def _parse_column(letters: bytes) -> int:
 
 
 class _OdsInspector:
-    """Follows the rows and cells of an ods file, where one element may stand for many of them."""
+    """Follows the rows and cells of an ods file, where one XML element may repeat many times."""
 
     def __init__(self) -> None:
         self._sheets: dict[str, SheetDetails] = {}
-        self._sheet = SheetDetails()  # the current one
-        self._row = 0  # the index of the first row that the current row element stands for
-        self._row_count = 0  # how many rows it stands for
+        self._sheet = SheetDetails()  # the sheet that is being parsed
+        self._row = 0  # the index of the first row that the current row element covers
+        self._row_count = 0  # how many rows that element covers
         self._column = 0  # the index of the next cell
-        self._width = 0  # of the sheet's filled cells so far
+        self._width = 0  # the number of columns up to the last filled cell so far
 
     def inspect(self, content: IO[bytes]) -> dict[str, SheetDetails]:
         """Parse content.xml, and return the details of each sheet by its name."""

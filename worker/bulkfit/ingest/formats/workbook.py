@@ -31,7 +31,7 @@ from bulkfit.ingest.structure.top import HEAD_ROWS, TopAnalyzer
 from bulkfit.ingest.table import PLACE, Column, File, Guesses, Row, Table, quote_text
 from bulkfit.spec import ReadOptions
 
-_FRAME_CELLS = 500_000  # about how many cells go into one data frame
+_BLOCK_CELLS = 500_000  # about how many cells go into one block
 
 
 def open_table(
@@ -39,34 +39,45 @@ def open_table(
 ) -> Table:
     """Load a sheet, infer its structure, and return its table.
 
-    The table is the one in `section`, or else the one that the options choose. `format_name` is
-    only recorded as a guess, since calamine detects the format by itself.
+    `section` gives the rows of the table. Without it, the options choose the table. `format_name`
+    is only recorded as a guess, since calamine detects the format by itself.
     """
     reader = SheetRowReader(file, options, format_name)
-    section = section or sections.select_section(reader, options)
-    analyzer = TopAnalyzer(section.restrict_options(options), None, reader.place, reader.guesses)
+    if section is None:
+        section = sections.select_section(reader, options)
+    analyzer = TopAnalyzer(
+        section.restrict_options(options),
+        delimiter=None,
+        place=reader.place,
+        guesses=reader.guesses,
+    )
     structure = sections.infer_section_structure(reader, section, analyzer)
     data_section = Section(structure.first_row.line, section.last)
-    batch_size = max(footer.TAIL_ROWS, _FRAME_CELLS // structure.width)
+    max_rows = max(footer.TAIL_ROWS, _BLOCK_CELLS // structure.width)
 
-    def read_frames(
-        used: Sequence[int], float_columns: Collection[int], _decimal_mark: str
+    def read_blocks(
+        used_columns: Sequence[int], float_columns: Collection[int], _decimal_mark: str
     ) -> Iterator[pl.DataFrame]:
-        """Yield the data as data frames, as `Table` describes."""
-        body = BodyFilter(structure, reader.place, analyzer.notes)
+        """Yield the rows of data in blocks, as `ReadBlocks` describes."""
+        row_filter = BodyFilter(structure, reader.place, analyzer.notes)
         rows = _drop_footer(reader.read_rows(data_section), structure, reader.guesses)
-        data = body.filter_rows(rows)
+        data = row_filter.filter_rows(rows)
         try:
-            while batch := list(islice(data, batch_size)) or list(body.flush_pending()):
-                for row in batch:
+            while True:
+                block_rows = list(islice(data, max_rows))
+                if not block_rows:  # the sheet has ended, but the filter may still hold rows
+                    block_rows = list(row_filter.flush_pending())
+                if not block_rows:
+                    break
+                for row in block_rows:
                     _remove_decimal_marks(row, float_columns)
-                frame = build_frame(batch, body, used)
-                reader.check_formulas(frame[PLACE], used, structure.columns)
-                yield frame
+                block = build_frame(block_rows, row_filter, used_columns)
+                reader.check_formulas(block[PLACE], used_columns, structure.columns)
+                yield block
         except AnotherTable as next_table:
             raise sections.make_several_tables_error(reader, options, next_table.line) from None
 
-    return Table(structure.columns, read_frames, reader.place, reader.guesses, notes=analyzer.notes)
+    return Table(structure.columns, read_blocks, reader.place, reader.guesses, notes=analyzer.notes)
 
 
 class _FloatText(str):
@@ -84,7 +95,7 @@ class _MergedValue(NamedTuple):
 
 
 class SheetRowReader:
-    """The `RowReader` of a sheet. Creating one chooses the sheet and loads it into memory."""
+    """The `RowReader` of a sheet. Its constructor chooses the sheet and loads it into memory."""
 
     place = "row"
     delimiter = None
@@ -148,10 +159,10 @@ class SheetRowReader:
         return values
 
     def check_formulas(
-        self, row_numbers: pl.Series, used: Sequence[int], columns: Sequence[Column]
+        self, row_numbers: pl.Series, used_columns: Sequence[int], columns: Sequence[Column]
     ) -> None:
-        """Refuse the sheet if a `used` column has a formula with no result in one of these rows."""
-        for index in used:
+        """Refuse the sheet if a used column has a formula with no result in one of these rows."""
+        for index in used_columns:
             uncalculated = self._details.uncalculated_rows.get(index + self._margin)
             if not uncalculated:
                 continue
@@ -186,7 +197,7 @@ def _refuse_damage() -> Iterator[None]:
 
 
 def _choose_sheet(book: CalamineWorkbook, wanted: str | None, guesses: Guesses) -> CalamineSheet:
-    """Return the sheet that --sheet names, or else guess the first visible one with a table."""
+    """Return the sheet that --sheet names, or else the first visible sheet with a table."""
     if wanted is None:
         for metadata in book.sheets_metadata:
             if metadata.visible != SheetVisibleEnum.Visible:
@@ -208,7 +219,7 @@ def _choose_sheet(book: CalamineWorkbook, wanted: str | None, guesses: Guesses) 
 
 
 def _list_merged(sheet: CalamineSheet) -> list[MergedRange]:
-    """Return the merged cells that calamine knows of. It finds none in ods."""
+    """Return the merged cells that calamine knows of. calamine finds none in ods files."""
     return [MergedRange(*start, *end) for start, end in sheet.merged_cell_ranges or ()]
 
 
@@ -238,7 +249,7 @@ def _format_cell(value: Any) -> str:
 def _remove_decimal_marks(row: Row, float_columns: Collection[int]) -> None:
     """Rewrite a row's stored floats in place, so that 2.5 becomes 25e-1.
 
-    They then read the same whichever decimal mark the text cells of their column use.
+    Such a number parses the same, whichever decimal mark the text cells of their column use.
     """
     for index in float_columns:
         if index < len(row.cells) and isinstance(text := row.cells[index], _FloatText):

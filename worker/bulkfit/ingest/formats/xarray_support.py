@@ -16,7 +16,7 @@ import numpy as np
 from bulkfit.errors import MissingExtraError, UsageError
 from bulkfit.ingest.faults import raise_if_memory_is_short
 
-# It is the same for every file and slice, so that a series may continue across them.
+# The origin is the same for every file and slice, so that a series may continue across them.
 _DEFAULT_ORIGIN = "1970-01-01"
 _DATE = re.compile(
     r"(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)"
@@ -45,7 +45,7 @@ def find_calendar(variable: Any) -> str | None:
 def measure_since_origin(times: np.ndarray, origin: Any) -> tuple[np.ndarray, str]:
     """Convert cftime objects to durations since `origin`, a date in their own calendar.
 
-    Return the durations in microseconds, and the origin in ISO 8601. It defaults to 1970-01-01.
+    Return the durations in microseconds, and the origin in ISO 8601. The default is 1970-01-01.
     """
     start = _parse_origin(str(_DEFAULT_ORIGIN if origin is None else origin), times.flat[0])
     return (times - start).astype("timedelta64[us]"), start.isoformat()

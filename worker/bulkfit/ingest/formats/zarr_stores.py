@@ -16,7 +16,7 @@ from typing import IO, Any
 from bulkfit.errors import InputError
 from bulkfit.ingest.faults import raise_unless_fault_of_file
 
-# One of these describes each group or array: the first in Zarr 3, and the others in Zarr 2.
+# Each group or array has one of these files. Zarr 3 uses the first, and Zarr 2 the other two.
 _METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 _PICKLE_CODECS = {"pickle", "numcodecs.pickle"}
 
@@ -49,7 +49,8 @@ def find_root(names: Collection[str]) -> str | None:
 def pack(folder: Path, target: Path) -> Path:
     """Write a store to the zip `target`, and return that path.
 
-    The same store always gives the same bytes. The zip is not compressed, as the chunks are.
+    The same store always gives the same bytes. The zip is not compressed, since Zarr has compressed
+    the chunks already.
     """
 
     def raise_error(error: OSError) -> None:
@@ -68,7 +69,7 @@ def pack(folder: Path, target: Path) -> Path:
 
 
 def check_and_find_root(path: Path) -> str:
-    """Return the root of a zipped store. Refuse one with a codec that would run code."""
+    """Return the root of a zipped store. Refuse a store whose codec would run code."""
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
             if name.endswith((*_METADATA_FILES, ".zmetadata")):

@@ -12,6 +12,8 @@ A text file passes through these modules in order. A sheet already has cells, an
 
 `split_points` divides a large file, so that several tasks can read it at once.
 
-Two words recur. A *value* is a cell that holds a number, a date or a duration. The *filled width*
-of a row is its number of cells without the empty ones at its end.
+Some words recur. A *value* is a cell that holds a number, a date or a duration, and a *value
+column* is a column of such cells. The *filled width* of a row is its number of cells without the
+empty cells at its end. The *head* is the first rows of a file, from which the structure is
+inferred. The *top* is the part of the head above the data.
 """

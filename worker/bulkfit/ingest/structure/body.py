@@ -1,8 +1,10 @@
-"""Tell the rows of data from whatever else stands among them.
+"""Separate the rows of data from the comments, totals and headers among them.
 
 Most rows are plainly data. Any other row is kept pending until the next row of data, which shows
 whether it was a comment, a repeat of the header, the top of another table, or a flaw in the data.
-A flawed row is passed on as data, so that its cells are refused with their line.
+A flawed row is passed on as data, so that parsing refuses it and names its line.
+
+The *top* of a table is the rows above its data. A *value* is a number, a date or a duration.
 """
 
 from __future__ import annotations
@@ -20,14 +22,14 @@ from bulkfit.ingest.values.cells import SUBTOTAL, TOTAL, CellKind
 
 _TOTAL = re.compile(rf"{TOTAL}:?", re.IGNORECASE)
 _MAX_PENDING_ROWS = 20_000
-_CHECKED_NAMES = 50  # to see whether the header holds values
+_CHECKED_NAMES = 50  # this many names are checked to see whether the header holds values
 
 
 class AnotherTable(Exception):
     """Raised when a second table starts among the rows of the first."""
 
     def __init__(self, line: int) -> None:
-        self.line = line  # where its title or header starts
+        self.line = line  # the first line of the second table's title or header
 
 
 @dataclass
@@ -41,7 +43,7 @@ class BodyFilter:
     last_row: Row | None = None  # the latest row of data
     pending: list[tuple[RowRole, Row]] = field(default_factory=list)  # the rows since `last_row`
     # True as long as no row has needed a note, or the rows above it to be understood. A split does
-    # not see those rows, so its result holds only while this does.
+    # not see those rows, so a split's result is valid only while this is true.
     is_plain: bool = True
     _is_after_blank: bool = False  # whether an empty line has come since `last_row`
     _noted_events: set[str] = field(default_factory=set)
@@ -71,7 +73,7 @@ class BodyFilter:
     def flush_pending(self) -> Iterator[Row]:
         """Yield the pending rows as flawed data, except comments, totals and repeated headers.
 
-        The footer is removed before rows come here, so these rows are not part of one.
+        The footer is removed before rows come here, so no pending row is part of it.
         """
         for role, row in self._take_pending():
             if role is not RowRole.COMMENT and not self._is_header_text(row):
@@ -149,7 +151,7 @@ class BodyFilter:
     def _is_header_of_values(self, row: Row) -> bool:
         """Tell whether a row is another header, in a table whose header holds values.
 
-        Its first cell gives it away. With ``--layout rows``::
+        Such a row repeats the header's first cell. With ``--layout rows``::
 
             site,2020,2021
             mill,1,2
@@ -193,7 +195,7 @@ class BodyFilter:
     def _is_lone_title(self, text: str) -> bool:
         """Tell whether the only cell of a row is a title.
 
-        A word is one. A year or a date is one if the table's own title is of that kind::
+        A word is a title. So is a year or a date, if the table's own title is of that kind::
 
             2023
             t,v
@@ -260,7 +262,7 @@ class BodyFilter:
         if self.last_row and (
             header
             or table_breaks.is_table_break(
-                self.structure, self.last_row, new_rows, next_row, self._is_after_blank
+                self.structure, self.last_row, new_rows, next_row, has_blank=self._is_after_blank
             )
         ):
             _, first_pending = pending[0]

@@ -88,22 +88,27 @@ def _build_columns(
                 cells[index] = cells[index] or cells[index - 1]
         padded_levels.append(cells)
 
-    repeats = Counter(names)
+    name_counts = Counter(names)
     columns = []
     for index, (name, kind) in enumerate(zip(names, _list_kinds(sample, count), strict=True)):
-        parts = list(dict.fromkeys(cells[index] for cells in padded_levels if cells[index]))
-        joined = " ".join(parts)
-        aliases = [joined, *parts, *map(" ".join, pairwise(parts))]
+        level_names = list(dict.fromkeys(cells[index] for cells in padded_levels if cells[index]))
+        joined = " ".join(level_names)
+        aliases = [joined, *level_names, *map(" ".join, pairwise(level_names))]
         if index == 0 and name:
             aliases.append(header.cells[0])  # as written, with any comment mark
-        is_enough = name and (repeats[name] == 1 or sample.options.layout == "rows")
-        full_name = name if is_enough else joined or f"column {index + 1}"
-        columns.append(Column(full_name, kind, tuple(aliases), name))
+        is_name_enough = name and (name_counts[name] == 1 or sample.options.layout == "rows")
+        if is_name_enough:
+            full_name = name
+        elif joined:
+            full_name = joined
+        else:
+            full_name = f"column {index + 1}"
+        columns.append(Column(full_name, kind, aliases=tuple(aliases), header_cell=name))
     return columns
 
 
 def _pad(cells: Sequence[str], count: int) -> list[str]:
-    """Return exactly `count` cells, by adding empty ones or dropping the last."""
+    """Return exactly `count` cells, by adding empty cells or dropping the last cells."""
     return [*cells, *[""] * count][:count]
 
 
@@ -116,7 +121,7 @@ def _could_mark_be_name(sample: DataSample, delimiter: str | None) -> bool:
     """Tell whether a ``#`` that was dropped from the header might have named the first column.
 
     Programs often follow a comment mark with a space or a tab, but seldom with a comma. Between
-    tabs, it is doubtful only if the first column numbers the rows.
+    tabs, the ``#`` may be a name only if the first column numbers the rows.
     """
     if delimiter == "\t":
         return _has_row_numbers(sample)
@@ -162,8 +167,9 @@ def _has_unnamed_row_names(names: Sequence[str], sample: DataSample, delimiter: 
 def _is_last_column_named(names: Sequence[str], sample: DataSample) -> bool:
     """Tell whether the last cell of rows that have one too many is more than a remark.
 
-    Values are. Text is if the rows start with quoted row numbers, or if the requested x and y only
-    fall on values once the names are moved to the right. With ``--x t --y v``::
+    A value always is. Text is more than a remark if the rows start with quoted row numbers, or if
+    the requested x and y fall on values only once the names are moved to the right.
+    With ``--x t --y v``::
 
         t,v,state
         first,1,2.5,open

@@ -26,7 +26,7 @@ from bulkfit.ingest.table import Row
 from bulkfit.ingest.values.cells import CellKind, is_plain_number
 from bulkfit.spec import ReadOptions
 
-_MAX_SKIPPED_ROWS = 100  # between the header and the data
+_MAX_SKIPPED_ROWS = 100  # the most rows that may be skipped between the header and the data
 _MAX_FLAWED_ROWS = 2  # more rows with a word for x, at the start of a table, are settings
 _NUMBERED_TITLE = re.compile(r"[^\W\d]{3,} #?[0-9]{1,2}:?")
 
@@ -55,8 +55,8 @@ def find_data(
 def _skip_preamble(rows: Sequence[Row], sample: DataSample, delimiter: str | None) -> list[Row]:
     """Return the rows from the first row of data on, in a table without a header.
 
-    One or two rows with a word for x are kept as flawed data, so that they are refused. More of
-    them are settings::
+    One or two rows with a word for x are kept as flawed data, so that they are refused. More such
+    rows are settings::
 
         First,1
         Last,3
@@ -65,14 +65,14 @@ def _skip_preamble(rows: Sequence[Row], sample: DataSample, delimiter: str | Non
         2,4
         3,7
     """
-    flawed = 0
+    flawed_count = 0
     for index, row in enumerate(rows):
         if not _could_start_data(row, sample, delimiter):
-            flawed = 0
+            flawed_count = 0
         elif 0 in sample.value_columns and sample.classify_row(row)[0] is CellKind.TEXT:
-            flawed += 1
+            flawed_count += 1
         else:
-            start = index - flawed if flawed <= _MAX_FLAWED_ROWS else index
+            start = index - flawed_count if flawed_count <= _MAX_FLAWED_ROWS else index
             return list(rows[start:])
     return []
 
@@ -111,7 +111,7 @@ def _has_any_value(row: Row, options: ReadOptions) -> bool:
 
 
 def _could_end_table(rows: Sequence[Row], index: int, options: ReadOptions) -> bool:
-    """Tell whether a comment or a row without values may stand between two tables.
+    """Tell whether a comment or a row without values may separate two tables.
 
     A row with a missing number does not, nor does a comment between two rows of one width::
 

@@ -12,25 +12,25 @@ from bulkfit.ingest.structure.row_cells import SPACE
 from bulkfit.ingest.structure.tokenizer import parse_rows
 from bulkfit.ingest.table import Row, check_width
 from bulkfit.ingest.values import strptime
-from bulkfit.ingest.values.cells import CellKind, classify_cell, fold_name
+from bulkfit.ingest.values.cells import CellKind, classify_cell, normalize_name
 from bulkfit.spec import ReadOptions
 
 _CANDIDATES = ("\t", ";", "|", ",", SPACE)  # on a tie, the earlier one wins
-_COMMA_OUTSIDE_DATE = re.compile(r",(?! [0-9]{4}| [0-9]+:)")  # not those of May 5, 2024, 12:00
+_COMMA_OUTSIDE_DATE = re.compile(r",(?! [0-9]{4}| [0-9]+:)")  # skips those in May 5, 2024, 12:00
 _NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 _COMMENT_OR_SETTING = re.compile(r"\s*[#%!;]\D|[^,;|\t0-9]+[0-9]* ?(?:=|: )")
 _HEADER_BONUS = 1.5  # multiplies the score of a delimiter that also gives a header
 
 # Limits on how much text is looked at, which keep the guess quick.
-_END_CHARACTERS = 100_000  # at the end of the head
-_END_LINES = 200  # among those characters
-_START_CHARACTERS = 5000  # within which a table starts, unless it has a long preamble
-_PARSED_ROWS = 400  # for each candidate
-_SCORED_ROWS = 30  # the last of those
-_SMALL_TABLE_ROWS = 40  # the last of those, in which a small table's header is looked for
-_HEADER_ROWS = 100  # the first of those, in which any header is looked for
-_CHECKED_CELLS = 200  # of each row
-_CHECKED_MENTIONS = 20  # lines that mention a requested name
+_END_CHARACTERS = 100_000  # only this much of the head's end is searched for its last lines
+_END_LINES = 200  # the last lines, in which candidates are looked for
+_START_CHARACTERS = 5000  # a table that starts later than this has a long preamble
+_PARSED_ROWS = 400  # the rows that are parsed with each candidate
+_SCORED_ROWS = 30  # the last parsed rows, which give a candidate its score
+_SMALL_TABLE_ROWS = 40  # the last parsed rows, in which a small table's header is looked for
+_HEADER_ROWS = 100  # the first parsed rows, in which any header is looked for
+_CHECKED_CELLS = 200  # the first cells of each row, which are classified
+_CHECKED_MENTIONS = 20  # the most lines with a requested name that are tried as the header
 
 
 def reaches_table(head: str, options: ReadOptions) -> bool:
@@ -48,8 +48,8 @@ def reaches_table(head: str, options: ReadOptions) -> bool:
 def guess_delimiter(head: str, options: ReadOptions) -> str:
     """Return the likely delimiter.
 
-    A ``sep=`` line decides. Next comes a delimiter that stands between the requested column names.
-    Otherwise it is the one that turns most of the text into values, in rows of one width.
+    A ``sep=`` line decides. Next comes a delimiter that separates the requested column names.
+    Last comes the delimiter that turns most of the text into values, in rows of one width.
     """
     if declaration := re.match(r'"?sep=(.)', head, re.IGNORECASE):
         return declaration[1]
@@ -59,12 +59,21 @@ def guess_delimiter(head: str, options: ReadOptions) -> str:
         return "\t"  # any delimiter that dates do not hold would do
     if len(candidates) == 1:
         return candidates[0]
-    rows = _parse_from_names(head, candidates, options) or _parse_table(
-        head, last_lines, candidates
-    )
-    if any(_separates_all_values(rows[other], other) for other in rows if other != SPACE):
-        rows.pop(SPACE, None)
-    return max(rows, key=lambda key: (_ends_in_small_table(rows[key]), _score(rows[key], key)))
+    rows_by_delimiter = _parse_from_names(head, candidates, options)
+    if not rows_by_delimiter:
+        rows_by_delimiter = _parse_table(head, last_lines, candidates)
+    if any(
+        _separates_all_values(rows, delimiter)
+        for delimiter, rows in rows_by_delimiter.items()
+        if delimiter != SPACE
+    ):
+        rows_by_delimiter.pop(SPACE, None)
+
+    def rank(delimiter: str) -> tuple[bool, tuple[float, bool]]:
+        rows = rows_by_delimiter[delimiter]
+        return _ends_in_small_table(rows), _score(rows, delimiter)
+
+    return max(rows_by_delimiter, key=rank)
 
 
 def _list_candidates(head: str, last_lines: Sequence[str], options: ReadOptions) -> list[str]:
@@ -114,7 +123,7 @@ def _parse_from_names(
     indices = (
         index
         for index, line in enumerate(lines)
-        if mention.search(fold_name(line)) and not line.lstrip().startswith("#")
+        if mention.search(normalize_name(line)) and not line.lstrip().startswith("#")
     )
     parsed: dict[str, list[Row]] = {}
     for index in islice(indices, _CHECKED_MENTIONS):
@@ -209,14 +218,14 @@ def _score(rows: Sequence[Row], delimiter: str) -> tuple[float, bool]:
         digits_by_width[len(cells)] += sum(map(str.isdigit, "".join(values)))
     if not digits_by_width:
         return -1, False
-    width, digits = digits_by_width.most_common(1)[0]
+    width, digit_count = digits_by_width.most_common(1)[0]
     check_width(width)
     has_header = any(
         abs(len(cells) - width) <= 1
         and not any(classify_cell(cell).is_value for cell in cells[:_CHECKED_CELLS])
         for cells in cell_lists[:_HEADER_ROWS]
     )
-    return digits * (_HEADER_BONUS if has_header else 1), has_header
+    return digit_count * (_HEADER_BONUS if has_header else 1), has_header
 
 
 def _is_value(cell: str, delimiter: str) -> bool:

@@ -27,8 +27,8 @@ _WESTERN = re.compile(
 )
 _CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _NUL_PADDING = re.compile(rb"\0{2,}|\0(?=[\r\n])")
-_CHECKED_BYTES = 4096  # at the start of a file
-_CHECKED_LINES = 2000  # of those that are not ASCII
+_CHECKED_BYTES = 4096  # this many bytes at the start of a file are examined
+_CHECKED_LINES = 2000  # the most lines that are examined, among those that are not ASCII
 
 
 def strip_byte_order_mark(start: bytes) -> tuple[bytes, str | None]:
@@ -45,7 +45,7 @@ def detect_unmarked_utf16(start: bytes) -> str | None:
     A table is mostly digits and delimiters, which leave every other byte of UTF-16 zero.
     """
     start = start[:_CHECKED_BYTES]
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even, odd = start[::2].count(0), start[1::2].count(0)  # zero bytes, by their position
     if max(even, odd) > len(start) / 4 and min(even, odd) <= max(even, odd) / 10:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
@@ -92,7 +92,7 @@ def _is_meant_as_utf8(lines: list[bytes]) -> bool:
 def _decode_with_code_pages(sample: bytes, options: ReadOptions) -> dict[str, str]:
     """Return the sample's text in each code page that can decode it.
 
-    If some of them give the requested column names, the others are left out.
+    If some code pages give the requested column names, only those are returned.
     """
     texts = {page: text for page in _CODE_PAGES if (text := _try_decode(sample, page))}
     names = [name for name in (options.x, *options.y, *options.by) if name and not name.isascii()]

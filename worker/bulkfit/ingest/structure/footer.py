@@ -1,8 +1,10 @@
 """Find the totals, results and notes below a table.
 
-The search goes up from the end of the table, to the last row that looks like data. Among the rows
-below that one, the footer starts at the first that is plainly something else. Any row between the
-two stays data, and is refused later if it cannot be read.
+The search goes up from the end of the table, to the last row that looks like data. The footer
+starts at the first row below it that is plainly not data. Any row between those two rows stays
+data, and is refused later if it cannot be read.
+
+A *value* is a number, a date or a duration, and a *value column* is a column of values.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from bulkfit.ingest.table import Guesses, Row
 from bulkfit.ingest.values.cells import TOTAL, CellKind
 
 TAIL_ROWS = 120  # how many of the last rows are searched
-LONG_TAIL_ROWS = 1000  # how many, if none of those looks like data
+LONG_TAIL_ROWS = 1000  # how many are searched if none of the TAIL_ROWS looks like data
 
 _TOTAL = re.compile(rf"(?:{TOTAL}|min|max|count|std ?dev)(?::|(?P<more>[ :(].*))?", re.IGNORECASE)
 # A name and then a colon or an equals sign, but not the colon of a time of day.
@@ -166,7 +168,7 @@ def _is_result(row: Row, label: _RowLabel, structure: TableStructure) -> bool:
 
 
 def _has_word_for_value(row: Row, structure: TableStructure) -> bool:
-    """Tell whether a row starts with a word, and that word stands in a value column."""
+    """Tell whether a row starts with a word, and that word is in a value column."""
     label = _find_label(row)
     return (
         label.column in structure.value_columns
@@ -206,8 +208,8 @@ def _is_full_row_total(
 ) -> bool:
     """Tell whether a row that has every value, and starts with a word such as "Max", is a total.
 
-    In the rows layout it always is. Otherwise the word must stand alone in its `column`. If that
-    column is a key, the row may be a series, so its numbers must bear the word out::
+    In the rows layout it always is. Otherwise the word must be alone in its `column`. If that
+    column is a key, the row may be a series, so its numbers must be sums or means::
 
         name,x,y
         a,1,2
@@ -232,8 +234,8 @@ def _has_sum(row: Row, above: Sequence[Row], structure: TableStructure) -> bool:
         Total,3,5    <- has the sums
     """
     if len(above) >= TAIL_ROWS // 2 and above[0].cells != structure.first_row.cells:
-        # Not all rows are at hand to add up. But in so long a table, a series would have more
-        # rows than this one.
+        # Only the last rows were read, so no sum can be checked. But in so long a table, a series
+        # would have more than a single row.
         return True
     data = [
         other

@@ -1,7 +1,7 @@
 """Find the header by the line number or the column names that the user gave.
 
-Those are the best evidence. Without them, `header_guessing` goes by the look of the rows, with the
-help of the functions here that tell a header from a comment or a row of units.
+These options are the best evidence. Without them, `header_guessing` goes by the look of the rows.
+It uses the functions here that tell a header from a comment or a row of units.
 """
 
 from __future__ import annotations
@@ -18,13 +18,13 @@ from bulkfit.ingest.structure.row_cells import (
 )
 from bulkfit.ingest.structure.sample import DataSample
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import CellKind, classify_cell, fold_name
+from bulkfit.ingest.values.cells import CellKind, classify_cell, normalize_name
 from bulkfit.spec import ReadOptions
 
 # The usual names of a last column of free text, which most rows leave out.
 REMARK_COLUMN = re.compile(r"notes?|remarks?|comments?|bemerkung(?:en)?", re.IGNORECASE)
 
-_CHECKED_ROWS = 12  # of the data below a possible header
+_CHECKED_ROWS = 12  # this many rows of data are compared with a possible header
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-*|%|°.?|deg ?[CF]?|units?|min|sec|h|hr|d|days?|yr|pp[mb]|a\.u\.|counts|rpm|dB|K"
     r"|[kMGcmµμunh]?(?:s|m|g|V|A|W|J|N|Pa|Hz|L|l|mol|bar|Ω|[oO]hm)(?:[/^²³-].*)?"
@@ -38,7 +38,7 @@ def list_requested_names(options: ReadOptions) -> set[str]:
     """
     columns = (options.x, *options.y, *options.by, options.time, options.weight, options.sigma)
     names = {
-        fold_name(name)
+        normalize_name(name)
         for name in columns
         if name and classify_cell(name) is not CellKind.NUMBER and name.strip()
     }
@@ -51,7 +51,7 @@ def has_names(row: Row, names: set[str]) -> bool:
     """Tell whether each of the normalised names is a cell of the row, after any leading ``#``."""
     if len(row.cells) < len(names):
         return False
-    return names <= {fold_name(row.cells[0].lstrip("# ")), *map(fold_name, row.cells)}
+    return names <= {normalize_name(row.cells[0].lstrip("# ")), *map(normalize_name, row.cells)}
 
 
 def find_requested_header(rows: Sequence[Row], options: ReadOptions) -> Row | None:
@@ -66,7 +66,7 @@ def find_requested_header(rows: Sequence[Row], options: ReadOptions) -> Row | No
 
 
 def _find_row_with_names(rows: Sequence[Row], names: set[str], options: ReadOptions) -> Row | None:
-    """Return the first row that has the names and stands above data of its width.
+    """Return the first row that has the names and is above data of its width.
 
     A preamble may mention the names too. With ``--x t --y v``::
 
@@ -75,7 +75,7 @@ def _find_row_with_names(rows: Sequence[Row], names: set[str], options: ReadOpti
         1,2.5
         2,4
 
-    If no such row stands above data, return the widest that has the names, and the last on a tie.
+    If no such row is above data, return the widest row with the names, and the last on a tie.
     A comment does not qualify then, as it may be a sentence that happens to mention them.
     """
     widest = None

@@ -1,7 +1,7 @@
 """Guess which row is the header from the look of the rows alone.
 
 `guess_header` lists the rules in the order in which they are tried. Each rule is a function, and
-its docstring shows a file that it decides.
+its docstring shows a file that it decides. A *value* is a number, a date or a duration.
 """
 
 from __future__ import annotations
@@ -22,9 +22,9 @@ from bulkfit.ingest.structure.sample import DataSample
 from bulkfit.ingest.table import Row
 from bulkfit.ingest.values.cells import CellKind
 
-MAX_HEADER_SPREAD = 2  # how many lines apart the rows of one header may stand
+MAX_HEADER_SPREAD = 2  # how many lines apart the rows of one header may be
 
-_SEARCHED_COMMENTS = 3  # the last ones above the data
+_SEARCHED_COMMENTS = 3  # this many of the last comments above the data may be the header
 _MIN_SETTINGS = 3  # fewer rows with values are not taken for a list of settings
 
 
@@ -36,8 +36,8 @@ class _Candidates:
     """
 
     first: Row | None  # the first such row in the file, even if it looks like data
-    above_data: list[Row]  # those above the first full row of data
-    text_rows: list[Row]  # those of `above_data` with only words in the value columns
+    above_data: list[Row]  # the rows above the first full row of data
+    text_rows: list[Row]  # the rows of `above_data` with only words in the value columns
     comment: Row | None  # a comment above the data that has the look of a header
 
 
@@ -104,7 +104,7 @@ def _pick_in_rows_layout(rows: Sequence[Row], sample: DataSample) -> Row | None:
         mill,1,2,4
         farm,5,6,9
 
-    If a row with a different word in each value column stands just above, that row is the header.
+    If a row with a different word in each value column is just above, that row is the header.
     """
     word_row = None
     for row in rows:
@@ -126,7 +126,7 @@ def _pick_in_rows_layout(rows: Sequence[Row], sample: DataSample) -> Row | None:
 def _pick_unrivalled_comment(candidates: _Candidates, sample: DataSample) -> Row | None:
     """Take a comment that looks like a header, unless a row without the mark competes with it.
 
-    Such a row competes if it stands below the comment and is not units, or if it is text that
+    Such a row competes if it is below the comment and is not units, or if it is text that
     reaches the last value column. Here none does::
 
         # time,level    <- the header
@@ -217,7 +217,7 @@ def _pick_row_of_mostly_words(candidates: _Candidates, sample: DataSample) -> Ro
 
 
 def _pick_comment_as_last_resort(candidates: _Candidates) -> Row | None:
-    """Take a comment that looks like a header after all, as no row that competed with it is one.
+    """Take a comment that looks like a header after all, since no competing row was chosen.
 
     Here the competing row is a setting::
 
@@ -252,7 +252,7 @@ def _collect_candidates(rows: Sequence[Row], sample: DataSample) -> _Candidates:
 
 
 def _is_above_settings(row: Row, above_data: Sequence[Row], sample: DataSample) -> bool:
-    """Tell whether settings stand between a row of text and data that starts with a value.
+    """Tell whether there are settings between a row of text and data that starts with a value.
 
     The text then belongs to the settings, and the table has no header::
 

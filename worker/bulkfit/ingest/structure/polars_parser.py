@@ -20,7 +20,7 @@ from bulkfit.ingest.structure.text_blocks import count_byte
 from bulkfit.ingest.values.cells import SUBTOTAL, CellKind
 
 _FLOAT, _TEXT = pl.Float64(), pl.String()
-_CHECKED_TEXTS = 1000  # distinct cells of a column that do not start like a number
+_CHECKED_TEXTS = 1000  # the most distinct cells of a column that are checked for words
 _MAX_SEPARATE_CHECKS = 8  # with more columns, one check of all is quicker than one of each
 _EXACT_INTEGER_LIMIT = 2**53  # from here on, a float may be a rounded whole number
 
@@ -34,17 +34,18 @@ class ParsedBlock(NamedTuple):
 
 @dataclass
 class PolarsParser:
-    """Parses the blocks of one table. It adjusts its last two fields to what the blocks show."""
+    """Parses the blocks of one table. Parsing may change `float_columns` and `missing_marker`."""
 
     body: BodyFilter
     delimiter: str
     decimal_mark: str
     float_columns: Collection[int]  # the indices of the columns that may be read as floats
-    missing_marker: str | None  # the one spelling of a missing number that polars is given
+    missing_marker: str | None  # the one text, such as NA, that polars reads as a null
 
     def parse(self, block: bytes) -> ParsedBlock | None:
         """Return a block's rows, or None if any of its lines needs a closer look."""
-        is_spaced, has_quotes = self.delimiter == SPACE, b'"' in block
+        is_spaced = self.delimiter == SPACE
+        has_quotes = b'"' in block
         if self._may_have_comment(block):
             return None
         # polars does not see a quote that follows a space. One byte is found faster than two.
@@ -74,11 +75,14 @@ class PolarsParser:
     def _read_frame(self, block: bytes, width: int) -> pl.DataFrame | None:
         """Read a block with floats where that is safe, and else as text. Return None on failure."""
         names = list(map(str, range(width)))
-        # With a header of ours, polars neither takes the width from a short first row, nor
+        # With this added header, polars neither takes the width from a short first row, nor
         # mistakes a first key such as x^2 for compressed data.
         csv = self.delimiter.join(names).encode() + b"\n" + block
-        frame = self._read_with_floats(csv, names, block) if self._can_read_floats(block) else None
-        return self._read_csv(csv, names, (), None) if frame is None else frame
+        if self._can_read_floats(block):
+            frame = self._read_with_floats(csv, names, block)
+            if frame is not None:
+                return frame
+        return self._read_csv(csv, names, floats=(), marker=None)
 
     def _can_read_floats(self, block: bytes) -> bool:
         """Tell whether polars would honour the decimal mark in this block."""
@@ -216,7 +220,7 @@ class PolarsParser:
 def _find_huge_columns(frame: pl.DataFrame, float_columns: Collection[int]) -> set[int]:
     """Return the columns to read as text, since only text shows if a whole number was rounded.
 
-    Of many columns, either all are returned or none.
+    If there are many columns, they are checked together, and either all or none are returned.
     """
     if len(float_columns) > _MAX_SEPARATE_CHECKS:
         together = pl.concat([frame[str(index)] for index in float_columns])

@@ -24,21 +24,21 @@ def build_frame(rows: Iterable[Row], body: BodyFilter, used: Sequence[int]) -> p
     Refuse a row whose cells may have shifted into the wrong columns.
     """
     column_count = len(body.structure.columns)
-    lines, cell_lists = [], []
+    line_numbers, cell_lists = [], []
     for row in rows:
         cells = row.cells
         if len(cells) > column_count and filled_width(cells) > column_count:
             cells = _accept_long_row(row, body)
         elif len(cells) < column_count:
             cells = _pad_short_row(row, body)
-        lines.append(row.line)
+        line_numbers.append(row.line)
         cell_lists.append(cells)
     columns = [
         pl.Series(str(index), [cells[index] for cells in cell_lists], pl.String) for index in used
     ]
     if has_row_labels(body.structure):
         note_labelled_totals(pl.Series([cells[0] for cells in cell_lists], dtype=pl.String), body)
-    return pl.DataFrame([*columns, pl.Series(PLACE, lines, pl.Int64)])
+    return pl.DataFrame([*columns, pl.Series(PLACE, line_numbers, pl.Int64)])
 
 
 def has_row_labels(structure: TableStructure) -> bool:
@@ -57,9 +57,9 @@ def note_labelled_totals(labels: pl.Series, body: BodyFilter) -> None:
 
 
 def _pad_short_row(row: Row, body: BodyFilter) -> list[str]:
-    """Return a row's cells with empty ones added at the end.
+    """Return a row's cells with empty cells added at the end.
 
-    Between spaces any cell may be the missing one, so only free text at the end may be left out.
+    Spaces do not show which cell is missing, so such a row may leave out only free text at its end.
     """
     structure, cells = body.structure, row.cells
     if structure.delimiter == SPACE and (
@@ -95,9 +95,9 @@ def _accept_long_row(row: Row, body: BodyFilter) -> list[str]:
 
 
 def _can_ignore_extra_cells(cells: Sequence[str], structure: TableStructure) -> bool:
-    """Tell whether the cells before those beyond the last column are surely in their places.
+    """Tell whether a row with extra cells surely has its other cells in the right columns.
 
-    In a sheet they always are. In text, the extra cell must be a remark, or stand under an empty
+    That always holds in a sheet. In text, the extra cell must be a remark, or be under an empty
     cell of the header and not be half of a number with a decimal comma::
 
         t,v,
@@ -122,7 +122,7 @@ def _can_ignore_extra_cells(cells: Sequence[str], structure: TableStructure) -> 
 
 
 def _has_shifted(cells: Sequence[str], structure: TableStructure) -> bool:
-    """Tell whether a word stands in a value column, or a number in another. Keys may be either."""
+    """Tell whether a word is in a value column, or a number in another. Keys may be either."""
     for index, (column, text) in enumerate(zip(structure.columns, cells, strict=False)):
         misplaced_kind = CellKind.TEXT if column.kind.is_value else CellKind.NUMBER
         if index not in structure.key_columns and structure.classify(text) is misplaced_kind:

@@ -19,7 +19,7 @@ SPACE = " "  # as a delimiter, it stands for any number of spaces and tabs
 _UNDETECTED = re.compile(r"n\.? ?[dq]\.?|b[dq]l|lo[dq]|tr(?:ace)?|not? detect.*", re.IGNORECASE)
 # Looking up an enum's member takes longer than classifying a plain number.
 _NUMBER = CellKind.NUMBER
-# Of a long row only the ends are counted, this many cells of each.
+# In a long row, only this many cells at each end are counted.
 _COUNTED_CELLS = 20
 
 
@@ -80,7 +80,8 @@ def has_comment_mark(cells: Sequence[str], options: ReadOptions) -> bool:
 def is_certain_comment(row: Row, options: ReadOptions) -> bool:
     """Tell whether a row is a comment whatever the table's columns are.
 
-    ``# a note`` is one. ``#7,1,2`` is not, since ``#7`` may be a key, unless --comment is given.
+    ``# a note`` is certainly a comment. ``#7,1,2`` is not, since ``#7`` may be a key, unless
+    --comment is given.
     """
     if not has_comment_mark(row.cells, options):
         return False

@@ -27,7 +27,7 @@ from bulkfit.spec import ReadOptions
 
 _SAMPLE_ROWS = 40
 _SEARCHED_ROWS = 4 * _SAMPLE_ROWS
-_SEARCHED_COLUMNS = 50  # for the spelling of a missing number
+_SEARCHED_COLUMNS = 50  # this many value columns are searched for a marker such as NA
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def choose_sample(rows: Sequence[Row], options: ReadOptions) -> DataSample:
 
 
 def _drop_comments(rows: Sequence[Row], options: ReadOptions) -> list[Row]:
-    """Return the rows that may be data. Those that start with ``#`` count as a last resort."""
+    """Return the rows that may be data. Rows that start with ``#`` count as a last resort."""
     unmarked = [row for row in rows if not has_comment_mark(row.cells, options)]
     if any(count_values(row, options) for row in unmarked[-3:]):
         return unmarked
@@ -188,9 +188,8 @@ def _is_result(row: Row, first_row: Row) -> bool:
         2,4
         Slope:,1.5    <- a result
     """
-    if classify_cell(row.cells[0].strip()) is not CellKind.TEXT or first_row.cells[
-        0
-    ].strip().endswith(":"):
+    starts_with_word = classify_cell(row.cells[0].strip()) is CellKind.TEXT
+    if not starts_with_word or first_row.cells[0].strip().endswith(":"):
         return False
     if any(text.strip().endswith((":", "=")) for text in row.cells[:4]):
         return True

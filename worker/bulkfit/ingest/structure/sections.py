@@ -17,7 +17,7 @@ from bulkfit.ingest.structure.top import TopAnalyzer
 from bulkfit.ingest.table import Row, quote_text
 from bulkfit.spec import ReadOptions
 
-_MAX_LISTED = 10  # tables in a message
+_MAX_LISTED = 10  # the most tables that a message lists
 
 
 class Section(NamedTuple):
@@ -65,7 +65,7 @@ def find_sections(reader: RowReader, options: ReadOptions) -> Iterator[Section]:
     """Yield a section for each table, in order.
 
     A title or a header among the data starts a table. Only in a file that has no such break does an
-    empty line start one, provided that x restarts below it.
+    empty line start a table, provided that x restarts below that line.
     """
     options = replace(options, header_line=None, data_line=None)
     for section in _walk_tables(reader, options, ends_at_blank=False):
@@ -78,8 +78,8 @@ def find_sections(reader: RowReader, options: ReadOptions) -> Iterator[Section]:
 def select_section(reader: RowReader, options: ReadOptions) -> Section:
     """Return the section that ``--table N`` names, or else the whole file.
 
-    ``--table all`` gives the whole file too. If it has several tables, each has been made a source
-    with its own section before this point.
+    ``--table all`` gives the whole file too. If the file has several tables,
+    `detection.list_sources` has already made each of them a source with its own section.
     """
     number = options.table
     if not isinstance(number, int):
@@ -130,6 +130,7 @@ def _walk_tables(reader: RowReader, options: ReadOptions, ends_at_blank: bool) -
         title = row_text(top_rows[0] if top_rows else structure.first_row)
         body = BodyFilter(structure, reader.place, notes=[], ends_at_blank=ends_at_blank)
         try:
+            # Read and discard the rows, to learn where the table ends.
             deque(body.filter_rows(reader.read_rows(Section(structure.first_row.line))), maxlen=0)
         except AnotherTable as next_table:
             yield Section(first_line, next_table.line - 1, title)

@@ -1,8 +1,8 @@
 """Divide a text file into splits without reading all of it.
 
 A split must start where a row does. Only the whole file can prove that a line does not start inside
-a quoted cell, so `find_split_start` guesses it from the bytes that follow. Each split then checks
-that it ends with no quoted cell open. The first split starts right, so by induction they all do.
+a quoted cell, so `find_split_start` guesses from the bytes that follow. Each split then checks that
+it ends with no quoted cell open. The first split starts at a row, so by induction every split does.
 """
 
 from __future__ import annotations
@@ -40,14 +40,14 @@ def plan_byte_ranges(file: File, size: int, data_line: int, encoding: str) -> li
                 return []
         top_end, file_size = stream.tell(), stream.seek(0, io.SEEK_END)
         tail_start = _find_tail_start(stream, file_size)
-    count = -(-file_size // size)
+    count = -(-file_size // size)  # the quotient, rounded up
     offsets = (file_size * index // count for index in range(1, count))
     bounds = [0, *(offset for offset in offsets if top_end <= offset < tail_start), file_size]
     return [Split(start, end) for start, end in pairwise(bounds)]
 
 
 def find_split_start(stream: BinaryIO, offset: int, delimiter: str) -> int:
-    """Return the first start of a line after `offset` from which the next quote makes sense.
+    """Return the first start of a line after `offset` from which the next quote opens a cell.
 
     If no line nearby qualifies, return the start of the first line after `offset`.
     """

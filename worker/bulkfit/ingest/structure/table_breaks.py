@@ -1,6 +1,7 @@
 """Decide whether text between two rows of data starts another table.
 
 `is_table_break` lists the rules. Each is a function whose docstring shows a file that it decides.
+The *top* of a table is the rows above its data: titles, comments, the header and units.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from collections.abc import Sequence
 from bulkfit.ingest.structure.row_cells import cell_at, has_comment_mark, row_text
 from bulkfit.ingest.structure.table_structure import RowRole, TableStructure
 from bulkfit.ingest.table import Row
-from bulkfit.ingest.values.cells import fold_name
+from bulkfit.ingest.values.cells import normalize_name
 
 
 def is_table_break(
@@ -52,10 +53,10 @@ def _has_new_header(
         t,w    <- another table
         5,6
     """
-    names = {fold_name(column.name) for column in structure.columns}
+    names = {normalize_name(column.name) for column in structure.columns}
     return any(
         role is RowRole.HEADER
-        and (has_blank or index > 0 or names & set(map(fold_name, row.cells)))
+        and (has_blank or index > 0 or names & set(map(normalize_name, row.cells)))
         for index, (role, row) in enumerate(between)
     )
 

@@ -15,7 +15,7 @@ from bulkfit.ingest.structure.row_cells import (
     has_comment_mark,
 )
 from bulkfit.ingest.table import Column, Row
-from bulkfit.ingest.values.cells import CellKind, classify_cell, fold_name
+from bulkfit.ingest.values.cells import CellKind, classify_cell, normalize_name
 from bulkfit.spec import ReadOptions
 
 _HORIZONTAL_LINE = re.compile(r"[-=_+ ]*[-=_]{4}[-=_+ ]*")
@@ -24,13 +24,13 @@ _HORIZONTAL_LINE = re.compile(r"[-=_+ ]*[-=_]{4}[-=_+ ]*")
 class RowRole(Enum):
     """The part that a row plays in its table."""
 
-    TITLE = "title"  # or any other line above the header, such as an instrument's settings
+    TITLE = "title"  # any line above the header, including an instrument's settings
     HEADER = "header"
-    UNITS = "units"  # or any other line between the header and the data
+    UNITS = "units"  # any line between the header and the data
     DATA = "data"
     COMMENT = "comment"
     BLANK = "blank"
-    FOOTER = "footer"  # or a total among the data
+    FOOTER = "footer"  # a row below the data, or a total among the data
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class TableStructure:
     min_width: int  # the cells that a row must have if spaces separate them; otherwise 0
     delimiter: str | None  # None in a sheet, where a cell cannot shift into another column
     options: ReadOptions
-    missing_marker: str | None  # how the first rows spell a missing number, if they have one
+    missing_marker: str | None  # the text, such as NA, of a missing number in the first rows
 
     @cached_property
     def header(self) -> Row | None:
@@ -64,7 +64,7 @@ class TableStructure:
     def key_columns(self) -> list[int]:
         """The indices of the columns that name a series.
 
-        They are those of --by. The rows layout falls back on the first column, unless that
+        These are the --by columns. The rows layout falls back on the first column, unless that
         column's name is itself a value of x.
         """
         if indices := self._find_columns(self.options.by):
@@ -76,17 +76,19 @@ class TableStructure:
     @cached_property
     def x_column(self) -> int:
         """The index of the column of x, as far as it is known before columns are selected."""
-        return (self._find_columns([self.options.x or "x"]) or self.value_columns or [0])[0]
+        if indices := self._find_columns([self.options.x or "x"]):
+            return indices[0]
+        return self.value_columns[0] if self.value_columns else 0
 
     def _find_columns(self, names: Sequence[str]) -> list[int]:
         """Return the indices of the columns that have one of these names or 1-based positions."""
-        wanted = set(map(fold_name, names))
+        wanted = set(map(normalize_name, names))
         if not wanted:
             return []
         return [
             index
             for index, column in enumerate(self.columns)
-            if wanted & {str(index + 1), *map(fold_name, (column.name, *column.aliases))}
+            if wanted & {str(index + 1), *map(normalize_name, (column.name, *column.aliases))}
         ]
 
     def classify(self, cell: str) -> CellKind:

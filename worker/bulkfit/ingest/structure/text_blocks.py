@@ -19,7 +19,7 @@ from bulkfit.ingest.structure import encoding_detection, unpacking
 from bulkfit.ingest.table import File, Guesses, Unsplittable
 from bulkfit.spec import ReadOptions
 
-_MAX_LINES_BY_LOOP = 100  # numpy finds more line ends than this faster
+_MAX_LINES_BY_LOOP = 100  # beyond this many lines, numpy finds the line ends faster than a loop
 
 
 class UnterminatedBlock(bytes):
@@ -34,7 +34,7 @@ def read_text_blocks(
 ) -> Iterator[bytes]:
     """Yield a file's blocks, and record the guess of --encoding in `guesses`.
 
-    Loggers pad their titles with NUL bytes, so those are dropped from the first `padded_lines`
+    Loggers pad their titles with NUL bytes, so NULs are dropped from the first `padded_lines`
     lines. A NUL anywhere else refuses the file. A code page is guessed from the first block that is
     not ASCII, so the recorded guess may change as the blocks are read.
     """
@@ -133,7 +133,7 @@ def _open_text(
 
 
 def _convert_to_utf8(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
-    """Yield the pieces in UTF-8. A character may span two of them."""
+    """Yield the pieces in UTF-8. A character may span two pieces."""
     try:
         yield from (text.encode() for text in codecs.iterdecode(pieces, encoding))
     except UnicodeError:
@@ -178,7 +178,7 @@ def _strip_padding(text_blocks: Iterator[bytes], line_count: int) -> Iterator[by
 
 
 def _skip_lines(block: bytes, count: int) -> tuple[int, int]:
-    """Return the offset after a block's first `count` lines, and how many of them it lacks."""
+    """Return the offset after a block's first `count` lines, and how many lines it is short."""
     if count > _MAX_LINES_BY_LOOP:
         line_ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))[:count]
         return int(line_ends.max(initial=-1)) + 1, count - len(line_ends)

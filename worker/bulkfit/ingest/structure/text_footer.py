@@ -13,7 +13,7 @@ from bulkfit.ingest.structure.text_blocks import UnterminatedBlock
 from bulkfit.ingest.structure.tokenizer import find_row_start, parse_rows
 from bulkfit.ingest.table import Guesses, Row
 
-_FOOTER_BYTES = 64 << 10  # at least this much of the end is at hand to look for a footer in
+_FOOTER_BYTES = 64 << 10  # at least this much of the end is held back, to look for a footer
 
 
 def trim_blocks(
@@ -35,7 +35,7 @@ def trim_blocks(
             yield buffer if end == len(buffer) else buffer[:end]
         buffer = buffer[end:] + block
     if has_table_end:
-        buffer = _strip_footer(buffer, structure, guesses, is_unterminated)
+        buffer = _strip_footer(buffer, structure, guesses, is_unterminated=is_unterminated)
     if buffer:
         yield buffer
 
@@ -43,7 +43,7 @@ def trim_blocks(
 def _strip_footer(
     block: bytes, structure: TableStructure, guesses: Guesses, is_unterminated: bool
 ) -> bytes:
-    """Return a table's last block without the footer. If it has none, check for truncation."""
+    """Return a table's last block without the footer. With no footer, check for truncation."""
     delimiter = structure.delimiter
     assert delimiter is not None
 

@@ -1,6 +1,6 @@
 """Infer a table's structure from the first rows of a text file or a sheet.
 
-The top of a table is all that stands above its data: titles, settings, comments, the header and
+The top of a table is everything above its data: titles, settings, comments, the header and
 units. `TopAnalyzer.infer_structure` finds the header, then the first row of data, and then the
 columns.
 """
@@ -39,7 +39,7 @@ from bulkfit.ingest.values.cells import CellKind
 from bulkfit.spec import ReadOptions
 
 HEAD_ROWS = 1000  # how many of the first rows are analysed
-LONG_HEAD_ROWS = 20_000  # how many, if those do not reach a table
+LONG_HEAD_ROWS = 20_000  # how many are analysed if the HEAD_ROWS do not reach a table
 
 _OPTIONAL_COLUMN = re.compile(rf"{REMARK_COLUMN.pattern}|flags?|events?|status", re.IGNORECASE)
 
@@ -57,19 +57,19 @@ class TopAnalyzer:
     def infer_structure(self, head: Sequence[Row], by_names: bool = True) -> TableStructure:
         """Return the structure of a table that starts within `head`, the first rows of a file.
 
-        With `by_names`, that is the first table with the requested columns, if there is one.
-        Otherwise it is the first table.
+        With `by_names`, the first table that has the requested columns is preferred. Otherwise the
+        first table is taken.
         """
         rows = _keep_filled_rows(head)
         requested_header = find_requested_header(rows, self.options)
-        header = requested_header or self._guess_header(rows)
+        header = self._guess_header(rows) if requested_header is None else requested_header
         first_row, sample = find_data(rows, header, self.delimiter, self.options)
 
         is_line_given = self.options.header_line is not None or self.options.data_line is not None
         if not is_line_given and not (by_names and requested_header):
             above = [row for row in rows if row.line < (header or first_row).line]
             if earlier_table := _find_earlier_table(above, self.options):
-                return self.infer_structure(earlier_table, by_names)
+                return self.infer_structure(earlier_table, by_names=by_names)
         return self._build_structure(rows, header, first_row, sample)
 
     def _guess_header(self, rows: Sequence[Row]) -> Row | None:
@@ -79,8 +79,10 @@ class TopAnalyzer:
         data_line = self.options.data_line or 0
         sample = choose_sample([row for row in rows if row.line >= data_line], self.options)
         header = guess_header(rows, sample)
-        if header is None or data_line:
-            return header
+        if header is None:
+            return None
+        if data_line:  # a row that the user calls data cannot be the header
+            return header if header.line < data_line else None
         # The sample comes from the last rows, so this may be a repeat of the header above them.
         return next(row for row in rows if row.cells == header.cells)
 
@@ -203,7 +205,7 @@ def _is_table(header: Row, data: Sequence[Row], options: ReadOptions) -> bool:
 def _is_name_row(role: RowRole, row: Row, header: Row, sample: DataSample) -> bool:
     """Tell whether a row helps to name the columns: the header, or text next to it.
 
-    All three rows of text do here::
+    Here all three rows of text help::
 
         first,,second,
         time,level,time,level    <- the header

@@ -21,12 +21,12 @@ _DECOMPRESSORS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": _ZSTD, b"\xfd7zXZ\0"
 
 
 def is_packed(stream: IO[bytes]) -> bool:
-    """Tell whether a stream is compressed. It must be at its start, and is left there."""
+    """Tell whether a stream is compressed. The stream must be at its start, and is left there."""
     return _find_decompressor(stream) is not None
 
 
 def read_pieces(file: File) -> Iterator[bytes]:
-    """Yield a file's decompressed bytes: a short piece first, and then long ones."""
+    """Yield a file's decompressed bytes: a short piece first, and then long pieces."""
     with file.open() as stream:
         module_name = _find_decompressor(stream)
         if module_name is None:
@@ -62,7 +62,7 @@ def _find_decompressor(stream: IO[bytes]) -> str | None:
 
 
 def _read_stream(stream: BinaryIO) -> Iterator[bytes]:
-    """Yield a short piece of a stream, and then long ones."""
+    """Yield a short piece of a stream, and then long pieces."""
     size = FIRST_PIECE
     while piece := stream.read(size):
         yield piece

@@ -1,7 +1,7 @@
 """Classify a single cell as a number, a date, a duration, a missing value or text.
 
 This module also holds the regular expressions for numbers and missing values. Python's `re` uses
-them to examine the top of a file, and polars to convert whole columns, so they keep to the syntax
+them to examine the head of a file, and polars to convert whole columns, so they keep to the syntax
 that both support.
 """
 
@@ -21,7 +21,7 @@ from bulkfit.ingest.values.time_patterns import (
     WHOLE_DAYS,
 )
 
-# Characters that may stand in a number, and the ASCII character that each means.
+# Characters that may occur in a number, and the ASCII character that each means.
 ASCII_EQUIVALENTS = {
     **dict.fromkeys("−–－", "-"),
     **dict.fromkeys("\u00a0\u202f\u2009", " "),
@@ -81,8 +81,8 @@ class CellKind(Enum):
     NUMBER = "number"
     # A number with a unit sign, a flag, a bound or brackets. No column is of this kind.
     MARKED = "marked"
-    DATE = "date"  # or a period, such as a quarter
-    DURATION = "duration"  # or a time of day
+    DATE = "date"  # includes periods, such as a quarter
+    DURATION = "duration"  # includes times of day
     TEXT = "text"
 
     @property
@@ -108,7 +108,7 @@ is_plain_number = re.compile(r"-?[0-9]{1,20}(?:[.,][0-9]{1,20})?").fullmatch
 
 @lru_cache(maxsize=4096)
 def classify_cell(cell: str) -> CellKind:
-    """Return what a cell holds, judged by its text alone. A number may use either decimal mark."""
+    """Return what a cell holds, from its text alone. A number may use either decimal mark."""
     text = cell.strip()
     if not text:
         return CellKind.EMPTY
@@ -155,8 +155,8 @@ def _is_date(text: str) -> bool:
     return bool(date["c"]) or 4 in (len(date["a"]), len(date["b"]))
 
 
-def fold_name(name: str) -> str:
-    """Return a column's name in a form for comparing, blind to case, spacing and Unicode form."""
+def normalize_name(name: str) -> str:
+    """Normalize a column's name, so that comparisons ignore case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().strip("\ufeff\u200b").split())
 
 

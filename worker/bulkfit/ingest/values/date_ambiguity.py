@@ -72,7 +72,7 @@ class _MonthCheck:
 
     may_be_year_ranges: bool = True  # as in 2002-03, 2003-04
     may_be_quarters: bool = True  # as in 2020-1, 2020-4
-    first_row: pl.DataFrame | None = None  # the first that has a date, for the message
+    first_row: pl.DataFrame | None = None  # the first row with a date, for the message
     distinct_cells: set[str] = field(default_factory=set)  # collected while there is doubt
 
     @property

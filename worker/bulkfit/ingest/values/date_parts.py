@@ -1,7 +1,7 @@
-"""Parse dates in any of the usual spellings, without being given a format.
+"""Parse dates in any of the usual notations, without being given a format.
 
 A regular expression splits each cell into its parts, and polars expressions put those together.
-This is the general parser. `date_templates` is a faster one for dates of fixed width.
+This is the general parser. `date_templates` is a faster parser for dates of fixed width.
 """
 
 from __future__ import annotations

@@ -26,7 +26,7 @@ _FIELD_MAXIMA = {"m": 12, "H": 23, "M": 59, "S": 59, "z": 23, "w": 59}
 # The most lengths that a column's cells may have. They differ where fractions lack trailing zeros.
 _MAX_LENGTHS = 12
 
-# The value of each field in each cell, by its letter in the template. That of ± is 1 or -1.
+# The value of each field in each cell, by its letter in the template. The field ± is 1 or -1.
 _Fields = dict[str, np.ndarray]
 
 
@@ -67,7 +67,7 @@ def parse_dates(
         return None
     groups = []
     parsed_count = 0
-    positions = np.full(len(cells), np.nan)  # of each cell, once the groups are concatenated
+    positions = np.full(len(cells), np.nan)  # each cell's row in the concatenated groups
     for length in distinct_lengths:
         rows = (lengths == length).arg_true()
         times = _parse_one_length(cells[rows], find_template(cells[rows[0]]))

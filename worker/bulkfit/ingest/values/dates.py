@@ -70,7 +70,7 @@ class BadCell(NamedTuple):
 class DateReader:
     """Parses one column of dates, block after block.
 
-    Every parser gives it a frame with a row for each cell, and these columns:
+    Each of the three parsers returns a data frame with a row for each cell, and these columns:
 
     - `seconds`: whole seconds since 1970, or null if the cell is missing or is not a date. A
       numeric UTC offset has been applied. Any other time is still local.
@@ -160,8 +160,9 @@ class DateReader:
                 )
                 return BadCell(is_unknown.arg_true()[0], fault)
         if not timezone:
-            return self._find_mixed_zones(cells, times["zoned"]) or seconds
-        localized = _localize(seconds, timezone, "null").dt.epoch("s")
+            bad_cell = self._find_mixed_zones(cells, times["zoned"])
+            return seconds if bad_cell is None else bad_cell
+        localized = _localize(seconds, timezone, ambiguous="null").dt.epoch("s")
         seconds = seconds.zip_with(times["zoned"].fill_null(True), localized)
         if (is_unclear := seconds.is_null() & cells.is_not_null()).any():
             fault = "happens twice or never as the clocks change: write its UTC offset after it"
@@ -213,7 +214,7 @@ def _localize(
     """Return local times as datetimes in a zone.
 
     When the clocks change, a time that is skipped becomes null, and `ambiguous` says what becomes
-    of one that happens twice.
+    of a time that happens twice.
     """
     times = (local_seconds * 1000).cast(pl.Datetime("ms"))
     return times.dt.replace_time_zone(timezone, ambiguous=ambiguous, non_existent="null")
@@ -222,8 +223,8 @@ def _localize(
 def _apply_zone_names(times: pl.DataFrame, timezone: str | None) -> pl.Series:
     """Return the seconds of `times`, converted to UTC where a cell names a zone such as CEST.
 
-    An abbreviation means what it means in `timezone` at that time, or else what it means
-    everywhere. If it has neither meaning, the result is null.
+    An abbreviation is first looked up in `timezone` at that time, and then among the unambiguous
+    abbreviations in ZONES. The result is null if neither has it.
     """
     name, local = pl.col("zone_name"), pl.col("seconds")
     meanings = [pl.when(name.is_null()).then(local)]
@@ -257,7 +258,7 @@ def check_date_options(options: ReadOptions) -> None:
 def parse_date_option(text: str, options: ReadOptions, option: str) -> Instants:
     """Parse the date that was given to an option, and return it as an array of one instant.
 
-    The date may be in ISO 8601, or be written as the job's files write theirs. If it is neither,
+    The date may be in ISO 8601, or be written like the dates in the job's files. If it is neither,
     or is ambiguous, this raises a UsageError that names `option`.
     """
     defaults = ReadOptions(timezone=options.timezone)

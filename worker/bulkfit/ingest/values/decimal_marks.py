@@ -33,8 +33,8 @@ class _AmbiguousCell(NamedTuple):
 class _Evidence:
     """What the cells so far show about each column, by the column's index."""
 
-    proven: dict[int, str] = field(default_factory=dict)  # its decimal mark
-    ambiguous: dict[int, _AmbiguousCell] = field(default_factory=dict)  # its first such cell
+    proven: dict[int, str] = field(default_factory=dict)  # the column's decimal mark
+    ambiguous: dict[int, _AmbiguousCell] = field(default_factory=dict)  # its first ambiguous cell
     small_integers: set[int] = field(default_factory=set)  # columns with a cell such as 842
     large_integers: set[int] = field(default_factory=set)  # columns with a cell such as 1127
 
@@ -83,14 +83,14 @@ def find_decimal_marks(
     """
     evidence = _Evidence()
     for block in blocks:
-        undecided = [
+        unproven = [
             index
             for index in columns
             if index not in evidence.proven and block[str(index)].dtype == pl.String
         ]
-        if not undecided or block.is_empty():
+        if not unproven or block.is_empty():
             continue
-        evidence.observe(block, undecided)
+        evidence.observe(block, unproven)
         if evidence.proven and evidence.ambiguous.keys() <= evidence.proven.keys():
             break
     # Beside 842, the cell 1,127 may well be an integer. Beside 1127, which shows that thousands

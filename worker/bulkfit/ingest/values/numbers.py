@@ -41,7 +41,7 @@ def parse_numbers(
 ) -> ParsedNumbers:
     """Parse a column of any type, with `decimal` as the decimal mark of its text.
 
-    `missing` holds the texts of --missing. One that is a number also matches by value.
+    `missing` holds the texts of --missing. A text that is a number also matches by value.
     """
     precision = np.float32 if cells.dtype == pl.Float32 else np.float64
     if cells.dtype.is_decimal() or cells.dtype == pl.Null:
@@ -56,7 +56,7 @@ def parse_numbers(
     values = parsed.values
     if missing:
         markers = normalize_cells(pl.Series(missing))
-        marker_values = _parse_formatted(markers, ",", _parse_formatted(markers, "."))
+        marker_values = _parse_formatted(markers, ",", known=_parse_formatted(markers, "."))
         # A float32 cell equals a marker only once that is rounded to float32 too.
         with np.errstate(over="ignore"):
             is_marker = np.isin(values, marker_values.drop_nulls().to_numpy().astype(precision))
@@ -86,7 +86,7 @@ def strip_flags(cells: pl.Series) -> pl.Series:
 
 
 def strip_signs_and_flags(cells: pl.Series) -> pl.Series:
-    """Remove what stands around each cell's number, so that its decimal mark can be judged."""
+    """Remove what surrounds each cell's number, so that its decimal mark can be inferred."""
     cells = normalize_cells(cells)
     if not cells.str.contains(r"[^-+0-9.,]|-$").any():
         return cells
@@ -105,7 +105,7 @@ def _parse_text(
 
     # Numbers with spaces around them, thousands separators or a decimal comma.
     cells = normalize_cells(cells)
-    values = _parse_formatted(cells, decimal, values)
+    values = _parse_formatted(cells, decimal, known=values)
     rows = values.is_null().arg_true()
     rows = rows.filter(~is_missing(cells[rows], missing))
     if rows.is_empty():
@@ -128,7 +128,7 @@ def _parse_text(
 def _parse_formatted(cells: pl.Series, decimal: str, known: pl.Series | None = None) -> pl.Series:
     """Parse numbers that may have thousands separators, a decimal comma or Fortran's exponent d.
 
-    Other cells give nulls. If some values are `known` already, only its nulls are filled in.
+    Other cells give nulls. If some values are `known` already, only the others are parsed.
     """
     rows = None if known is None else known.is_null().arg_true()
     remaining = cells if rows is None else cells[rows]

@@ -36,10 +36,10 @@ def gather_instants(times: Instants, rows: np.ndarray) -> Instants:
 
 
 def add_elapsed(origins: Instants, x: np.ndarray, unit: str) -> Instants:
-    """Return the instant that lies `x`, in `unit`, after each origin.
+    """Return the instant that is `x`, in `unit`, after each origin.
 
-    x is rounded to the microsecond, since it holds no more. The result is NaN outside the years 0
-    to 9999.
+    x is rounded to the microsecond, since it is no more precise. The result is NaN outside the
+    years 0 to 9999.
     """
     with np.errstate(all="ignore"):
         seconds, micros = np.divmod(np.rint(x * SECONDS_PER_UNIT[unit] * 1e6), 1e6)

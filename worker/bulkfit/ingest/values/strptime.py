@@ -51,7 +51,7 @@ _CODE_PATTERNS = {
     "z": "z|[+-][0-9]{2}(?::?[0-5][0-9]){0,2}",
     "Z": "[a-z]{1,5}",
 }
-# One piece of a format: a code with any modifiers, a run of spaces, or a literal character.
+# One token of a format: a code with any modifiers, a run of spaces, or a literal character.
 _TOKEN = re.compile(r"%(?:(?P<dot>\.?)[369]?f|:*#?z|[-_0]?.?)|\s+|.", re.DOTALL)
 _DATE_CODES = set("YyGmbdjqUWVs")
 
@@ -232,7 +232,7 @@ def _compute_year(codes: str) -> pl.Expr:
 
 
 def _compute_month(codes: str) -> pl.Expr:
-    """Return the month's number. That of a quarter is its first month's."""
+    """Return the month's number. A quarter gives its first month."""
     if codes.rfind("b") > codes.rfind("m"):
         return pl.col("b").replace_strict(MONTHS, default=None)
     if "q" in codes:
@@ -251,7 +251,7 @@ def _compute_weekday(codes: str) -> pl.Expr:
 
 
 def _find_week_start(new_year: pl.Expr, week: pl.Expr, days_before_monday: int) -> pl.Expr:
-    """Return the first day of a week of the year. Both it and `new_year` are in days since 1970.
+    """Return the first day of a week of the year. The result and `new_year` are days since 1970.
 
     Week 1 is the year's first whole week, and week 0 holds the days before it.
     """

@@ -30,7 +30,7 @@ MONTHS = {
 }
 
 _MONTH = "|".join(sorted(MONTHS, key=len, reverse=True))
-# What may stand between the day, the month and the year.
+# What may separate the day, the month and the year.
 _GAP = r"(?:st|nd|rd|th)?(?: de | of |[-/., 年月년월]+)"
 
 # Hours east of UTC, by the abbreviation of a zone. An abbreviation that maps to None has several
