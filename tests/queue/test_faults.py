@@ -16,7 +16,7 @@ from tests.support.site import Site, sample
 DATA = sample()
 SHUFFLED = DATA.sample(fraction=1, shuffle=True, seed=0)
 OPTIONS = {"by": "k", "degree": 3}
-POINTS = ("finish_divide", "write", "finish_scan", "finish_plan", "finish_merge", "finish_fit")
+POINTS = ("finish_divide", "write_scan", "finish_scan", "finish_plan", "finish_merge", "finish_fit")
 
 
 def submit(site, **options):

@@ -3,6 +3,7 @@
 import http.client
 import threading
 from collections import Counter
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 _ERROR = "<Error><Code>{}</Code><Message>refused by the gateway</Message></Error>"
@@ -22,8 +23,14 @@ class Gateway:
         class Handler(BaseHTTPRequestHandler):
             protocol_version = "HTTP/1.1"
 
+            def handle(self):
+                with suppress(ConnectionError):  # the client was killed
+                    super().handle()
+
             def forward(self):
-                body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                length = int(self.headers.get("Content-Length", 0))
+                if len(body := self.rfile.read(length)) < length:
+                    raise ConnectionAbortedError
                 is_listing = "list-type" in self.path
                 gateway.requests["LIST" if is_listing else self.command] += 1
                 fault = gateway.fault(self.command, self.path)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -134,8 +135,9 @@ class Site:
     def sabotage(self, lease=2):
         """Make the processes started from now on use small chunks, short leases and traps."""
         (self.folder / "traps").mkdir()
+        folders = [str(Path(__file__).with_name("saboteur")), os.environ.get("PYTHONPATH")]
         self.environment |= {
-            "PYTHONPATH": str(Path(__file__).with_name("saboteur")),
+            "PYTHONPATH": os.pathsep.join(filter(None, folders)),
             "TRAPS": str(self.folder / "traps"),
             "BULKFIT_LEASE_SECONDS": str(lease),
         }
@@ -155,18 +157,35 @@ class Site:
         self.client.close()
 
 
+class Victim(NamedTuple):
+    """A process that a trap holds, and the attempt that it is running."""
+
+    pid: int
+    job_id: str
+    task_id: int
+    attempt: int
+
+
 class Trap:
     """Holds the first process that reaches a point, until it is released."""
 
     def __init__(self, path):
         self.path = path
+        path.with_suffix(".caught").unlink(missing_ok=True)
         path.touch()
+
+    def victim(self):
+        """Return the Victim, or None if no process has been caught yet."""
+        report = self.path.with_suffix(".caught")
+        if not (report.exists() and (text := report.read_text())):
+            return None
+        pid, job_id, task_id, attempt = text.split()
+        return Victim(int(pid), job_id, int(task_id), int(attempt))
 
     def caught(self):
         """Wait for a process to be caught, and return its id."""
-        pid_file = self.path.with_suffix(".pid")
-        return int(until(lambda: pid_file.exists() and pid_file.read_text()))
+        return until(self.victim).pid
 
     def release(self):
-        """Let the process that was caught go on."""
-        self.path.with_suffix(".held").unlink()
+        """Let the process that was caught go on, unless it has been released already."""
+        self.path.with_suffix(f".{self.caught()}").unlink(missing_ok=True)
