@@ -1,6 +1,7 @@
 """A job holds one version of each file, or is not accepted."""
 
 import os
+import zipfile
 
 import pytest
 import xarray
@@ -137,3 +138,11 @@ def test_a_zarr_store_that_changes_while_it_is_packed_is_refused(site, monkeypat
     before_first_call(monkeypatch, zarr_stores, "pack", lambda: write([1.0, 4, 9]))
     with pytest.raises(InputError, match=r"cube\.zarr changed"):
         site.client.submit(site.folder / "cube.zarr", x="t", y="v")
+
+
+def test_members_of_the_same_name_in_two_archives_are_two_files(tmp_path):
+    for slope in (2, 3):
+        with zipfile.ZipFile(tmp_path / f"{slope}.zip", "w") as archive:
+            archive.writestr("data.csv", b"x,y\n" + rows(slope, stop=5))
+    fits = bulkfit.fit_table([f"zip://data.csv::{tmp_path}/{slope}.zip" for slope in (2, 3)])
+    assert fits.results()["coefficients"].to_list() == [[0, 2], [0, 3]]

@@ -62,7 +62,7 @@ def test_tsv_and_xlsx_keep_every_digit_and_run_no_formula(site, run, monkeypatch
     run("results", "last", "-o", "a.tsv")
     got = pl.read_csv(site.folder / "a.tsv", separator="\t")
     assert got["k"][0] == "'=1+1" and got["c0", "p1"].equals(want["c0", "p1"])
-    monkeypatch.setattr(xlsx_export, "_ROWS", 5)
+    monkeypatch.setattr(xlsx_export, "_MAX_ROWS", 5)
     with pytest.raises(bulkfit.UsageError, match="a sheet holds"):
         run("results", "last", "-o", "b.xlsx")
     assert not (site.folder / "b.xlsx").exists()

@@ -101,11 +101,11 @@ def _accept(
             services.datasets.check_present()
             stack.enter_context(leases.heartbeat(database, job_id, lease_seconds))
             try:
-                sources = _upload(services, job_id, job_input)
+                sources, file_hashes = _upload(services, job_id, job_input)
                 spec, overrides = job_input.spec, job_input.read_overrides
                 combine = bool(spec.read_options.combine)
                 steps = file_groups.first_steps(sources, combine, overrides)
-                digest = "" if key is None else _digest(job_input)
+                digest = "" if key is None else _digest(job_input, file_hashes)
                 job = NewJob(
                     id=job_id,
                     name=name,
@@ -121,7 +121,7 @@ def _accept(
             finally:
                 if accepted_id != job_id:
                     with suppress(StoreError):  # or a later sweep does this
-                        job_changes.abandon_submit(database, job_id)
+                        job_changes.remove_heartbeat(database, job_id, urgent=True)
                         services.sweep()
         is_new = accepted_id == job_id
         yield _Accepted(accepted_id, sum(step.stage == 0 for step in steps) if is_new else 0)
@@ -137,33 +137,41 @@ def _check_text(option: str, text: str | None) -> None:
         )
 
 
-def _upload(services: Services, job_id: str, job_input: JobInput) -> list[Source]:
-    """Copy a job's files into the dataset store, and return its sources."""
+def _upload(
+    services: Services, job_id: str, job_input: JobInput
+) -> tuple[list[Source], list[str]]:
+    """Copy a job's files into the dataset store. Return its sources, and the XXH3 hash of each."""
+    hashes = {}  # by `File.content`
+
+    def read_and_hash(file: File) -> Iterator[bytes]:
+        digest = xxhash.xxh3_128()
+        for piece in job_input.read_pieces(file):
+            digest.update(piece)
+            yield piece
+        hashes[file.content] = digest.hexdigest()
+
     begin = partial(job_changes.while_submitting, services.database, job_id)
     uploader = Uploader(services.database, services.datasets, FileWriterId(job_id), begin)
     files = job_input.distinct_files
-    uploads = (Upload(measure_size(file), partial(job_input.read_pieces, file)) for file in files)
+    uploads = (Upload(measure_size(file), partial(read_and_hash, file)) for file in files)
     stored = dict(zip((file.content for file in files), uploader.upload(uploads), strict=True))
-    return job_input.make_sources(stored[file.content] for file in job_input.files)
+    sources = job_input.make_sources(stored[file.content] for file in job_input.files)
+    return sources, [hashes[file.content] for file in job_input.files]
 
 
-def _digest(job_input: JobInput) -> str:
+def _digest(job_input: JobInput, file_hashes: list[str]) -> str:
     """Hash a job's options and content, which a repeat with the same key must match.
 
     Every release must compute the same digest, since an earlier release may have stored the job.
     """
-
-    def hash_file(file: File) -> object:
-        digest = xxhash.xxh3_128()
-        for piece in job_input.read_pieces(file):
-            digest.update(piece)
-        return (digest.hexdigest(), file.folders) if file.folders else digest.hexdigest()
-
     options = job_input.spec.to_stored()
     if options.get("criterion") == "bicc":  # the default, which the first release did not have
         del options["criterion"]
-    file_hashes = [hash_file(file) for file in job_input.files]
-    return hashlib.sha256(json.dumps([options, file_hashes], sort_keys=True).encode()).hexdigest()
+    contents = [
+        (file_hash, file.folders) if file.folders else file_hash
+        for file, file_hash in zip(job_input.files, file_hashes, strict=True)
+    ]
+    return hashlib.sha256(json.dumps([options, contents], sort_keys=True).encode()).hexdigest()
 
 
 def _raise_if_frame_refused(services: Services, job_id: str) -> None:

@@ -99,8 +99,10 @@ class _RemoteFiles:
 
     def _describe(self, path: str, info: dict[str, Any]) -> InputFile:
         """Describe one file, which is read by ranges whenever it is opened."""
-        location = f"{self.url.partition('://')[0]}://{path}"
-        file = File(location, partial(self._open, path, info["size"]))
+        name = f"{self.url.partition('://')[0]}://{path}"
+        file = File(name, partial(self._open, path, info["size"]))
+        # A path may lack its host or its archive. Those tell two file systems apart.
+        location = f"{name}#{id(self.filesystem)}"
         return InputFile(file, location, versions.RemoteVersion(info, partial(self._info, path)))
 
     def _info(self, path: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ import polars as pl
 from bulkfit.errors import UsageError
 
 # The limits of a sheet.
-_ROWS = 1_048_576
+_MAX_ROWS = 1_048_576
 _MAX_COLUMNS = 16_384
 _MAX_CELL_CHARACTERS = 32_767
 _MAX_SHEET_BYTES = 2 * 10**9  # a larger member of a zip file needs the ZIP64 extension
@@ -72,9 +72,9 @@ def write_xlsx(batches: Iterable[pl.DataFrame], stream: IO[bytes]) -> None:
                 xml = _encode_rows(rows, first_row=row_count + 1)
                 row_count += len(rows)
                 byte_count += len(xml)
-                if row_count > _ROWS or rows.width > _MAX_COLUMNS or byte_count > _MAX_SHEET_BYTES:
+                if row_count > _MAX_ROWS or rows.width > _MAX_COLUMNS or byte_count > _MAX_SHEET_BYTES:
                     raise UsageError(
-                        f"a sheet holds {_ROWS:,} rows, {_MAX_COLUMNS:,} columns and 2 GB at most: "
+                        f"a sheet holds {_MAX_ROWS:,} rows, {_MAX_COLUMNS:,} columns and 2 GB at most: "
                         "write CSV or Parquet instead, or choose fewer fits"
                     )
                 sheet.write(xml)

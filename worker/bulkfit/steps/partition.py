@@ -67,6 +67,8 @@ def partition_series(
                 source_ids = [source.id for source in pack.sources]
                 partitioner.add_run(run, _read_entries(run, artifacts), source_ids)
             steps += partitioner.make_steps()
+    # The ledger starts no stage after a fit, so all fits must be in the last one.
+    assert len({step.stage for step in steps if isinstance(step.params, FitParams)}) <= 1
     return steps
 
 

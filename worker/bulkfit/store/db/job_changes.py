@@ -94,10 +94,10 @@ def _find_by_key(database: Database, connection: sa.Connection, job: NewJob) -> 
     return None if earlier is None else str(earlier.id)
 
 
-def abandon_submit(database: Database, job_id: str) -> None:
-    """Release the files of a submit, unless it became a job after all."""
-    with database.write(urgent=True) as connection:
-        _remove_heartbeats(connection, heartbeats.c.id == job_id)
+def remove_heartbeat(database: Database, name: str, urgent: bool = False) -> None:
+    """Remove one heartbeat. If it was that of a submit which became no job, release its files."""
+    with database.write(urgent) as connection:
+        _remove_heartbeats(connection, heartbeats.c.id == name)
 
 
 def remove_expired_heartbeats(database: Database) -> None:

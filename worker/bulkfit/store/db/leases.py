@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 import sqlalchemy as sa
 
 from bulkfit.errors import StoreError
+from bulkfit.store.db import job_changes
 from bulkfit.store.db.database import Database
 from bulkfit.store.db.schema import heartbeats
 
@@ -72,8 +73,8 @@ def heartbeat(
         with keep_renewing(lambda: renew(may_insert=concurrency > 0), lease_seconds):
             yield
     finally:
-        with suppress(StoreError), database.write() as connection:
-            connection.execute(heartbeats.delete().where(is_this))
+        with suppress(StoreError):  # then it expires, and a sweep removes it
+            job_changes.remove_heartbeat(database, name)
 
 
 def end_stalled_sessions(database: Database, lease_seconds: float) -> None:
