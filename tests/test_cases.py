@@ -5,7 +5,7 @@ import json
 import pytest
 
 from bulkfit import BulkfitError
-from bulkfit.cli.run import fit
+from bulkfit.cli.commands.fit_submit import fit
 from bulkfit.render import terminal_tables
 from bulkfit.spec.model import SOLVERS
 from tests.support import oracle
@@ -85,8 +85,8 @@ def run_case(site, folder, case, *extra_arguments):
         return None, error.with_flags
     status = job.status()
     if status.failures:
-        return None, " ".join(terminal_tables.failures(status))
-    return job.results().to_dicts(), " ".join(terminal_tables.notes(status))
+        return None, " ".join(terminal_tables.list_failures(status))
+    return job.results().to_dicts(), " ".join(terminal_tables.list_notes(status))
 
 
 def assert_matches_case(results, case):

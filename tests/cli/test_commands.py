@@ -16,7 +16,7 @@ import pytest
 
 from bulkfit import BulkfitError, fit_table
 from bulkfit.cli import bulkfit as group
-from bulkfit.cli.output import Output
+from bulkfit.cli.output import OutputTarget
 from tests.support.site import BULKFIT, ROOT, sample
 
 HOSTILE_KEYS = ["=1+1", "<b>", "$x$", "[red]", "\x1b[2J", "-5", "東京"]
@@ -123,7 +123,7 @@ def test_a_netcdf_export_blames_the_scratch_folder_that_it_cannot_create(tmp_pat
     result_set = fit_table(data, by="k")._get_result_set()
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
     with pytest.raises(BulkfitError, match=r"cannot write .*missing") as error:
-        Output("netcdf", tmp_path / "out.nc").write_fits(result_set)
+        OutputTarget("netcdf", tmp_path / "out.nc").write_fits(result_set)
     assert "out.nc" not in str(error.value)
     assert list(tmp_path.iterdir()) == [data]
 

@@ -47,7 +47,7 @@ def remote(tmp_path, bucket):
 
 
 def kept(bucket):
-    return [it.key for it in bucket.objects.all() if FILES_FOLDER in it.key]
+    return [stored.key for stored in bucket.objects.all() if FILES_FOLDER in stored.key]
 
 
 def test_delete_says_when_it_is_denied_and_a_later_sweep_finishes(remote, gateway, bucket):

@@ -14,7 +14,7 @@ from python_calamine import CalamineWorkbook
 
 import bulkfit
 from bulkfit.cli import bulkfit as group
-from bulkfit.cli.output import Output
+from bulkfit.cli.output import OutputTarget
 from bulkfit.render import exports, xlsx_export
 from tests.support.site import sample
 
@@ -80,7 +80,7 @@ def test_a_users_own_columns_may_have_any_type(site, run, format_):
         assert pl.read_csv(site.folder / "out")["big", "tags"].row(0) == (2**60 + 1, '["=a"]')
 
 
-@pytest.mark.parametrize("format_", (*exports.FLAT, "json", "parquet"))
+@pytest.mark.parametrize("format_", (*exports.FLAT_FORMATS, "json", "parquet"))
 @pytest.mark.parametrize("error", [KeyboardInterrupt, bulkfit.InputError])
 def test_an_export_whose_rows_fail_is_not_finished_as_if_whole(format_, error):
     def batches():
@@ -88,7 +88,7 @@ def test_an_export_whose_rows_fail_is_not_finished_as_if_whole(format_, error):
         raise error
 
     with pytest.raises(error):
-        exports.write(batches(), format_, stream := io.BytesIO())
+        exports.write_batches(batches(), format_, stream := io.BytesIO())
     assert not stream.getvalue()[4:].endswith((b"PAR1", b"]\n"))
 
 
@@ -96,7 +96,7 @@ def test_an_export_whose_rows_fail_is_not_finished_as_if_whole(format_, error):
 @pytest.mark.parametrize("format_", ["csv", "parquet"])
 def test_an_export_that_cannot_be_written_stops_reading_rows(format_):
     with pytest.raises(bulkfit.BulkfitError, match="free some space on its disk"):
-        Output(format_, Path("/dev/full")).export(repeat(sample(1000)))
+        OutputTarget(format_, Path("/dev/full")).export(repeat(sample(1000)))
 
 
 def test_errors_name_keywords_in_python_and_flags_in_commands(site):

@@ -1,3 +1,5 @@
+"""Run the command line, as ``python -m bulkfit``."""
+
 from bulkfit.cli import main
 
 main()

@@ -57,7 +57,7 @@ class OutputAdapter:
         for name, lookup in zip(key_names, self._key_lookups, strict=False):
             if name not in rows or lookup is None:
                 continue
-            texts = keys.fold_lookalikes(rows[name]).to_frame("text")
+            texts = keys.normalize_labels(rows[name]).to_frame("text")
             matches = texts.join(lookup, "text", "left", maintain_order="left")
             if self.pandas_frame is None:
                 rows = rows.with_columns(matches["value"].alias(name))
@@ -187,4 +187,4 @@ def _read_distinct_keys(file: File, table: Table, column: int) -> Iterator[pl.Da
         firsts = block[block[name].arg_unique()]
         (text,) = keys.clean_keys(table, firsts, [column])
         value = firsts[name] if file.frame is None else file.frame[:, column][firsts[PLACE] - 1]
-        yield firsts.select(PLACE, text=keys.fold_lookalikes(text), value=value, column=column)
+        yield firsts.select(PLACE, text=keys.normalize_labels(text), value=value, column=column)

@@ -468,14 +468,14 @@ class ResultMethods(ABC, Generic[Frame]):
         from bulkfit.results.figures import pictures
 
         if path is not None:
-            plots.check_name(Path(path))
+            plots.check_plot_path(Path(path))
         result_set = self._get_result_set()
         figure = pictures.draw_figure(
             result_set, result_set.build_query(series, where=where, source=source)
         )
         if path is None:
             return figure
-        plots.save(figure, Path(path))
+        plots.save_figure(figure, Path(path))
         return None
 
     def report(self, path: str | os.PathLike[str]) -> None:

@@ -137,9 +137,7 @@ def _check_text(option: str, text: str | None) -> None:
         )
 
 
-def _upload(
-    services: Services, job_id: str, job_input: JobInput
-) -> tuple[list[Source], list[str]]:
+def _upload(services: Services, job_id: str, job_input: JobInput) -> tuple[list[Source], list[str]]:
     """Copy a job's files into the dataset store. Return its sources, and the XXH3 hash of each."""
     hashes = {}  # by `File.content`
 

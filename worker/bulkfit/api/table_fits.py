@@ -90,7 +90,10 @@ def fit_table(data: Data, **options: Unpack[JobKeywords]) -> TableFits[Any]:
     status = provider.status()
     if status.failures:
         raise InputError("{what}: {cause}".format(**status.failures[0]))
-    for note in (*terminal_tables.doubts(status), *terminal_tables.notes(status)):
+    for note in (
+        *terminal_tables.list_uncertain_guesses(status),
+        *terminal_tables.list_notes(status),
+    ):
         log.warning("%s", note)
     result_set = ResultSet(provider)
     return TableFits(result_set, OutputAdapter.for_data(result_set, items), scratch)
@@ -143,11 +146,11 @@ class TableFits(ResultMethods[Frame]):
         return self.status().series_done
 
     def __repr__(self) -> str:
-        return previews.text(*self._preview)
+        return previews.format_text(*self._preview)
 
     def _repr_html_(self) -> str:
         """Return the preview that a notebook shows."""
-        return previews.html(*self._preview)
+        return previews.format_html(*self._preview)
 
     @cached_property
     def _preview(self) -> tuple[str, pl.DataFrame, int]:

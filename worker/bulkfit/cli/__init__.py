@@ -18,13 +18,13 @@ from bulkfit.cli import allocators
 from bulkfit.cli.commands.cleanup import adopt, delete, prune
 from bulkfit.cli.commands.completion import completion, install_completers
 from bulkfit.cli.commands.evaluation import invert, predict, residuals
+from bulkfit.cli.commands.fit_submit import fit, submit
 from bulkfit.cli.commands.job_control import cancel, jobs, retry, status
 from bulkfit.cli.commands.monitoring import metrics
 from bulkfit.cli.commands.rolling_fit import rolling
 from bulkfit.cli.commands.run_worker import worker
 from bulkfit.cli.commands.show_results import plot, report, results
 from bulkfit.cli.options.common import settings_options
-from bulkfit.cli.run import fit, submit
 from bulkfit.cli.stderr import NoteHandler, print_message
 from bulkfit.errors import BulkfitError, UsageError
 

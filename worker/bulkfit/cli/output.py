@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING
 
 from bulkfit.cli.options.output_flags import FORMATS
 from bulkfit.errors import UsageError
-from bulkfit.render import files, terminal_tables
+from bulkfit.render import output_files, terminal_tables
 from bulkfit.spec.query import Query
 
 if TYPE_CHECKING:
@@ -33,20 +33,20 @@ _MAX_PRINTED_ROWS = 50
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputTarget:
     """The destination and format of a command's data."""
 
     format: str  # one of FORMATS
     path: Path | None  # None for stdout
 
     @classmethod
-    def from_options(cls, format_: str | None, path: Path | None) -> Output:
+    def from_options(cls, format_: str | None, path: Path | None) -> OutputTarget:
         """Check the values of `--format` and `-o`. A command does this before any other work."""
         if path is None or str(path) == "-":
             if format_ in _BINARY_FORMATS and sys.stdout.isatty():
                 raise UsageError(f"{format_} is binary: give -o FILE.{format_}, or redirect it")
             return cls(format_ or "table", None)
-        files.check_output_path(path)
+        output_files.check_output_path(path)
         format_ = format_ or _FORMAT_BY_EXTENSION.get(path.suffix.lower())
         if not format_:
             raise UsageError(
@@ -80,13 +80,13 @@ class Output:
                 raise UsageError("NetCDF has a variable for every field: leave out --columns")
             self._write_netcdf(result_set, query)
         else:
-            is_flat = self.format in exports.FLAT
+            is_flat = self.format in exports.FLAT_FORMATS
             self.export(result_set.iter_results(query, is_flat, columns or None))
 
     def write_rows(
         self,
         batches: Iterable[pl.DataFrame],
-        formatter: Callable[[pl.DataFrame, bool], str] = terminal_tables.table,
+        formatter: Callable[[pl.DataFrame, bool], str] = terminal_tables.format_table,
     ) -> None:
         """Write rows that are not fits, such as predictions.
 
@@ -113,7 +113,7 @@ class Output:
         if self.format == "netcdf":
             raise UsageError("NetCDF holds fits on a grid, not rows: choose Parquet or CSV")
         with self._open_stream() as stream:
-            exports.write(batches, self.format, stream)
+            exports.write_batches(batches, self.format, stream)
 
     def _write_netcdf(self, result_set: ResultSet, query: Query) -> None:
         """Write fits as NetCDF, by way of a file in a scratch folder."""
@@ -124,7 +124,9 @@ class Output:
             try:
                 folder = stack.enter_context(result_set.provider.scratch())
             except OSError as error:
-                raise files.write_error(error.filename or "a scratch folder", error) from None
+                raise output_files.build_write_error(
+                    error.filename or "a scratch folder", error
+                ) from None
             with self._open_stream() as stream:
                 netcdf_export.write_netcdf(result_set, query, stream, Path(folder))
 
@@ -142,5 +144,5 @@ class Output:
         if self.path is None:
             yield sys.stdout.buffer
         else:
-            with files.write_atomically(self.path) as stream:
+            with output_files.write_atomically(self.path) as stream:
                 yield stream

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from bulkfit.render import terminal_tables
-from bulkfit.render.safe_text import visible
+from bulkfit.render.safe_text import escape_controls
 
 if TYPE_CHECKING:
     from bulkfit.status import JobStatus, Progress
@@ -17,19 +17,22 @@ if TYPE_CHECKING:
 
 def print_message(text: str) -> None:
     """Print one line for the user, with any control characters in it escaped."""
-    print(f"bulkfit: {visible(text)}", file=sys.stderr, flush=True)
+    print(f"bulkfit: {escape_controls(text)}", file=sys.stderr, flush=True)
 
 
 def report_outcome(status: JobStatus) -> int:
     """Print a job's uncertain guesses, notes and failures, and return the exit status."""
-    for line in (*terminal_tables.doubts(status), *terminal_tables.notes(status)):
+    for line in (
+        *terminal_tables.list_uncertain_guesses(status),
+        *terminal_tables.list_notes(status),
+    ):
         print_message(f"note: {line}")
     has_succeeded = status.state == "succeeded"
     if status.id and not has_succeeded:
         print_message(
             f"job {status.id} ended as {status.state}, with {status.series_done:,} fits stored"
         )
-    for line in terminal_tables.failures(status):
+    for line in terminal_tables.list_failures(status):
         print_message(f"error: {line}")
     return 0 if has_succeeded else 1
 

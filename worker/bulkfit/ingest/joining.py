@@ -115,7 +115,7 @@ def regroup(groups: Iterable[SeriesGroup], scratch: Path | None) -> Iterator[Ser
         with Grouper(scratch) as grouper:
             for group in same_unit_groups:
                 numbers, new_rows = numbering.assign_numbers(
-                    keys.fold_lookalikes(group.series["series"])
+                    keys.normalize_labels(group.series["series"])
                 )
                 new_series.append(group.series.select("file", "series", "keys")[new_rows])
                 rows = np.concatenate(list(group.pieces))

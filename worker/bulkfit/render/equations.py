@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bulkfit.render.previews import UNITS
-from bulkfit.render.safe_text import align_columns, format_cell, visible
+from bulkfit.render.previews import TIME_UNIT_NAMES
+from bulkfit.render.safe_text import align_columns, escape_controls, format_cell
 from bulkfit.spec import Model
 
 _TEST_FIELDS = ("stderr", "t", "p")
@@ -25,12 +25,12 @@ def format_transformed(name: str, transform: str | None) -> str:
     return f"{transform}({name})" if transform else name
 
 
-def summary(fit: Mapping[str, Any], x_name: str, y_name: str, model: Model) -> str:
+def format_summary(fit: Mapping[str, Any], x_name: str, y_name: str, model: Model) -> str:
     """Format a fit, given as its result fields by name. The text starts with "Series"."""
-    x_name, y_name = visible(x_name), visible(y_name)
+    x_name, y_name = escape_controls(x_name), escape_controls(y_name)
     title = f"Series {format_cell(fit['series'])}"
     if fit["source"]:
-        title += f" of {visible(fit['source'])}"
+        title += f" of {escape_controls(fit['source'])}"
     paragraphs = [title]
     if fit["message"]:
         paragraphs.append(f"{fit['status']}: {fit['message']}")
@@ -57,7 +57,7 @@ def _describe_x(fit: Mapping[str, Any], x_name: str) -> str:
     """Say what the equation's x stands for, such as "date, in days since 2024-01-01"."""
     if not fit["time_unit"]:
         return x_name
-    scale = f"in {UNITS[fit['time_unit']]}"
+    scale = f"in {TIME_UNIT_NAMES[fit['time_unit']]}"
     if fit["time_origin"]:
         scale += f" since {fit['time_origin']}"
     return scale if x_name == "x" else f"{x_name}, {scale}"

@@ -19,18 +19,18 @@ from polars.io.plugins import register_io_source
 
 from bulkfit.ingest.naming import make_unique
 from bulkfit.render import writer_thread, xlsx_export
-from bulkfit.render.safe_text import visible
+from bulkfit.render.safe_text import escape_controls
 
 Batches = Iterable[pl.DataFrame]
 
-FLAT = ("csv", "tsv", "xlsx")  # the formats whose cells cannot hold lists
+FLAT_FORMATS = ("csv", "tsv", "xlsx")  # the formats whose cells cannot hold lists
 
 _CONTROL_CHARACTER = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"  # all but tab and newline
 _FORMULA_START = r"^\s*[=+\-@＝＋－＠]|^\t"
 _SIGNED_NUMBER = r"^[+-][0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?$"
 
 
-def write(batches: Batches, format_: str, stream: IO[bytes]) -> None:
+def write_batches(batches: Batches, format_: str, stream: IO[bytes]) -> None:
     """Write batches of rows to a stream. A thread writes one batch while the next is computed.
 
     There must be at least one batch, which may be empty, because it supplies the columns.
@@ -86,13 +86,14 @@ def _encode_delimited(batches: Batches, separator: str) -> Iterator[bytes]:
 def _to_cells(batch: pl.DataFrame, escape: Callable[[pl.Series], pl.Series]) -> pl.DataFrame:
     """Convert a batch to values that fit in cells, and escape its text and its column names."""
     columns = [
-        escape(column) if column.dtype == pl.String else column for column in map(plain, batch)
+        escape(column) if column.dtype == pl.String else column
+        for column in map(to_cell_values, batch)
     ]
     names = escape(pl.Series(batch.columns, dtype=pl.String))
     return pl.DataFrame(dict(zip(make_unique(names), columns, strict=True)))
 
 
-def plain(column: pl.Series) -> pl.Series:
+def to_cell_values(column: pl.Series) -> pl.Series:
     """Convert a column to text if a cell cannot hold its type, and otherwise return it as it is.
 
     Columns that are copied from a user's input may have any type. Bytes become hexadecimal, and
@@ -114,7 +115,7 @@ def _escape_column(texts: pl.Series) -> pl.Series:
     indices = texts.str.contains(_CONTROL_CHARACTER).arg_true()
     if indices.is_empty():
         return texts
-    return texts.clone().scatter(indices, [visible(text) for text in texts[indices]])
+    return texts.clone().scatter(indices, [escape_controls(text) for text in texts[indices]])
 
 
 def _escape_with_formulas(texts: pl.Series) -> pl.Series:

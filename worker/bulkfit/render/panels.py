@@ -32,7 +32,7 @@ _MAX_VECTOR_POINTS = 2000  # more are drawn as a bitmap, which keeps SVG and PDF
 _AXIS_LABEL_WIDTH = 40  # characters
 
 
-class Part(IntEnum):
+class PointRole(IntEnum):
     """How the fit treated a point."""
 
     USED = 0
@@ -42,12 +42,12 @@ class Part(IntEnum):
     OUT_OF_RANGE = 4
 
 
-_MARKER_STYLES: dict[Part, dict[str, Any]] = {
-    Part.USED: {"label": "points", "color": _POINT_COLOR},
-    Part.DOWNWEIGHTED: {"label": "downweighted", "color": _OUTLIER_COLOR, "marker": "D"},
-    Part.CLIPPED: {"label": "clipped", "color": _OUTLIER_COLOR, "marker": "X"},
-    Part.PEAK: {"label": "above the baseline", "color": _OUTLIER_COLOR},
-    Part.OUT_OF_RANGE: {"label": "out of range", "color": _IGNORED_COLOR, "marker": "s"},
+_MARKER_STYLES: dict[PointRole, dict[str, Any]] = {
+    PointRole.USED: {"label": "points", "color": _POINT_COLOR},
+    PointRole.DOWNWEIGHTED: {"label": "downweighted", "color": _OUTLIER_COLOR, "marker": "D"},
+    PointRole.CLIPPED: {"label": "clipped", "color": _OUTLIER_COLOR, "marker": "X"},
+    PointRole.PEAK: {"label": "above the baseline", "color": _OUTLIER_COLOR},
+    PointRole.OUT_OF_RANGE: {"label": "out of range", "color": _IGNORED_COLOR, "marker": "s"},
 }
 
 
@@ -56,16 +56,16 @@ class Panel:
     """Everything that is needed to draw one fit."""
 
     fit: Mapping[str, Any]  # its result fields, by name
-    names: tuple[str, str, str]  # of the axes: x, y and the residuals
+    axis_names: tuple[str, str, str]  # of the axes: x, y and the residuals
     x: np.ndarray  # numbers or datetimes
     y: np.ndarray
     sigma: np.ndarray | None  # the uncertainty of each y, if the job has one
     residuals: np.ndarray
-    parts: np.ndarray  # the PointRole of each point
+    roles: np.ndarray  # the PointRole of each point
     grid: np.ndarray  # the x at which the curve is evaluated
     curve: np.ndarray  # y on the grid, or NaN if the series has no fit
     band: tuple[np.ndarray, np.ndarray]  # the lower and upper 95% confidence limits on the grid
-    is_outside: np.ndarray  # where the grid lies outside the fitted range
+    is_extrapolated: np.ndarray  # where the grid lies outside the fitted range
     is_log: tuple[bool, bool]  # whether the x axis and the y axis are logarithmic
     zone: str | None  # the time zone in which to show dates; None for numbers and times of day
 
@@ -112,13 +112,13 @@ def draw_panel(figure: Figure | SubFigure, panel: Panel, title: str, is_alone: b
     top.set_title(title, loc="center", fontsize=10)
     _label_axes(top, bottom, panel)
     figure.align_ylabels([top, bottom])
-    if len(x) and (is_alone or (panel.parts != Part.USED).any()):
+    if len(x) and (is_alone or (panel.roles != PointRole.USED).any()):
         _draw_legend(top, top.get_legend_handles_labels()[0] if is_alone else markers, len(x))
 
 
 def _label_axes(top: Axes, bottom: Axes, panel: Panel) -> None:
     """Label the axes of the fit and of its residuals."""
-    x_name, y_name, residual_name = panel.names
+    x_name, y_name, residual_name = panel.axis_names
     x_name, y_name = (shorten_labels([name], _AXIS_LABEL_WIDTH)[0] for name in (x_name, y_name))
     top.set_ylabel(y_name)
     bottom.set_ylabel(residual_name)
@@ -140,11 +140,11 @@ def _draw_points(
 
     A point that is off the scale is drawn as an arrowhead on the top or bottom edge.
     """
-    sides = _find_off_scale(axes, y, panel.parts)
+    sides = _find_off_scale(axes, y, panel.roles)
     legend_lines = []
     arrow_label = "off the scale"  # only the first arrowheads get an entry in the legend
-    for role in Part:
-        has_role = panel.parts == role
+    for role in PointRole:
+        has_role = panel.roles == role
         if not has_role.any():
             continue
         style = _choose_marker_style(role, int(has_role.sum()), len(x))
@@ -167,16 +167,16 @@ def _draw_points(
                 color=style["color"],
                 linewidth=0.7,
                 alpha=0.6,
-                label="±σ" if role is Part.USED else "",
+                label="±σ" if role is PointRole.USED else "",
                 rasterized=style["rasterized"],
             )
     return legend_lines
 
 
-def _choose_marker_style(role: Part, role_count: int, point_count: int) -> dict[str, Any]:
+def _choose_marker_style(role: PointRole, role_count: int, point_count: int) -> dict[str, Any]:
     """Return the arguments of `Axes.plot` for the points of one role. Rare outliers stand out."""
     size: float
-    if role in (Part.DOWNWEIGHTED, Part.CLIPPED) and role_count < _FEW_POINTS:
+    if role in (PointRole.DOWNWEIGHTED, PointRole.CLIPPED) and role_count < _FEW_POINTS:
         size = 6
     elif point_count < _FEW_POINTS:
         size = 4
@@ -210,7 +210,7 @@ def _find_off_scale(axes: Axes, y: np.ndarray, roles: np.ndarray) -> np.ndarray:
     If the axis were scaled to include such points, it would flatten all the others.
     """
     heights = axes.yaxis.get_transform().transform(y)
-    used = heights[np.isin(roles, (Part.USED, Part.PEAK)) & np.isfinite(heights)]
+    used = heights[np.isin(roles, (PointRole.USED, PointRole.PEAK)) & np.isfinite(heights)]
     margin = _OFF_SCALE_RANGES * np.ptp(used) if len(used) else 0
     sides = np.zeros(len(y), int)
     if margin:
@@ -223,11 +223,11 @@ def _draw_curve(axes: Axes, panel: Panel, grid: np.ndarray) -> None:
     """Draw the fitted curve, dashed where it extrapolates, and its confidence band."""
     if not np.isfinite(panel.curve).any():
         return
-    interpolated = np.where(panel.is_outside, np.nan, panel.curve)
+    interpolated = np.where(panel.is_extrapolated, np.nan, panel.curve)
     axes.plot(grid, interpolated, color=_CURVE_COLOR, linewidth=1.6, label="fit")
     scale = axes.yaxis.get_transform()
     low, high = scale.transform(axes.get_ylim())
-    if panel.is_outside.any():
+    if panel.is_extrapolated.any():
         axes.plot(grid, panel.curve, color=_CURVE_COLOR, linewidth=1, linestyle="--")
     if np.isfinite(panel.band).any():
         axes.fill_between(

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font_names
 
 from bulkfit.errors import UsageError
-from bulkfit.render import files
+from bulkfit.render import output_files
 from bulkfit.render.panels import Panel, draw_panel
 from bulkfit.render.safe_text import shorten_labels
 
@@ -37,7 +37,7 @@ _STYLE = {
 }
 
 
-class Picture(Figure):
+class NotebookFigure(Figure):
     """A matplotlib figure that a notebook can show without pyplot."""
 
     def _repr_png_(self) -> bytes:
@@ -48,21 +48,21 @@ class Picture(Figure):
         return image.getvalue()
 
 
-def check_name(path: Path) -> None:
+def check_plot_path(path: Path) -> None:
     """Raise UsageError unless a plot can be saved under this name."""
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise UsageError(f"cannot tell the format of {path}: end its name in .png, .svg or .pdf")
-    files.check_output_path(path)
+    output_files.check_output_path(path)
 
 
-def figure(panels: Sequence[Panel], heading: str | None) -> Picture:
+def build_figure(panels: Sequence[Panel], heading: str | None) -> NotebookFigure:
     """Draw one panel large, or several in a grid under the heading."""
     columns = _count_columns(len(panels))
     rows = math.ceil(len(panels) / columns)
     is_alone = len(panels) == 1
     size_inches, dpi = ((8, 5.5), 130) if is_alone else ((4.6 * columns, 3.5 * rows), 100)
     with _apply_style():
-        drawing = Picture(size_inches, dpi, layout="constrained")
+        drawing = NotebookFigure(size_inches, dpi, layout="constrained")
         subfigures = drawing.subfigures(rows, columns, squeeze=False).ravel()
         for subfigure, panel, title in zip(subfigures, panels, _build_titles(panels), strict=False):
             draw_panel(subfigure, panel, f"{title}\n{panel.summary}", is_alone)
@@ -71,16 +71,16 @@ def figure(panels: Sequence[Panel], heading: str | None) -> Picture:
     return drawing
 
 
-def save(drawing: Picture, path: Path) -> None:
+def save_figure(drawing: NotebookFigure, path: Path) -> None:
     """Save a figure in the format that the path's extension names."""
-    with _apply_style(), files.write_atomically(path) as stream:
+    with _apply_style(), output_files.write_atomically(path) as stream:
         drawing.savefig(stream, format=path.suffix.lower()[1:], dpi="figure")
 
 
 def render_thumbnail(panel: Panel) -> bytes:
     """Render a panel as a small PNG. It has no title, because the report shows that as text."""
     with _apply_style():
-        drawing = Picture((4.4, 3.1), dpi=110, layout="constrained")
+        drawing = NotebookFigure((4.4, 3.1), dpi=110, layout="constrained")
         draw_panel(drawing, panel, "", is_alone=False)
     return drawing._repr_png_()
 

@@ -5,25 +5,25 @@ from __future__ import annotations
 from html import escape
 from typing import TYPE_CHECKING
 
-from bulkfit.render.safe_text import align_columns, format_cell, visible
+from bulkfit.render.safe_text import align_columns, escape_controls, format_cell
 
 if TYPE_CHECKING:
     import polars as pl
 
-ROWS = 10
-UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
+MAX_ROWS = 10
+TIME_UNIT_NAMES = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "y": "years"}
 
 
-def text(title: str, rows: pl.DataFrame, total: int) -> str:
+def format_text(title: str, rows: pl.DataFrame, total: int) -> str:
     """Format a title and the first rows of `total` as plain text."""
     numeric_columns = [index for index, dtype in enumerate(rows.dtypes) if dtype.is_numeric()]
-    lines = [visible(title), align_columns(_format_cells(rows), numeric_columns)]
+    lines = [escape_controls(title), align_columns(_format_cells(rows), numeric_columns)]
     if total > len(rows):
         lines.append(f"and {total - len(rows):,} more")
     return "\n".join(lines)
 
 
-def html(title: str, rows: pl.DataFrame, total: int) -> str:
+def format_html(title: str, rows: pl.DataFrame, total: int) -> str:
     """Format a title and the first rows of `total` as HTML."""
 
     def format_row(tag: str, cells: list[str]) -> str:
@@ -32,7 +32,7 @@ def html(title: str, rows: pl.DataFrame, total: int) -> str:
     header, *body = _format_cells(rows)
     footer = f"<p>and {total - len(rows):,} more</p>" if total > len(rows) else ""
     return (
-        f"<p>{escape(visible(title))}</p><table><thead>{format_row('th', header)}</thead>"
+        f"<p>{escape(escape_controls(title))}</p><table><thead>{format_row('th', header)}</thead>"
         f"<tbody>{''.join(format_row('td', cells) for cells in body)}</tbody></table>{footer}"
     )
 
@@ -46,4 +46,4 @@ def _format_cells(rows: pl.DataFrame) -> list[list[str]]:
         [format_cell(value, exact=name == "coefficients") for name, value in row.items()]
         for row in rows.to_dicts()
     ]
-    return [list(map(visible, rows.columns)), *body]
+    return [list(map(escape_controls, rows.columns)), *body]

@@ -12,7 +12,7 @@ from typing import Any
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
-def visible(text: str) -> str:
+def escape_controls(text: str) -> str:
     """Replace each character that a terminal would act on with its Python escape sequence."""
     return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
 
@@ -27,7 +27,7 @@ def format_cell(value: object, exact: bool = False) -> str:
         return repr(value) if exact else f"{value:.6g}"
     if isinstance(value, list):
         return ", ".join(format_cell(item, exact) for item in value)
-    return visible(str(value)) or '""'
+    return escape_controls(str(value)) or '""'
 
 
 def align_columns(rows: Sequence[Sequence[str]], right_aligned: Collection[int] = ()) -> str:
@@ -47,7 +47,7 @@ def align_columns(rows: Sequence[Sequence[str]], right_aligned: Collection[int] 
     return "\n".join(line.rstrip() for line in lines)
 
 
-def flags(options: Mapping[str, Any]) -> str:
+def format_flags(options: Mapping[str, Any]) -> str:
     """Format options as they would be typed on the command line."""
     words = []
     for name, value in options.items():
@@ -57,7 +57,7 @@ def flags(options: Mapping[str, Any]) -> str:
         for item in value if isinstance(value, list) else [value]:
             words.append(flag)
             if item is not True:
-                words.append(shlex.quote(visible(str(item))))
+                words.append(shlex.quote(escape_controls(str(item))))
     return " ".join(words)
 
 

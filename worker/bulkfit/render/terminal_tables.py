@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from bulkfit.render.equations import format_transformed
-from bulkfit.render.previews import UNITS
-from bulkfit.render.safe_text import align_columns, flags, format_cell, visible
+from bulkfit.render.previews import TIME_UNIT_NAMES
+from bulkfit.render.safe_text import align_columns, escape_controls, format_cell, format_flags
 
 if TYPE_CHECKING:
     import polars as pl
@@ -25,7 +25,7 @@ _MAX_LIST_LINES = 10  # of notes, failures, guesses or workers
 _EXACT_COLUMNS = re.compile(r"coefficients|c\d+|[xy]|fitted|.*_(low|high|min|max)")
 
 
-def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None) -> str:
+def format_table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None) -> str:
     """Format rows as a table. If they are only the first of `total`, a last line says so."""
     is_exact = {name: bool(_EXACT_COLUMNS.fullmatch(name)) for name in rows.columns}
     body = [
@@ -33,7 +33,7 @@ def table(rows: pl.DataFrame, is_complete: bool = True, total: int | None = None
         for row in rows.to_dicts()
     ]
     numeric_columns = [index for index, dtype in enumerate(rows.dtypes) if dtype.is_numeric()]
-    text = align_columns([list(map(visible, rows.columns)), *body], numeric_columns)
+    text = align_columns([list(map(escape_controls, rows.columns)), *body], numeric_columns)
     if not is_complete:
         count = f"{len(rows)} of {total:,}" if total else len(rows)
         text += f"\n\nThese are the first {count} rows. An export (-o FILE) is not abridged."
@@ -49,25 +49,29 @@ def format_evaluations(rows: pl.DataFrame, is_complete: bool, key_count: int) ->
     hidden = rows.columns[2 : 2 + key_count]
     if rows["source"].n_unique() < 2:
         hidden.append("source")
-    return table(rows.drop(*hidden, "y_column", strict=False), is_complete)
+    return format_table(rows.drop(*hidden, "y_column", strict=False), is_complete)
 
 
-def fits(
+def format_fits_table(
     rows: pl.DataFrame, total: int, title: str, status: JobStatus, queried: Sequence[str]
 ) -> str:
     """Format the first of `total` fits, under a heading and above notes on how to read them."""
-    first_line = heading(title, status)
+    first_line = format_heading(title, status)
     if rows.is_empty():
         return f"{first_line}\nNo fit matches."
-    body = table(rows.select(usual_fields(rows, status, queried)), len(rows) == total, total)
-    footnotes = conventions(rows, status)
+    body = format_table(
+        rows.select(choose_default_fields(rows, status, queried)), len(rows) == total, total
+    )
+    footnotes = describe_conventions(rows, status)
     footnotes[0] += " Other fields are in the exports, or under --series."
     messages = rows.select("status", "message").drop_nulls().unique(maintain_order=True)
     footnotes += [f"{fit_status}: {message}" for fit_status, message in messages.iter_rows()]
     return "\n\n".join([first_line, body, "\n".join(footnotes)])
 
 
-def usual_fields(rows: pl.DataFrame, status: JobStatus, queried: Sequence[str] = ()) -> list[str]:
+def choose_default_fields(
+    rows: pl.DataFrame, status: JobStatus, queried: Sequence[str] = ()
+) -> list[str]:
     """Choose the fields for a table of fits: the main ones, and those that matter for this job.
 
     `queried` names the fields that the user filters or sorts by, which are shown too.
@@ -86,12 +90,12 @@ def usual_fields(rows: pl.DataFrame, status: JobStatus, queried: Sequence[str] =
     return list(dict.fromkeys([*names, "r2", "digits", *queried, "coefficients"]))
 
 
-def conventions(rows: pl.DataFrame, status: JobStatus) -> list[str]:
+def describe_conventions(rows: pl.DataFrame, status: JobStatus) -> list[str]:
     """Return sentences on how to read the coefficients: their order, x's unit, any transform."""
     lines = ["Coefficients ascend in power."]
     if unit := next(iter(rows["time_unit"].drop_nulls()), None):
         since = " since time_origin" if rows["time_origin"].count() else ""
-        lines.append(f"x is in {UNITS[unit]}{since}.")
+        lines.append(f"x is in {TIME_UNIT_NAMES[unit]}{since}.")
     for axis in "xy":
         if transform := status.options.get(f"{axis}_transform"):
             variable = format_transformed(axis, transform)
@@ -99,7 +103,7 @@ def conventions(rows: pl.DataFrame, status: JobStatus) -> list[str]:
     return lines
 
 
-def heading(title: str, status: JobStatus) -> str:
+def format_heading(title: str, status: JobStatus) -> str:
     """Format a title with the job's counts, such as "Fits: 3 series (3 ok)"."""
     return f"{title.capitalize()}: {_format_counts(status.counts)}"
 
@@ -121,7 +125,9 @@ def format_jobs(statuses: Sequence[JobStatus]) -> str:
 
 def format_status(status: JobStatus) -> str:
     """Format the output of `bulkfit status`. Sections with nothing to say are left out."""
-    guesses = [f"{_name_files(entry)}: {flags(entry['options'])}" for entry in status.guesses]
+    guesses = [
+        f"{_name_files(entry)}: {format_flags(entry['options'])}" for entry in status.guesses
+    ]
     workers = [
         "{id} (pid {pid}, concurrency {concurrency}, {tasks} tasks of this job)".format(**worker)
         for worker in status.workers
@@ -133,15 +139,15 @@ def format_status(status: JobStatus) -> str:
     if status.files_read < status.files:
         progress += f", {status.share_read:.0%} read"
     sections = {
-        "job": [f"{status.id} ({visible(status.name)})" if status.name else status.id],
+        "job": [f"{status.id} ({escape_controls(status.name)})" if status.name else status.id],
         "state": [status.state],
         "created": [status.created_at],
         "finished": [status.finished_at] if status.finished_at else [],
-        "options": [flags(status.options)],
+        "options": [format_flags(status.options)],
         "progress": [progress],
         "results": [_format_counts(status.counts)],
-        "failures": failures(status),
-        "notes": notes(status),
+        "failures": list_failures(status),
+        "notes": list_notes(status),
         "guessed": _abridge(guesses),
         "workers": _abridge(workers) or ["none alive"],
     }
@@ -153,26 +159,28 @@ def format_status(status: JobStatus) -> str:
     return align_columns(rows)
 
 
-def notes(status: JobStatus) -> list[str]:
+def list_notes(status: JobStatus) -> list[str]:
     """Return a line for each of a job's first notes."""
-    return _abridge(list(map(visible, status.notes)))
+    return _abridge(list(map(escape_controls, status.notes)))
 
 
-def failures(status: JobStatus) -> list[str]:
+def list_failures(status: JobStatus) -> list[str]:
     """Return a line for each of a job's first failures."""
-    return _abridge([visible(f"{entry['what']}: {entry['cause']}") for entry in status.failures])
+    return _abridge(
+        [escape_controls(f"{entry['what']}: {entry['cause']}") for entry in status.failures]
+    )
 
 
-def doubts(status: JobStatus) -> list[str]:
+def list_uncertain_guesses(status: JobStatus) -> list[str]:
     """Return a line for each set of files that were read with guesses that a user should check."""
     lines = []
     for entry in status.guesses:
-        if uncertain := doubtful(entry["options"]):
-            lines.append(f"{_name_files(entry)} read as if with {flags(uncertain)}")
+        if uncertain := select_uncertain_guesses(entry["options"]):
+            lines.append(f"{_name_files(entry)} read as if with {format_flags(uncertain)}")
     return _abridge(lines)
 
 
-def doubtful(guesses: Mapping[str, str]) -> dict[str, str]:
+def select_uncertain_guesses(guesses: Mapping[str, str]) -> dict[str, str]:
     """Return the guesses that change what a file says, and that its bytes could not prove."""
     return {
         name: value
@@ -203,7 +211,7 @@ def _format_size(size: float) -> str:
 def _name_files(entry: Mapping[str, Any]) -> str:
     """Name the first file of an entry of `JobStatus.guesses`, and count the others."""
     others = f" and {entry['files'] - 1:,} more" if entry["files"] > 1 else ""
-    return visible(entry["source"]) + others
+    return escape_controls(entry["source"]) + others
 
 
 def _abridge(lines: list[str]) -> list[str]:

@@ -72,10 +72,14 @@ def write_xlsx(batches: Iterable[pl.DataFrame], stream: IO[bytes]) -> None:
                 xml = _encode_rows(rows, first_row=row_count + 1)
                 row_count += len(rows)
                 byte_count += len(xml)
-                if row_count > _MAX_ROWS or rows.width > _MAX_COLUMNS or byte_count > _MAX_SHEET_BYTES:
+                if (
+                    row_count > _MAX_ROWS
+                    or rows.width > _MAX_COLUMNS
+                    or byte_count > _MAX_SHEET_BYTES
+                ):
                     raise UsageError(
-                        f"a sheet holds {_MAX_ROWS:,} rows, {_MAX_COLUMNS:,} columns and 2 GB at most: "
-                        "write CSV or Parquet instead, or choose fewer fits"
+                        f"a sheet holds {_MAX_ROWS:,} rows, {_MAX_COLUMNS:,} columns and 2 GB at "
+                        "most: write CSV or Parquet instead, or choose fewer fits"
                     )
                 sheet.write(xml)
             sheet.write(b"</sheetData></worksheet>")

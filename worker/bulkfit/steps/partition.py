@@ -42,7 +42,7 @@ def find_repeated_keys(packs: Sequence[ScannedPack], artifacts: ArtifactReader) 
 
     def has_repeats(pack: ScannedPack) -> bool:
         labels = pl.concat(_read_entries(run, artifacts)["series"] for run in pack.runs)
-        return bool(keys.fold_lookalikes(labels).is_duplicated().any())
+        return bool(keys.normalize_labels(labels).is_duplicated().any())
 
     return tuple(index for index, pack in enumerate(packs) if pack.is_split and has_repeats(pack))
 
@@ -103,7 +103,7 @@ class _Partitioner:
         if self._numbering is None:
             numbers = np.arange(known_count, known_count + len(entries))
         else:
-            numbers, new = self._numbering.assign_numbers(keys.fold_lookalikes(entries["series"]))
+            numbers, new = self._numbering.assign_numbers(keys.normalize_labels(entries["series"]))
             if len(new) < len(entries):
                 # Adding "" copies the text, which would otherwise keep the whole run's in memory.
                 entries = entries[new].with_columns(pl.col("series", "keys") + "")

@@ -251,13 +251,13 @@ class Fits(BatchFits):
     def __repr__(self) -> str:
         from bulkfit.render import previews
 
-        return previews.text(*self._build_preview())
+        return previews.format_text(*self._build_preview())
 
     def _repr_html_(self) -> str:
         """Return a table of the first fits, for a notebook."""
         from bulkfit.render import previews
 
-        return previews.html(*self._build_preview())
+        return previews.format_html(*self._build_preview())
 
     def _build_preview(self) -> tuple[str, pl.DataFrame, int]:
         """Return the arguments of a preview: a title, the first fits, and the number of all."""
@@ -268,11 +268,11 @@ class Fits(BatchFits):
         title = f"Fits of {size} series, {ok_count:,} ok. Coefficients ascend in power"
         names = ["series", "status", "n", "degree", "r2", "digits", "coefficients"]
         if self._time_axis is not None:
-            title += f" of x in {previews.UNITS[self._time_axis.unit]}"
+            title += f" of x in {previews.TIME_UNIT_NAMES[self._time_axis.unit]}"
             if self._time_axis.origins is not None:
                 title += " since time_origin"
                 names.insert(names.index("r2"), "time_origin")
-        first = self._take(np.arange(min(count, previews.ROWS))).to_frame()
+        first = self._take(np.arange(min(count, previews.MAX_ROWS))).to_frame()
         return title, first.select(names), count
 
     @cached_property

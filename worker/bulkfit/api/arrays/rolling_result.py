@@ -82,13 +82,13 @@ class Rolling(RollingFits):
     def __repr__(self) -> str:
         from bulkfit.render import previews
 
-        return previews.text(*self._build_preview())
+        return previews.format_text(*self._build_preview())
 
     def _repr_html_(self) -> str:
         """Return the preview that a notebook shows."""
         from bulkfit.render import previews
 
-        return previews.html(*self._build_preview())
+        return previews.format_html(*self._build_preview())
 
     def _build_preview(self) -> tuple[str, pl.DataFrame, int]:
         """Return a title, a few rows from the first fit on, and the number of rows from there."""
@@ -98,6 +98,6 @@ class Rolling(RollingFits):
         first = int(has_fit.argmax()) if len(has_fit) else 0
         title = f"Rolling fits at {has_fit.sum():,} of {self.n.size:,} points, about each one's x"
         if self.time_unit:
-            title += f", in {previews.UNITS[self.time_unit]}"
-        rows = self._build_frame(slice(first, first + previews.ROWS))
+            title += f", in {previews.TIME_UNIT_NAMES[self.time_unit]}"
+        rows = self._build_frame(slice(first, first + previews.MAX_ROWS))
         return title, rows.with_row_index("point", first), self.n.size - first

@@ -20,7 +20,7 @@ from bulkfit.cli.options.common import (
 )
 from bulkfit.cli.options.input_flags import parsing_options
 from bulkfit.cli.options.output_flags import filter_options, output_options
-from bulkfit.cli.output import Output
+from bulkfit.cli.output import OutputTarget
 from bulkfit.cli.stderr import progress_bar
 from bulkfit.errors import UsageError
 from bulkfit.render import terminal_tables
@@ -70,7 +70,7 @@ def _evaluate(
     """
     from bulkfit.api.result_methods import evaluate_request
 
-    target = Output.from_options(format_, output)
+    target = OutputTarget.from_options(format_, output)
     if points and output and output.exists() and Path(points).exists() and output.samefile(points):
         raise UsageError(f"-o {output} would overwrite --points: choose another name")
     result_set = open_results(job)
@@ -148,7 +148,7 @@ def residuals(
     """
     from bulkfit.results.evaluate import residuals
 
-    target = Output.from_options(format_, output)
+    target = OutputTarget.from_options(format_, output)
     result_set = open_results(job)
     batches = residuals.iter_residuals(result_set, result_set.build_query(**filters), wants_fitted)
     target.write_rows(_await_first_batch(batches))

@@ -14,7 +14,7 @@ from bulkfit.cli.options.common import (
 )
 from bulkfit.cli.options.input_flags import column_options, parsing_options
 from bulkfit.cli.options.output_flags import output_options
-from bulkfit.cli.output import Output
+from bulkfit.cli.output import OutputTarget
 from bulkfit.cli.stderr import progress_bar, report_outcome
 from bulkfit.render import terminal_tables
 
@@ -58,7 +58,7 @@ def rolling(
     from bulkfit.inputs.job_input import inspect_input
     from bulkfit.spec import Spec
 
-    target = Output.from_options(format_, output)
+    target = OutputTarget.from_options(format_, output)
     target.check_is_not_input(files)
     window_spec = build_window(window, span, degree, center, min_points)
     with TemporaryDirectory(prefix="bulkfit-") as scratch:

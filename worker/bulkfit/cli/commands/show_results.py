@@ -13,7 +13,7 @@ from bulkfit.cli.options.common import (
     repeatable_option,
 )
 from bulkfit.cli.options.output_flags import filter_options, output_options, required_output_option
-from bulkfit.cli.output import Output
+from bulkfit.cli.output import OutputTarget
 from bulkfit.cli.stderr import progress_bar
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def results(
       bulkfit results last --where 'r2 < 0.9' --sort -max_residual --limit 10
       bulkfit results june -o fits.parquet
     """
-    target = Output.from_options(format_, output)
+    target = OutputTarget.from_options(format_, output)
     result_set = open_results(job)
     target.write_fits(result_set, result_set.build_query(**filters), columns or ())
 

@@ -56,7 +56,7 @@ def join_labels(parts: Sequence[pl.Series]) -> pl.Series:
     return labels
 
 
-def fold_lookalikes(labels: pl.Series) -> pl.Series:
+def normalize_labels(labels: pl.Series) -> pl.Series:
     """Return labels in a form for comparing, without unusual spaces and invisible characters.
 
     Labels that are equal in this form are one series, whichever block, split or file they are in.
@@ -119,7 +119,7 @@ class KeyNumbering:
         """Return the key numbers of rows that have only the key columns and PLACE."""
         key_columns = clean_keys(self._table, rows, self._by)
         numbers, new_rows = self._numbering.assign_numbers(
-            fold_lookalikes(join_labels(key_columns))
+            normalize_labels(join_labels(key_columns))
         )
         if len(new_rows):
             # Adding "" copies the text, which would otherwise keep its whole block in memory.

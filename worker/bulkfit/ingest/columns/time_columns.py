@@ -138,7 +138,7 @@ class TimeColumnParser:
         """Return text for each row that is equal for the rows of one key."""
         if not self._selection.by:
             return pl.repeat("", len(block), eager=True)
-        return keys.fold_lookalikes(
+        return keys.normalize_labels(
             keys.join_labels(keys.clean_keys(self._table, block, self._selection.by))
         )
 

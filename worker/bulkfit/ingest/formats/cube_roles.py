@@ -154,7 +154,7 @@ def _list_variables(dataset: Any) -> str:
     return f"the variables are {listed or 'none in its root group'}"
 
 
-def spell_keys(coordinate: Any) -> pl.Series:
+def format_keys(coordinate: Any) -> pl.Series:
     """Format the values of a one-dimensional variable as keys. Refuse a key that repeats."""
     values = coordinate.values
     if values.dtype.kind in _NUMERIC_DTYPE_KINDS:

@@ -34,7 +34,7 @@ def open_table(file: File, options: ReadOptions, format_name: str) -> Table:
         cube_files.guard_library(format_name),
     ):
         roles = cube_roles.choose_roles(dataset, options)
-        keys = [cube_roles.spell_keys(dataset[name]) for name in roles.by]
+        keys = [cube_roles.format_keys(dataset[name]) for name in roles.by]
         x_kind = CellKind.DATE if dataset[roles.x].dtype.kind == "M" else CellKind.NUMBER
         calendar = xarray_support.find_calendar(dataset[roles.x])
         note = _explain_x(dataset[roles.x], calendar, options)

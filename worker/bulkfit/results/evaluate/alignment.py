@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from bulkfit.render.exports import plain
+from bulkfit.render.exports import to_cell_values
 from bulkfit.results.query.provider import ResultProvider
 
 
@@ -48,4 +48,4 @@ def _find_common_dtype(first: pl.DataType, second: pl.DataType) -> pl.DataType:
 
 def _cast(column: pl.Series, dtype: pl.DataType) -> pl.Series:
     """Convert a column to a type. Text is formatted as in an export."""
-    return (plain(column) if dtype == pl.String else column).cast(dtype)
+    return (to_cell_values(column) if dtype == pl.String else column).cast(dtype)

@@ -21,7 +21,7 @@ from bulkfit.ingest.table import File, Table
 from bulkfit.ingest.values import dates
 from bulkfit.ingest.values.dates import Instants
 from bulkfit.render import terminal_tables
-from bulkfit.render.safe_text import flags, visible
+from bulkfit.render.safe_text import escape_controls, format_flags
 from bulkfit.results.evaluate import coercion, matching
 from bulkfit.results.evaluate.alignment import align_batches
 from bulkfit.results.evaluate.evaluator import NO_FIT, FitEvaluator
@@ -188,11 +188,11 @@ def _check_named_columns(
 
 def _log_notes(file: File, table: Table) -> None:
     """Warn of the doubtful guesses and the notes from reading a file of points."""
-    doubtful = terminal_tables.doubtful(table.guesses)
+    doubtful = terminal_tables.select_uncertain_guesses(table.guesses)
     if doubtful and len(table.columns) > 1:
-        log.warning("%s read as if with %s", visible(file.name), flags(doubtful))
+        log.warning("%s read as if with %s", escape_controls(file.name), format_flags(doubtful))
     for note in table.notes:
-        log.warning("%s", visible(f"{file.name}: {note}"))
+        log.warning("%s", escape_controls(f"{file.name}: {note}"))
 
 
 def _is_set(value: Any) -> bool:

@@ -37,7 +37,7 @@ class KeyIndex:
     @classmethod
     def build(cls, key_columns: Sequence[pl.Series]) -> KeyIndex:
         """Index the fits whose --by values are in these columns."""
-        labels = keys.fold_lookalikes(keys.join_labels(key_columns))
+        labels = keys.normalize_labels(keys.join_labels(key_columns))
         for seed in count():
             hashes, first_fits, key_ids = np.unique(
                 labels.hash(seed).to_numpy(), return_index=True, return_inverse=True
@@ -60,7 +60,7 @@ class KeyIndex:
         starts_run = block.select(map(str, by)).select(key_changes).to_series().to_numpy()
         starts_run[0] = True
         run_starts = np.flatnonzero(starts_run)
-        labels = keys.fold_lookalikes(
+        labels = keys.normalize_labels(
             keys.join_labels(keys.clean_keys(table, block[run_starts], by))
         )
         hashes = labels.hash(self._seed).to_numpy()

@@ -197,7 +197,7 @@ class Fit:
         """
         from bulkfit.render import equations
 
-        return equations.summary(vars(self), *self._names, self._spec.model)
+        return equations.format_summary(vars(self), *self._names, self._spec.model)
 
     def __repr__(self) -> str:
         return self.summary()

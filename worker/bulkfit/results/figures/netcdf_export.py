@@ -17,7 +17,7 @@ from bulkfit.errors import UsageError
 from bulkfit.fields import GRID_FIELDS, Y_COLUMN, FieldType, ResultField, list_fields_through
 from bulkfit.ingest.formats import cube_files, cube_roles, detection, xarray_support
 from bulkfit.ingest.values import origins
-from bulkfit.render.files import write_error
+from bulkfit.render.output_files import build_write_error
 from bulkfit.results.query.result_set import ResultSet
 from bulkfit.solvers.solutions import Status
 from bulkfit.spec.query import Query
@@ -75,7 +75,7 @@ def write_netcdf(result_set: ResultSet, query: Query, stream: IO[bytes], scratch
     except (ValueError, RuntimeError, OSError) as error:
         _check_free_space(path)
         if isinstance(error, OSError):
-            raise write_error(path, error) from None
+            raise build_write_error(path, error) from None
         raise UsageError(
             f"these fits cannot be written as NetCDF ({error}): rename that column, or use Parquet"
         ) from None
@@ -92,7 +92,7 @@ def _check_free_space(path: Path) -> None:
     try:
         path.with_suffix(".probe").write_bytes(bytes(_PROBE_BYTES))
     except OSError as error:
-        raise write_error(path, error) from None
+        raise build_write_error(path, error) from None
 
 
 def _choose_keys(result_set: ResultSet, rows: pl.DataFrame) -> dict[str, pl.Series]:
@@ -208,7 +208,7 @@ def _read_input_grid(
             cube_files.guard_library(cube_kind),
         ):
             grid = cube_roles.choose_roles(dataset, options)
-            axis_keys = {name: cube_roles.spell_keys(dataset[name]) for name in grid.by}
+            axis_keys = {name: cube_roles.format_keys(dataset[name]) for name in grid.by}
             if not all(keys[name].is_in(axis_keys[name].implode()).all() for name in axis_keys):
                 break  # the other files have other cells
             fitted_dim = grid.dims[-1]

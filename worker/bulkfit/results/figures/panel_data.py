@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from bulkfit.ingest.values import origins
-from bulkfit.render.panels import Panel, Part
-from bulkfit.render.previews import UNITS
+from bulkfit.render.panels import Panel, PointRole
+from bulkfit.render.previews import TIME_UNIT_NAMES
 from bulkfit.results.evaluate.clipped_points import find_clipped_points, is_clipped
 from bulkfit.results.evaluate.evaluator import FitEvaluator
 from bulkfit.results.query.result_set import ResultSet
@@ -64,7 +64,7 @@ def _build_panel(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -
 
     x_name, y_name = fits.result_set.labels.name_axes(fits.rows[index])
     if unit := fits.result_set.roles.duration_unit:
-        x_name += f" ({UNITS[unit]})"
+        x_name += f" ({TIME_UNIT_NAMES[unit]})"
     zone = None
     if fit["time_origin"]:
         pattern = options.date_format
@@ -74,18 +74,18 @@ def _build_panel(fits: FitEvaluator, index: int, clipped: pl.DataFrame | None) -
         grid = _to_datetimes(fits, index, grid, is_time_of_day)
     return Panel(
         fit=fit,
-        names=(x_name, y_name, _name_residual_axis(fits.spec)),
+        axis_names=(x_name, y_name, _name_residual_axis(fits.spec)),
         x=x,
         y=y,
         sigma=None if options.sigma is None else weights,
         residuals=residuals,
-        parts=parts,
+        roles=parts,
         grid=grid,
         curve=fits.y_scale.inverse(curve),
         band=fits.y_scale.invert_interval(
             curve, error * fits.compute_t_critical(_BAND_LEVEL)[index]
         ),
-        is_outside=is_extrapolated,
+        is_extrapolated=is_extrapolated,
         is_log=(is_log_x, is_log_y),
         zone=zone,
     )
@@ -157,7 +157,7 @@ def _read_point_blocks(
             is_usable = np.isfinite(scaled_x) & np.isfinite(scaled_y) & np.isfinite(w)
             # The ranges are those of this fit alone, so its index among them is 0.
             is_in_range = preparation.is_in_ranges(x, ranges, np.zeros_like(fit_indices))
-            parts[~(is_usable & is_in_range)] = Part.OUT_OF_RANGE
+            parts[~(is_usable & is_in_range)] = PointRole.OUT_OF_RANGE
             yield np.array([x, y, residuals, w, parts])
 
 
@@ -170,16 +170,16 @@ def _classify_points(
     clipped: pl.DataFrame | None,
 ) -> np.ndarray:
     """Return each point's `Part`: used, or how a robust fit set it aside."""
-    model, parts = fits.spec.model, np.full(len(x), Part.USED)
+    model, parts = fits.spec.model, np.full(len(x), PointRole.USED)
     if clipped is not None:
-        parts[is_clipped(clipped, fit_indices, x, y, w)] = Part.CLIPPED
+        parts[is_clipped(clipped, fit_indices, x, y, w)] = PointRole.CLIPPED
     elif model.robust:
         noise = fits.compute_noise(fit_indices, x, y, w)
         z = fits.compute_scaled_residuals(fit_indices, x, y) / noise
         if model.robust == "baseline":
-            parts[z / np.sqrt(w) > model.tuning_constant] = Part.PEAK
+            parts[z / np.sqrt(w) > model.tuning_constant] = PointRole.PEAK
         else:
-            parts[abs(z) > model.tuning_constant] = Part.DOWNWEIGHTED
+            parts[abs(z) > model.tuning_constant] = PointRole.DOWNWEIGHTED
     return parts
 
 

@@ -27,7 +27,7 @@ def format_fits(
     rows = result_set.fetch_rows(limited_query, [*result_set.stored_columns, "curve"])
     if columns is not None:
         table = result_set.present(rows, names=result_set.parse_columns(columns))
-        return terminal_tables.table(table, len(rows) == total, total)
+        return terminal_tables.format_table(table, len(rows) == total, total)
     if total == len(rows) == 1:
         summary = build_fit_from_row(result_set, rows).summary()  # it starts with "Series"
         return f"{title.capitalize()}: s{summary[1:]}" if is_stored_job else summary
@@ -35,16 +35,25 @@ def format_fits(
     table = result_set.present(rows)
     list_entries = result_set.present(rows, names=[name for name in queried if name not in table])
     heading = title if is_stored_job else "fits"
-    return terminal_tables.fits(table.with_columns(list_entries), total, heading, status, queried)
+    return terminal_tables.format_fits_table(
+        table.with_columns(list_entries), total, heading, status, queried
+    )
 
 
 def build_preview(result_set: ResultSet) -> tuple[str, pl.DataFrame, int]:
     """Return the arguments of a preview: a title, the first fits, and the number of all."""
     status = result_set.provider.status()
     rows = result_set.present(
-        result_set.fetch_rows(Query(limit=previews.ROWS), result_set.stored_columns)
+        result_set.fetch_rows(Query(limit=previews.MAX_ROWS), result_set.stored_columns)
     )
     title = " ".join(
-        [f"{terminal_tables.heading('fits', status)}.", *terminal_tables.conventions(rows, status)]
+        [
+            f"{terminal_tables.format_heading('fits', status)}.",
+            *terminal_tables.describe_conventions(rows, status),
+        ]
     )
-    return title, rows.select(terminal_tables.usual_fields(rows, status)), status.series_done
+    return (
+        title,
+        rows.select(terminal_tables.choose_default_fields(rows, status)),
+        status.series_done,
+    )

@@ -12,9 +12,9 @@ from typing import Any
 
 import polars as pl
 
-from bulkfit.render import files, plots, terminal_tables
+from bulkfit.render import output_files, plots, terminal_tables
 from bulkfit.render.panels import Panel
-from bulkfit.render.safe_text import flags, format_cell, visible
+from bulkfit.render.safe_text import escape_controls, format_cell, format_flags
 from bulkfit.status import JobStatus
 
 R2_EDGES = (0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 0.9999)  # between the bins of the r² histogram
@@ -43,7 +43,7 @@ figure { margin: 0 } figcaption span { color: #616e7c; display: block } img { wi
 
 
 @dataclass(frozen=True)
-class Spread:
+class FitHistograms:
     """The number of fits with each value of three fields."""
 
     r2: Mapping[int, int]  # by bin: the number of R2_EDGES that r² reaches
@@ -52,30 +52,30 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Listed:
+class FitListing:
     """The first of the fits that pass some condition, and the number of all that do."""
 
     rows: pl.DataFrame
     total: int
 
 
-def save(
+def save_report(
     status: JobStatus,
-    histograms: Spread,
+    histograms: FitHistograms,
     worst_fits: Sequence[Panel],
-    not_ok_fits: Listed,
-    constant_fits: Listed,
+    not_ok_fits: FitListing,
+    constant_fits: FitListing,
     path: Path,
 ) -> None:
     """Write a job's report. `constant_fits` are those whose y never changes."""
     title = _escape(f"bulkfit job {status.name or status.id}" if status.id else "bulkfit")
     with_source = status.files > 1
-    notes = [*terminal_tables.doubts(status), *terminal_tables.notes(status)]
+    notes = [*terminal_tables.list_uncertain_guesses(status), *terminal_tables.list_notes(status)]
     sections = [
         _HEAD,
         f"<title>{title}</title><h1>{title}</h1>",
         _format_overview(status),
-        _format_list("Failures", terminal_tables.failures(status)),
+        _format_list("Failures", terminal_tables.list_failures(status)),
         _format_list("Notes", notes),
         _format_charts(status, histograms),
         _format_listing(
@@ -89,13 +89,13 @@ def save(
         figures = "".join(_format_figure(panel, with_source) for panel in worst_fits)
         sections.append("<h2>The fits with the lowest r², with their 95% confidence bands</h2>")
         sections.append(f'<div class="grid">{figures}</div>')
-    with files.write_atomically(path) as stream:
+    with output_files.write_atomically(path) as stream:
         stream.write("\n".join([*sections, "</html>\n"]).encode())
 
 
 def _escape(value: object) -> str:
     """Convert a value to text that is safe in HTML."""
-    return html.escape(visible(str(value)))
+    return html.escape(escape_controls(str(value)))
 
 
 def _name_series(fit: Mapping[str, Any], with_source: bool) -> str:
@@ -111,7 +111,7 @@ def _format_overview(status: JobStatus) -> str:
         "Created": status.created_at,
         "Files": f"{status.files:,}",
         "Series": f"{status.series_done:,}",
-        "Options": flags(status.options),
+        "Options": format_flags(status.options),
     }
     rows = (
         f"<tr><th>{name}</th><td>{_escape(value)}</td></tr>"
@@ -127,7 +127,7 @@ def _format_list(heading: str, lines: Iterable[str]) -> str:
     return f"<h2>{heading}</h2><ul>{items}</ul>" if items else ""
 
 
-def _format_listing(listing: Listed, heading: str, template: str, with_source: bool) -> str:
+def _format_listing(listing: FitListing, heading: str, template: str, with_source: bool) -> str:
     """Format a list of fits. Each line is `template`, filled in with the fields of one fit."""
     count = f"{listing.total:,}"
     if listing.total > len(listing.rows):
@@ -139,7 +139,7 @@ def _format_listing(listing: Listed, heading: str, template: str, with_source: b
     return _format_list(f"{heading}: {count}", lines)
 
 
-def _format_charts(status: JobStatus, histograms: Spread) -> str:
+def _format_charts(status: JobStatus, histograms: FitHistograms) -> str:
     """Format the bar charts of status, r² and digits, and that of degree if it varies."""
     r2_labels = [
         f"below {R2_EDGES[0]}",

@@ -20,7 +20,7 @@ def check_output_path(path: Path) -> None:
         raise UsageError(f"cannot write {path}: name a file in a folder that exists")
 
 
-def write_error(path: Path | str, error: OSError) -> BulkfitError:
+def build_write_error(path: Path | str, error: OSError) -> BulkfitError:
     """Build the error for a failed write, with the advice that fits its cause."""
     advice = "check free space and permissions"
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -47,7 +47,7 @@ def write_atomically(path: Path) -> Iterator[IO[bytes]]:
         if not is_device:
             temporary.replace(target)
     except OSError as error:
-        raise write_error(path, error) from None
+        raise build_write_error(path, error) from None
     finally:
         if not is_device:
             temporary.unlink(missing_ok=True)

@@ -18,7 +18,7 @@ from bulkfit.cli.options.common import (
 from bulkfit.cli.options.input_flags import column_options, parsing_options
 from bulkfit.cli.options.model_flags import model_options
 from bulkfit.cli.options.output_flags import output_options
-from bulkfit.cli.output import Output
+from bulkfit.cli.output import OutputTarget
 from bulkfit.cli.stderr import progress_bar, report_outcome
 from bulkfit.errors import UsageError
 
@@ -49,7 +49,7 @@ def fit(
       bulkfit fit spectra.xlsx --layout columns --degree auto -o fits.parquet
       bulkfit fit 'logs/2024-*.csv' --x t --y volts --by sensor --combine --no-store
     """
-    target = Output.from_options(format_, output)
+    target = OutputTarget.from_options(format_, output)
     target.check_is_not_input(files)
     if no_store:
         return _fit_without_storing(list(files), target, options)
@@ -61,7 +61,7 @@ def fit(
     return report_outcome(status)
 
 
-def _fit_without_storing(files: list[str], target: Output, options: dict[str, Any]) -> int:
+def _fit_without_storing(files: list[str], target: OutputTarget, options: dict[str, Any]) -> int:
     """Fit files in memory for `--no-store`, write the fits, and return the exit status."""
     from bulkfit.api import memory_job
     from bulkfit.inputs.job_input import inspect_input
