@@ -22,7 +22,6 @@ from tests.soak.workload import SHAPES, SHAPES_WITH, Workload
 STORES = {"s3": Bucket, "directory": Mount}
 
 _OTHER_FAULTS_SHARE = 0.25
-_STORE_FAULT_WEIGHT = 3  # against 1 for each of the other faults
 # A round gives up after this many strikes for each rescue that it wants, and each target.
 _STRIKES_PER_RESCUE = 3
 _SUBMIT_PAUSE_SECONDS = 0.5
@@ -77,8 +76,8 @@ class Round:
         """Return the name of a random fault."""
         weights = LEASE_FAULTS
         if not must_cost_lease and self._rng.random() < _OTHER_FAULTS_SHARE:
-            weights = dict.fromkeys(OTHER_FAULTS, 1)
-            weights |= dict.fromkeys(self._cluster.store.faults, _STORE_FAULT_WEIGHT)
+            store = self._cluster.store
+            weights = dict.fromkeys(OTHER_FAULTS, 1) | dict.fromkeys(store.faults, store.weight)
         return self._rng.choices(list(weights), list(weights.values()))[0]
 
     def _choose_target(self, fault, preferred):

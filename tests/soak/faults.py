@@ -161,10 +161,14 @@ class Faults:
             acting.result()
 
     def _release_during(self, trap, outage):
-        """Let the task go on in an outage of the store."""
+        """Let the task go on in an outage of the store, which lasts until its attempt has ended.
+
+        The S3 client's own retries would hide a shorter one.
+        """
         with outage:
             trap.release()
-            self._sleep(leases=2)
+            self._cluster.wait_until(lambda: self._history.has_ended(trap.victim()))
+            self._sleep(leases=0.5)
 
     def _worker_stopped(self, trap):
         """Return a context in which the worker that a trap holds is suspended."""

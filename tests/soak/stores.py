@@ -15,6 +15,7 @@ class Bucket:
 
     url = "s3://soak"
     faults = ("take_store_down", "break_downloads")
+    weight = 1  # of each, against 1 for other faults; they are slow, as the S3 client retries
 
     def __init__(self, gateway):
         self._gateway = gateway
@@ -38,6 +39,7 @@ class Mount:
     """A directory that can be swapped for an empty one, which is how a lost mount looks."""
 
     faults = ("unmount_store",)
+    weight = 3
 
     def __init__(self, path):
         self._path, self.url = path, str(path)
