@@ -97,6 +97,16 @@ def test_netcdf_goes_in_and_out(windows, linux, tmp_path, name, format_):
     assert_same_datasets(xr.load_dataset(tmp_path / f"unstored {name}"), expected)
 
 
+def test_a_home_may_have_any_name(windows, linux, tmp_path):
+    windows.environment["BULKFIT_HOME"] += " of Jürgen 温度"
+    samples.cube().to_netcdf(tmp_path / "cube.nc")
+    command = ("fit", "cube.nc", "--x", "year", "--y", "heat", "-o")
+    windows.bulkfit(*command, "windows.nc")
+    linux.bulkfit(*command, "linux.nc")
+    found, expected = (xr.load_dataset(tmp_path / name) for name in ("windows.nc", "linux.nc"))
+    assert_same_datasets(found, expected)
+
+
 def test_redirected_output_is_utf8_with_no_doubled_carriage_return(windows, linux):
     for computer in (windows, linux):
         computer.bulkfit("fit", "readings.csv", *COLUMNS)

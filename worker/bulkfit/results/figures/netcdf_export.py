@@ -13,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
+from bulkfit import system
 from bulkfit.errors import UsageError
 from bulkfit.fields import GRID_FIELDS, Y_COLUMN, FieldType, ResultField, list_fields_through
 from bulkfit.ingest.formats import cube_files, cube_roles, detection, xarray_support
@@ -71,7 +72,7 @@ def write_netcdf(result_set: ResultSet, query: Query, stream: IO[bytes], scratch
 
     path = scratch / "fits.nc"
     try:
-        xarray.Dataset(variables, coordinates, attributes).to_netcdf(path, engine="netcdf4")
+        _save(xarray.Dataset(variables, coordinates, attributes), path)
     except (ValueError, RuntimeError, OSError) as error:
         _check_free_space(path)
         if isinstance(error, OSError):
@@ -81,6 +82,16 @@ def write_netcdf(result_set: ResultSet, query: Query, stream: IO[bytes], scratch
         ) from None
     with path.open("rb") as written:
         shutil.copyfileobj(written, stream)
+
+
+def _save(dataset: Any, path: Path) -> None:
+    """Write a Dataset to a NetCDF file."""
+    if system.netcdf_can_open(path):
+        dataset.to_netcdf(path, engine="netcdf4")
+    else:  # through memory, which loses the order of the variables
+        in_memory = xarray_support.import_extra("netCDF4").Dataset(path.name, "w", memory=0)
+        dataset.dump_to_store(xarray_support.import_extra().backends.NetCDF4DataStore(in_memory))
+        path.write_bytes(in_memory.close())
 
 
 def _check_free_space(path: Path) -> None:
