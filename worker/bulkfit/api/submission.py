@@ -43,7 +43,10 @@ class _Accepted(NamedTuple):
 def submit_job(
     services: Services, data: Data, spec: Spec, name: str | None, key: str | None
 ) -> str:
-    """Store a job for the workers, wake them, and return the job's id."""
+    """Store a job for the workers, wake them, and return the job's id.
+
+    `key` is an idempotency key: a repeat with the same key returns the earlier job's id.
+    """
     wakeups.check_url(services.settings)
     with _accept(services, data, spec, name, key, local=False) as job:
         services.wake_workers(job.queued_tasks)
@@ -74,7 +77,7 @@ def run_job_here(
             raise
     with suppress(StoreError):  # where no worker ever runs, nobody else would sweep
         services.sweep()
-    if not isinstance(data, str | os.PathLike | list | tuple):
+    if not isinstance(data, str | os.PathLike | list | tuple):  # a single data frame
         _raise_if_frame_refused(services, job.job_id)
     return job.job_id
 
@@ -85,14 +88,15 @@ def _accept(
 ) -> Iterator[_Accepted]:
     """Make a job durable, and keep its heartbeat going for the length of the block.
 
-    The heartbeat protects the files from sweeps until the job is committed. For a local job, it
-    also shows that its process is alive.
+    Until the job is committed, the heartbeat stops sweeps from deleting its files as unused. For a
+    `local` job, which this process runs itself, it also shows that the process is alive.
     """
     _check_text("--name", name)
     _check_text("--key", key)
     if name == "last":
         raise UsageError("--name last is taken: it stands for the latest job")
-    job_id = secrets.choice("abcdef") + secrets.token_hex(6)[1:]  # never read as a number
+    # The id starts with a letter, so that nothing mistakes it for a number.
+    job_id = secrets.choice("abcdef") + secrets.token_hex(6)[1:]
     accepted_id = None
     with ExitStack() as stack:
         with scratch_directory(services.settings) as scratch:
@@ -119,7 +123,7 @@ def _accept(
                 )
                 accepted_id = job_changes.accept(database, job)
             finally:
-                if accepted_id != job_id:
+                if accepted_id != job_id:  # it failed or was a repeat, so release its uploads
                     with suppress(StoreError):  # or a later sweep does this
                         job_changes.remove_heartbeat(database, job_id, urgent=True)
                         services.sweep()
@@ -173,7 +177,7 @@ def _digest(job_input: JobInput, file_hashes: list[str]) -> str:
 
 
 def _raise_if_frame_refused(services: Services, job_id: str) -> None:
-    """Delete a job whose one frame was refused, and raise InputError: it has nothing to show."""
+    """If the job's only input, a data frame, was refused, delete the job and raise InputError."""
     progress = job_status.fetch_progress(services.database, job_id)
     if progress.state == "failed" and not progress.series:
         for source in catalog.fetch_sources(services.database, job_id):

@@ -1,4 +1,7 @@
-"""An `ArtifactStore` in memory, for a job that stores nothing."""
+"""Hold the outputs of a job's steps (its artifacts), for a job that is not stored.
+
+This `ArtifactStore` keeps them in memory while there is room, and then in a temporary file.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,7 @@ _Piece = memoryview | int
 class MemoryArtifacts:
     """Reads one job's input files in place, and holds its artifacts."""
 
-    scratch = None
+    scratch = None  # temporary files go to the system's folder
 
     def __init__(self, files: Sequence[File]) -> None:
         self._files = files  # indexed by source id
@@ -38,7 +41,7 @@ class MemoryArtifacts:
         return ""
 
     def open_sources(self, sources: Sequence[Source]) -> Iterator[File]:
-        """Yield the file of each source. A small file is loaded, as `StoredArtifacts` does."""
+        """Yield the file of each source. A small one is read whole, as in `StoredArtifacts`."""
         for source in sources:
             file = self._files[source.id]
             is_small = source.size < file_groups.SMALL_BYTES
@@ -110,7 +113,8 @@ class _Content:
 
     def read(self, start: int, size: int) -> bytes | memoryview:
         """Return a range of the bytes, which is copied only if it spans pieces."""
-        start %= self._offsets[-1]
+        if start < 0:
+            start += self._offsets[-1]
         stop = start + size
         index = bisect_right(self._offsets, start) - 1
         parts = []

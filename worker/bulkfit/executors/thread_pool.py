@@ -15,7 +15,7 @@ def run_until_done(work: Callable[[], bool], report_progress: Callable[[], None]
     """Call `work` on every thread until all threads get False, which means that no work is left.
 
     The calling thread only waits and reports. The first exception on any thread is raised here.
-    The threads are daemons, so Ctrl-C need not wait for them.
+    Other threads may then still be in `work`. They are daemons, so Ctrl-C need not wait for them.
     """
     # One more than the cores, since some threads wait for a disk or a lock.
     pool = _Pool(work, min(system.usable_cores() + 1, _MAX_THREADS))
@@ -31,7 +31,7 @@ def run_until_done(work: Callable[[], bool], report_progress: Callable[[], None]
 
 
 class _Pool:
-    """Threads that each call one function, and sleep while only the others can make progress."""
+    """Threads that call one function. One that finds no work sleeps until another finishes some."""
 
     def __init__(self, work: Callable[[], bool], size: int) -> None:
         self._work, self._size = work, size
@@ -66,7 +66,7 @@ class _Pool:
                 if did_work:
                     self._completed, self._idle = self._completed + 1, 0
                     self._changed.notify_all()
-                elif completed_before == self._completed:  # else new work may have come meanwhile
+                elif completed_before == self._completed:  # no other call did work meanwhile
                     self._idle += 1
                     if self._idle == self._size:
                         self.stopped.set()

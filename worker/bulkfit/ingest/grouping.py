@@ -1,9 +1,9 @@
 """Bring the rows of each series together in bounded memory, by an external merge sort.
 
-A row is a point of a few doubles. Each block of rows is sorted by series and, once memory is full,
+A row holds one point's numbers. Each block of rows is sorted by series and, once memory is full,
 spilled to a temporary file. When the lengths of all series are known, the series are divided into
-groups, and each group is gathered from its slice of every block. Both sorts are stable. So the
-rows of a series keep their input order, and the result does not depend on where blocks were cut.
+groups. Each group is gathered from its slice of every block, and sorted again. Both sorts are
+stable. So the rows of a series keep their input order, wherever the blocks were cut.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ import numpy as np
 GROUP_POINTS = 1 << 20
 GROUP_SERIES = 50_000
 
-_IN_MEMORY = 64 << 20  # bytes; the rows of a split usually fit, and are never spilled
+_IN_MEMORY = 64 << 20  # bytes; usually enough for the rows of 32 MiB of a file
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Number labels from 0, in the order in which they first appear."""
+"""Number the labels of series from 0, in the order in which they first appear."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Numbering:
 
     def __init__(self) -> None:
         self._count = 0
-        self._fingerprints = np.zeros((1, 2), np.uint64)  # row n is label n's; the last are spare
+        self._fingerprints = np.zeros((1, 2), np.uint64)  # by label number, with spare rows
         self._slots = np.full(16, _EMPTY, np.int32)  # label numbers; 2^k slots
 
     def __len__(self) -> int:

@@ -25,7 +25,7 @@ class InputFile:
 
 
 def is_ignored(name: str) -> bool:
-    """Tell whether a file or folder of this name is hidden, or only marks something."""
+    """Tell whether a file or folder of this name is hidden, or is one of `_MARKERS`."""
     return name.startswith(_HIDDEN_PREFIXES) or name in _MARKERS
 
 
@@ -36,7 +36,7 @@ def sort_key(path: str) -> tuple[list[str], str]:
 
 
 def choose_tables(paths: Iterable[str], folder: str) -> list[str]:
-    """Return the tables among some paths within a folder, in order. There must be one."""
+    """Return the tables among a folder's paths, in order. Raise UsageError if there is none."""
     visible = [path for path in paths if not any(map(is_ignored, path.split("/")))]
     if not (tables := sorted(select_tables(visible), key=sort_key)):
         raise UsageError(

@@ -1,8 +1,10 @@
-"""Choose each series' degree by the lowest BIC, or by its correction for short series.
+"""Choose each series' degree by the lowest Bayesian information criterion (BIC).
+
+`model.criterion` picks plain BIC or the default, BICc, which corrects it for short series.
 
 For n points and p free coefficients:
 
-    BIC = n·ln(rss) + p·ln n        BICc = n·ln(rss) + p·ln n·n/(n − p − 1)
+    BIC = n·ln(rss) + p·ln n        BICc = n·ln(rss) + p·ln(n)·n/(n − p − 1)
 
 The divisor is never taken below 1, so that three points can have a line.
 
@@ -38,6 +40,7 @@ def solve(solutions: Solutions, batch: Batch, threads: int) -> None:
 def _fit_highest_degree(solutions: Solutions, batch: Batch, threads: int) -> None:
     """Fit each series at the highest degree at which that succeeds, to fill in its misfits."""
     lowest = solutions.model.lowest_degree
+    # The degree that has one coefficient fewer than the series has points.
     one_point_spare = np.diff(batch.offsets) - 2 + lowest
     highest = one_point_spare.clip(1, None).clip(None, solutions.model.max_degree)
     for degree in range(solutions.model.max_degree, lowest - 1, -1):

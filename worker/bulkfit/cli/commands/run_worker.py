@@ -12,12 +12,13 @@ from bulkfit.cli.options.common import (
 
 @click.command()
 @click.option(
-    "--concurrency", type=click.IntRange(1, 1024), metavar="N", help="Default: one a core."
+    "--concurrency",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="Tasks to run at once. Default: one per core.",
 )
-@click.option("--burst", is_flag=True, help="Exit when no job is unfinished.")
-@click.option(
-    "--check", is_flag=True, help="Start none; succeed if a worker on this host is alive."
-)
+@click.option("--burst", is_flag=True, help="Exit once every job has finished.")
+@click.option("--check", is_flag=True, help="Only check that a worker on this host is alive.")
 @settings_options
 def worker(concurrency: int | None, burst: bool, check: bool) -> None:
     """Run submitted jobs. With no broker set, start the embedded one.

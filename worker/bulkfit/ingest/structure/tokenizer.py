@@ -19,15 +19,15 @@ _MAX_QUOTED_LINES = 1000  # how far back the start of a quoted cell is looked fo
 # What may separate names that have spaces in them: a wide gap, or else any space that is not
 # followed by a unit in brackets.
 _NAME_SEPARATORS = (r"\s{2,}|\t", r"\s+(?![(\[\s])")
-# The width of the data below a row is taken from this many rows of data, among this many rows.
-_MEASURED_ROWS, _SEARCHED_ROWS = 30, 200
+_MEASURED_ROWS = 30  # the width of the data below a row is taken from this many rows of data
+_SEARCHED_ROWS = 200  # how far down those are looked for
 
 
 def parse_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
     """Yield the rows of a text that ends with a line feed, numbered from `first_line`.
 
     A quoted cell may hold delimiters and line ends. A quote that does not enclose a whole cell is
-    an ordinary character. A row with far more cells than a table may have is not cut to its end.
+    an ordinary character. Splitting a row stops at twice the most columns that a table may have.
     """
     # The groups are a quoted cell's content, an unquoted cell, and the line end if one follows.
     if delimiter == SPACE:
@@ -116,5 +116,5 @@ def _measure_data(rows: Sequence[Row], start: int) -> list[int]:
 
 
 def _has_value(row: Row) -> bool:
-    """Tell whether any cell is a value. The last cells are tried first, as keys come first."""
+    """Tell whether any cell is a number or a time. Keys come first, so search from the right."""
     return any(classify_cell(cell).is_value for cell in reversed(row.cells))

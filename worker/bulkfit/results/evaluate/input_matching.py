@@ -30,7 +30,10 @@ class InputMatcher:
     def read_blocks(
         self, table: Table, selection: ColumnSelection, options: ReadOptions
     ) -> Iterator[tuple[PointBlock, Indices]]:
-        """Yield each block of points, and in the shape of its y the fit index of each value."""
+        """Yield each block of points, with an array like its y that holds each value's fit index.
+
+        A value that has no fit gets NO_FIT.
+        """
         blocks = matching.read_whole_rows(table, selection, options)
         if options.layout == "rows" and not options.combine:
             yield from self._match_by_position(blocks)
@@ -47,6 +50,7 @@ class InputMatcher:
         self, blocks: Iterator[PointBlock]
     ) -> Iterator[tuple[PointBlock, Indices]]:
         """Match a table in which each row is a series of its own, even where a key repeats."""
+        # A fit's position is the number of its row in the table. The positions ascend.
         positions = self.fits.get_numbers("position")[self.candidates]
         first_row = 0
         for points in blocks:
@@ -74,7 +78,7 @@ class InputMatcher:
                 .replace_strict(names, range(y_count), default=-1, return_dtype=pl.Int64)
                 .to_numpy()
             )
-        # A spare last column takes the fits whose y this table lacks.
+        # A fit whose y this table lacks has the index -1, so it lands in a spare last column.
         lookup = np.full((key_ids.max(initial=0) + 2, y_count + 1), NO_FIT)
         lookup[key_ids, y_indices] = self.candidates
         return lookup[:, :-1]
