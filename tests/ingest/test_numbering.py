@@ -17,7 +17,7 @@ def test_labels_are_numbered_as_they_first_appear(key_count):
             if label not in seen:
                 seen[label] = len(seen)
                 first_rows.append(row)
-        numbers, new_rows = numbering.number(pl.Series(labels))
+        numbers, new_rows = numbering.assign_numbers(pl.Series(labels))
         assert (numbers.tolist(), new_rows.tolist()) == (
             [seen[label] for label in labels],
             first_rows,

@@ -16,7 +16,7 @@ import bulkfit
 from bulkfit.fields import FIT_FIELDS, GRID_FIELDS, RESULT_FIELDS, FieldType
 from bulkfit.spec.model import MAX_DEGREE
 from bulkfit.store.db import fits_table, schema
-from bulkfit.store.db.database import upgrade
+from bulkfit.store.db.migration import run_alembic
 from tests.support.site import ROOT
 
 MEASURES = "rss residual_sd max_residual r2 adj_r2 aic bic x_min x_max condition"
@@ -135,7 +135,7 @@ def test_the_migrations_create_the_columns_that_the_fields_call_for():
         return name, str(sql_type.compile(connection.dialect)), is_nullable
 
     with sa.create_engine("sqlite://", poolclass=sa.NullPool).begin() as connection:
-        upgrade(connection)
+        run_alembic(connection)
         inspector = sa.inspect(connection)
         table, view = inspector.get_columns("fits"), inspector.get_columns("results")
     assert [describe(column["name"], column["type"], column["nullable"]) for column in table] == [

@@ -63,7 +63,7 @@ CHECKS = (calibration, baselines, trends, bad_readings, growth, laws, degrees)
 
 @pytest.fixture(scope="module", autouse=True)
 def files(site):
-    recipes.write(site.folder)
+    recipes.write_tables(site.folder)
 
 
 @pytest.mark.parametrize(
