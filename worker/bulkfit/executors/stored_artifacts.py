@@ -172,6 +172,8 @@ class TaskArtifacts(StoredArtifacts):
         with self._begin() as connection:
             objects.pin(connection, job_id, [key])
             self._objects |= objects.register(connection, [new], file.announcement, replaced)
+        if self._objects[key] == new:
+            return manifest
         return stored_form.decode(manifest_type, self._objects[key].manifest)
 
     def _expected_size(self) -> int:

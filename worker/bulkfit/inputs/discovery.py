@@ -58,15 +58,12 @@ def find_files(data: Data, scratch: Path, options: ReadOptions) -> list[InputFil
     names = [input_file.file.name.rpartition("/")[2] for input_file in inputs]
     if len(set(names)) < len(names):
         names = make_unique(input_file.file.name for input_file in inputs)
-    files = [
-        replace(
-            input_file.file,
-            name=_as_text(name),
-            folders=_folder_columns(input_file.location, options),
-        )
-        for name, input_file in zip(names, inputs, strict=True)
-    ]
-    return [replace(input_file, file=file) for input_file, file in zip(inputs, files, strict=True)]
+    named = []
+    for name, input_file in zip(names, inputs, strict=True):
+        columns = _folder_columns(input_file.location, options)
+        file = replace(input_file.file, name=_as_text(name), folders=columns)
+        named.append(InputFile(file, input_file.location, input_file.version))
+    return named
 
 
 def wrap_frames(data: Data) -> list[Any]:

@@ -27,10 +27,10 @@ class ReadOverrides:
     date_order: str | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.as_keywords())
+        return any(value is not None for value in vars(self).values())
 
     def __or__(self, other: ReadOverrides) -> ReadOverrides:
-        return replace(self, **other.as_keywords())
+        return replace(self, **other.as_keywords()) if other else self
 
     def as_keywords(self) -> dict[str, Any]:
         """Return the options that are set, by name."""

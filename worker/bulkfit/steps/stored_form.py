@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
-from functools import cache
-from types import NoneType, UnionType
+from functools import cache, partial
+from types import UnionType
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 from bulkfit.errors import BulkfitError
@@ -29,6 +29,7 @@ from bulkfit.steps.params import (
 from bulkfit.steps.step import PlanManifest, ScanManifest, SourceScan, Step
 
 T = TypeVar("T")
+_Decoder = Callable[[Any], Any] | None  # None where the JSON is already of the right type
 
 # The fields whose stored key differs from their name. Stored keys must never change.
 _STORED_KEYS: Mapping[type, Mapping[str, str]] = {
@@ -58,31 +59,31 @@ class _Field(NamedTuple):
     """A field of a dataclass, as it is stored."""
 
     name: str
-    type: Any
     default: Any
+    decode: _Decoder
 
 
 def encode(value: Any) -> Any:
     """Return a value as JSON, in the form in which it is stored."""
-    if isinstance(value, tuple | list):
-        return [encode(item) for item in value]
-    if not is_dataclass(value):
+    if value is None or isinstance(value, (str, int, float, dict)):
         return value
+    if isinstance(value, (tuple, list)):
+        return [encode(item) for item in value]
     stored = {"kind": value.params.kind} if isinstance(value, Step) else {}
     cls: Any = type(value)
-    for key, field in _fields_by_key(cls).items():
-        item = getattr(value, field.name)
-        if field.default is MISSING or item != field.default:
+    for key, (name, default, _) in _fields_by_key(cls).items():
+        item = getattr(value, name)
+        if default is MISSING or (item is not default and item != default):
             stored[key] = encode(item)
     return stored
 
 
 def decode(cls: type[T], stored: Any) -> T:
-    """Build an instance of a class from what `encode` gave, in this release or an earlier one.
+    """Build an instance of a dataclass from what `encode` gave, in this release or an earlier one.
 
     Raises NewerFormatError if the JSON has a key that the class lacks.
     """
-    value: T = _decode(cls, stored)
+    value: T = _decode_dataclass(cls, stored)
     return value
 
 
@@ -103,34 +104,18 @@ def hash_key(*recipe: object) -> str:
     return hashlib.sha256(json.dumps(encode(recipe), sort_keys=True).encode()).hexdigest()
 
 
-def _decode(annotation: Any, stored: Any) -> Any:
-    """Convert JSON to the type that an annotation names."""
-    if stored is None:
-        return None
-    if annotation == Slice:
-        return decode_slice(stored)
-    if isinstance(annotation, UnionType):
-        (not_none,) = set(get_args(annotation)) - {NoneType}
-        return _decode(not_none, stored)
-    if get_origin(annotation) is tuple:  # every stored tuple holds items of one type
-        return tuple(_decode(get_args(annotation)[0], item) for item in stored)
-    if is_dataclass(annotation):
-        return _decode_dataclass(annotation, dict(stored))
-    if hasattr(annotation, "_fields"):  # a named tuple
-        return annotation(*stored)
-    return stored
-
-
-def _decode_dataclass(cls: Any, stored: dict[str, Any]) -> Any:
-    """Convert a JSON object to an instance of a dataclass. This pops keys from `stored`."""
+def _decode_dataclass(cls: Any, stored: Mapping[str, Any]) -> Any:
+    """Convert a JSON object to an instance of a dataclass."""
     values = {}
-    if cls is Step:
+    if cls is Step:  # its `kind` says which class its params have
+        stored = dict(stored)
         values["params"] = decode_params(stored.pop("kind"), stored.pop("orders"))
     fields_by_key = _fields_by_key(cls)
     for key, item in stored.items():
         if key not in fields_by_key:
             raise NewerFormatError(f"the field {key!r} of {cls.__name__} is unknown")
-        values[fields_by_key[key].name] = _decode(fields_by_key[key].type, item)
+        name, _, decode_item = fields_by_key[key]
+        values[name] = item if decode_item is None or item is None else decode_item(item)
     return cls(**values)
 
 
@@ -139,6 +124,28 @@ def _fields_by_key(cls: Any) -> dict[str, _Field]:
     """Return the fields of a dataclass by their stored keys."""
     types, keys = get_type_hints(cls), _STORED_KEYS.get(cls, {})
     return {
-        keys.get(field.name, field.name): _Field(field.name, types[field.name], field.default)
+        keys.get(field.name, field.name): _Field(
+            field.name, field.default, _make_decoder(types[field.name])
+        )
         for field in fields(cls)
     }
+
+
+def _make_decoder(annotation: Any) -> _Decoder:
+    """Return the function that converts JSON to the type that an annotation names.
+
+    Annotations are inspected once for each class, since a job may have a million sources.
+    """
+    if annotation == Slice:
+        return decode_slice
+    if annotation == Params:
+        return None  # `_decode_dataclass` does that
+    if isinstance(annotation, UnionType):
+        return _make_decoder(get_args(annotation)[0])  # any other member is None, or is plain too
+    if get_origin(annotation) is tuple:  # every stored tuple holds items of one type
+        if decode_item := _make_decoder(get_args(annotation)[0]):
+            return lambda items: tuple(map(decode_item, items))
+        return tuple
+    if is_dataclass(annotation):
+        return partial(_decode_dataclass, annotation)
+    return getattr(annotation, "_make", None)  # which a named tuple has
