@@ -19,6 +19,7 @@ only `finish`, and counts `divide` as `scan`.
 """
 
 import os
+import runpy
 import signal
 import sys
 import threading
@@ -26,6 +27,9 @@ import time
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
+
+# This file takes the place of the one that makes our own deprecated calls errors.
+runpy.run_path(str(Path(__file__).parents[1] / "strict/sitecustomize.py"))
 
 POISON_DEGREE = 7
 
