@@ -18,10 +18,10 @@ array([[ 1.,  2.],
        [ 4., -1.]])
 """
 
-import time
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from bulkfit import import_time  # noqa: F401 - importing it notes the time
 from bulkfit.errors import (
     BrokerError,
     BulkfitError,
@@ -81,8 +81,6 @@ _MODULES = {
     "fit_xarray": "api.arrays.fit_cubes",
     "rolling": "api.arrays.rolling_arrays",
 }
-
-_IMPORTED_AT = time.time()  # see `executors.code_version`
 
 
 def __getattr__(name: str) -> object:

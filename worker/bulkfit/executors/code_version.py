@@ -9,7 +9,7 @@ from functools import cache
 from importlib import metadata, util
 from pathlib import Path
 
-import bulkfit
+from bulkfit import import_time
 
 # The libraries that can affect what a scan finds: each distribution, and the module that it has.
 _LIBRARIES = {
@@ -36,7 +36,7 @@ def code_version() -> str:
     """
     try:
         version = _hash_installation()
-        if all(path.stat().st_ctime <= bulkfit._IMPORTED_AT for path in _watched_files()):
+        if all(path.stat().st_ctime <= import_time.IMPORTED_AT for path in _watched_files()):
             return version
     except OSError:  # a file has gone
         pass
@@ -46,7 +46,7 @@ def code_version() -> str:
 @cache
 def _source_files() -> list[Path]:
     """List all of bulkfit's modules. Hashing all of them means that no move can leave one out."""
-    return sorted(Path(bulkfit.__file__).parent.rglob("*.py"))
+    return sorted(Path(import_time.__file__).parent.rglob("*.py"))
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import polars as pl
@@ -10,11 +10,24 @@ import polars as pl
 from bulkfit.api.arrays import time_axis
 from bulkfit.fields import FIT_FIELDS, FieldType, ResultField, find_defining_list
 
-if TYPE_CHECKING:
-    from bulkfit.api.arrays.fits import Fits
+
+class FitArrays(Protocol):
+    """What this module needs of a `Fits`. It reads every other result field by its name too."""
+
+    @property
+    def n(self) -> np.ndarray:
+        """The number of points in each series."""
+
+    @property
+    def degree(self) -> np.ndarray:
+        """The degree of each series."""
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The coefficients of each series, along the last axis."""
 
 
-def build_frame(fits: Fits, labels: list[str], flat: bool) -> pl.DataFrame:
+def build_frame(fits: FitArrays, labels: list[str], flat: bool) -> pl.DataFrame:
     """Return a row for each series, with the fields of a job's results but `source`."""
     columns: list[pl.Expr] = []
     for field in FIT_FIELDS:
@@ -25,7 +38,7 @@ def build_frame(fits: Fits, labels: list[str], flat: bool) -> pl.DataFrame:
     return pl.select(pl.Series("series", labels, pl.String), *columns)
 
 
-def _convert_list(fits: Fits, field: ResultField, flat: bool) -> list[pl.Expr]:
+def _convert_list(fits: FitArrays, field: ResultField, flat: bool) -> list[pl.Expr]:
     """Return a list field as one column, or if `flat` as one for each power of x."""
     values = getattr(fits, field.name)
     width = values.shape[-1]
@@ -42,7 +55,7 @@ def _convert_list(fits: Fits, field: ResultField, flat: bool) -> list[pl.Expr]:
     return [pl.when(is_defined).then(lists)]
 
 
-def _convert_scalar(fits: Fits, field: ResultField) -> pl.Expr:
+def _convert_scalar(fits: FitArrays, field: ResultField) -> pl.Expr:
     """Return the column of a field that has one value for each series, or one for them all."""
     values = getattr(fits, field.name)
     if not isinstance(values, np.ndarray):
