@@ -11,6 +11,11 @@ root_doc = "docs/index"
 include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*"]
 myst_heading_anchors = 3
 
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "BaseException, OSError, object",  # from any base class but these
+    "special-members": "__call__",
+}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types, in a user's words
 default_role = "code"

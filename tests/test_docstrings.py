@@ -13,6 +13,7 @@ import pytest
 import bulkfit
 from bulkfit.api import keywords
 from tests.support.servers import needs
+from tests.support.site import ROOT
 
 # Users get these from bulkfit and never construct them, so their parameters are not public.
 RESULT_CLASSES = {"Fit", "Fits", "Job", "JobStatus", "Rolling", "TableFits"}
@@ -132,3 +133,8 @@ def test_the_options_are_in_the_signature_even_when_docstrings_are_stripped(tmp_
         [sys.executable, "-OO", "-c", program], cwd=tmp_path, capture_output=True, text=True
     )
     assert result.stdout.splitlines() == ["[1.0, 2.0] None", "True"], result.stderr
+
+
+def test_the_reference_lists_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text()
+    assert sorted(re.findall(r"^\.\. auto\w+:: (\w+)$", page, re.MULTILINE)) == bulkfit.__all__
