@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from bulkfit.store.blobs.dataset_store import FILES_FOLDER
 from tests.platforms import samples
 from tests.platforms.comparisons import assert_same_frames
 from tests.platforms.computers import finish
@@ -48,7 +49,7 @@ def job_states(computer):
 
 
 def stored_files(datasets):
-    return list(datasets.glob("*/objects/*/*"))
+    return list(datasets.glob(f"*/{FILES_FOLDER}/*/*"))
 
 
 def test_delete_and_prune_give_the_space_back(windows, tmp_path):
