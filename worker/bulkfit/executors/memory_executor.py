@@ -136,8 +136,7 @@ class MemoryExecutor:
             if step.awaits_retry:  # a job in memory is never retried
                 continue
             self._unfinished[step.file_group, step.stage] += 1
-            current_stage = after.stage if after and after.file_group == step.file_group else 0
-            if step.stage == current_stage:
+            if step.starts_at_once(added_by=after):
                 self._make_ready(step)
             else:
                 self._waiting[step.file_group, step.stage].append(step)

@@ -176,7 +176,7 @@ def _stamp_tree(folder: Path) -> dict[Path, Stamp]:
     """Return the stamp of every file below a folder."""
     walk = os.walk(folder, followlinks=True)
     paths = (Path(parent, name) for parent, _, names in walk for name in names)
-    return {path: Stamp.of(path.stat()) for path in paths}
+    return {path: Stamp.from_stat(path.stat()) for path in paths}
 
 
 def _absolute(path: Path) -> str:

@@ -57,7 +57,7 @@ class Stamp(NamedTuple):
     modified_ns: int
 
     @classmethod
-    def of(cls, status: os.stat_result) -> Stamp:
+    def from_stat(cls, status: os.stat_result) -> Stamp:
         """Take the stamp from the result of `stat`."""
         return cls(status.st_ino, status.st_size, status.st_mtime_ns)
 
@@ -77,13 +77,16 @@ class LocalVersion:
         with path.open("rb", buffering=0) as stream:
             status = os.fstat(stream.fileno())
             return cls(
-                path, Stamp.of(status), status.st_ctime_ns, _hash_ends(stream, status.st_size)
+                path,
+                Stamp.from_stat(status),
+                status.st_ctime_ns,
+                _hash_ends(stream, status.st_size),
             )
 
     def is_current(self) -> bool:
         """Tell whether the file is still exactly as it was."""
         with suppress(OSError), self.path.open("rb", buffering=0) as stream:
-            return Stamp.of(os.fstat(stream.fileno())) == self.stamp
+            return Stamp.from_stat(os.fstat(stream.fileno())) == self.stamp
         return False
 
     def check(self, file: File) -> None:
@@ -124,12 +127,12 @@ class LocalVersion:
 
     def _is_untouched(self, status: os.stat_result) -> bool:
         """Tell whether nothing at all has happened to the file."""
-        return Stamp.of(status) == self.stamp and status.st_ctime_ns == self.changed_ns
+        return Stamp.from_stat(status) == self.stamp and status.st_ctime_ns == self.changed_ns
 
     def _could_be_same_rows(self, stream: BinaryIO, status: os.stat_result) -> bool:
         """Tell whether a file that was touched looks only appended to, or not written at all."""
         has_grown = status.st_ino == self.stamp.inode and status.st_size > self.stamp.size
-        is_plausible = has_grown or Stamp.of(status) == self.stamp
+        is_plausible = has_grown or Stamp.from_stat(status) == self.stamp
         return is_plausible and _hash_ends(stream, self.stamp.size) == self.ends
 
 

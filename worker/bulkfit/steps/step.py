@@ -26,6 +26,16 @@ class Step:
     series: int = 0  # the number of series that a fit is to solve, likewise
     awaits_retry: bool = False  # it reads a refused file again, so it runs only after a `retry`
 
+    def starts_at_once(self, added_by: Step | None) -> bool:
+        """Tell whether this step may run as soon as it is added, or must wait for its stage.
+
+        It may if it is in the current stage of its file group. That is the stage of the step that
+        added it, if the two share a group, and otherwise stage 0.
+        """
+        if added_by is not None and added_by.file_group == self.file_group:
+            return self.stage == added_by.stage
+        return self.stage == 0
+
 
 @dataclass(frozen=True)
 class Run:

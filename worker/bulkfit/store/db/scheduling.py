@@ -45,8 +45,7 @@ def add_tasks(
 ) -> int:
     """Add a task for each step, and return how many of them are queued at once.
 
-    `after` is the step that adds them, if any. A step is queued at once if it is in stage 0, or in
-    the same file group and stage as `after`. A step that awaits a retry starts as failed.
+    `after` is the step that adds them, if any. A step that awaits a retry starts as failed.
     """
     if not steps:
         return 0
@@ -54,8 +53,7 @@ def add_tasks(
     def first_state(step: Step) -> str:
         if step.awaits_retry:
             return "failed"
-        current_stage = after.stage if after and step.file_group == after.file_group else 0
-        return "queued" if step.stage == current_stage else "waiting"
+        return "queued" if step.starts_at_once(added_by=after) else "waiting"
 
     first_turn = _current_turn(database, connection, local)
     rows = [
